@@ -1,0 +1,33 @@
+PYTHON ?= python3
+UV := .tools/bin/uv
+BIN := .venv/bin
+
+.PHONY: install demo test lint benchmark
+
+install: .venv/installed
+
+demo: install
+	rm -rf build/demo
+	$(BIN)/fareadj example build/demo/network
+	$(BIN)/fareadj optimize build/demo/network --out build/demo/results
+
+test: install
+	$(BIN)/pytest -q -n 2
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: install
+	$(UV) sync --quiet --frozen --group benchmark --python .tools/bin/python
+	$(BIN)/python -m experiments.benchmark
+
+# uv lives outside .venv, which it rebuilds from the lock file.
+$(UV):
+	$(PYTHON) -m venv .tools
+	.tools/bin/python -m pip install --quiet "uv>=0.13,<0.14"
+
+.venv/installed: pyproject.toml uv.lock | $(UV)
+	$(UV) sync --quiet --locked --python .tools/bin/python
+	touch $@

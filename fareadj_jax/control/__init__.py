@@ -1,0 +1,1 @@
+"""Controls: from booking limits and bid prices to the seats available."""

@@ -1,0 +1,31 @@
+"""The error that every kind of bad input raises."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One fault in the input: what it is, what to do about it, and where it is."""
+
+    fault: str
+    remedy: str
+    file: str | None = None
+    row: int | None = None
+    column: str | None = None
+
+    def __str__(self) -> str:
+        row = None if self.row is None else f"row {self.row}"
+        column = None if self.column is None else f"column {self.column}"
+        place = ", ".join(part for part in (self.file, row, column) if part)
+        return f"{place}{': ' if place else ''}{self.fault}. {self.remedy}."
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message has a line for each problem, with its place and remedy."""
+
+    def __init__(self, *problems: Problem) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(str(problem) for problem in self.problems)

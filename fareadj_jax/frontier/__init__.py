@@ -1,0 +1,1 @@
+"""The efficient frontier and the marginal revenue transformation."""

@@ -1,0 +1,200 @@
+"""The transformation of cells that need their offer sets searched: tables, and logit mixed with anything."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fareadj_jax.arrays import Flags, Floats, Ints, compiled, descending, ratio
+from fareadj_jax.choice.offer_sets import Choice, all_offer_sets
+from fareadj_jax.frontier.offer_sets import Hull, by_class, hulls, nesting_loss
+from fareadj_jax.frontier.transformed import Classes, Corners
+from fareadj_jax.limits import MAX_ENUMERATED_CLASSES
+from fareadj_jax.network import Entries, Network
+from fareadj_jax.parallel import ragged
+from fareadj_jax.parallel.runtime import in_threads
+
+
+class Shape(NamedTuple):
+    """The padded sizes of a batch of cells. `listed` is 0 when there is no offers table."""
+
+    classes: int
+    segments: int
+    listed: int
+
+    @property
+    def greedy(self) -> bool:
+        return not self.listed and self.classes > MAX_ENUMERATED_CLASSES
+
+    @property
+    def sets(self) -> int:
+        return self.listed or (2 * self.classes if self.greedy else 1 << self.classes)
+
+
+class Cell(NamedTuple):
+    """One padded cell. `offered` and `listed_sales` are its offers table, and may have no sets."""
+
+    fare: Array
+    real: Array
+    choice: Choice
+    offered: Array
+    listed_sales: Array
+
+
+def transform_cells(
+    network: Network, cells: Ints, classes: Classes, *, adjust: bool
+) -> tuple[list[Corners], Floats, int]:
+    """Overwrite these cells' rows of `classes`. Give their corners, all cells' nesting loss and the greedy count."""
+    products = network.products
+    loss = np.zeros(len(products.cell_start) - 1)
+
+    def run(batch: tuple[Ints, Shape]) -> Corners:
+        members, shape = batch
+        # Repeating the last cell up to a fixed batch size saves compiling each new size.
+        filled = members.take(np.arange(_batch_size(shape)), mode="clip")
+        rows, cell = gather_cells(network, classes.price_demand, filled, shape)
+        corners = min(shape.sets, 4 * shape.classes)
+        while True:
+            exact, lost, *by_row = jax.device_get(_transform(cell, shape, corners, adjust))
+            if corners == shape.sets or (exact.slope[:, -1] < 0).all():
+                break
+            corners = min(shape.sets, 8 * corners)
+        real = np.asarray(cell.real) & (np.arange(len(filled)) < len(members))[:, None]
+        _store(network, classes, rows, real, *by_row)
+        loss[members] = lost[: len(members)]
+        bits = (exact.offered << np.arange(shape.classes, dtype=np.uint64)).sum(2, dtype=np.uint64)
+        return Corners.of(members, *(part[: len(members)] for part in (bits, exact.slope, exact.demand)))
+
+    batches = [
+        (members[begin : begin + _batch_size(shape)], shape)
+        for members, shape in cells_by_shape(network, cells)
+        for begin in range(0, len(members), _batch_size(shape))
+    ]
+    corners = list(in_threads("Searching offer sets", run, batches))
+    return corners, loss, sum(len(members) for members, shape in batches if shape.greedy)
+
+
+def cells_by_shape(network: Network, cells: Ints) -> list[tuple[Ints, Shape]]:
+    count = len(network.products.cell_start) - 1
+    classes = ragged.size_class(np.diff(network.products.cell_start)[cells], (4, 6, *range(8, 17)))
+    segments = ragged.size_class(np.bincount(network.logit.cell, minlength=count)[cells], (2, 4, 8))
+    listed = ragged.size_class(np.bincount(network.offers.cell, minlength=count)[cells], (0, 8, 16, 32, 64))
+    shapes, which = np.unique(np.stack([classes, segments, listed], axis=1), axis=0, return_inverse=True)
+    return [(cells[which == k], Shape(*shape.tolist())) for k, shape in enumerate(shapes)]
+
+
+def _batch_size(shape: Shape) -> int:
+    return int(np.clip(2 * ragged.BLOCK // (shape.sets * shape.classes), 1, 128))
+
+
+def gather_cells(network: Network, price_demand: Floats, cells: Ints, shape: Shape) -> tuple[Ints, Cell]:
+    """The rows of these cells, and their demand as padded arrays."""
+    products, logit, offers = network.products, network.logit, network.offers
+    first = products.cell_start[cells]
+    rows, real = ragged.padded(first, products.cell_start[cells + 1] - first, shape.classes)
+    segment, has_segment, weight = _dense(logit, cells, first, shape.segments, shape.classes)
+    listed, has_set, sales = _dense(offers, cells, first, shape.listed, shape.classes)
+    arrivals, bits = np.zeros(segment.shape), np.zeros(listed.shape, np.uint64)
+    arrivals[has_segment] = logit.arrivals[segment[has_segment]]
+    bits[has_set] = offers.open_bits[listed[has_set]]
+    offered = (bits[..., None] >> np.arange(shape.classes, dtype=np.uint64)) & np.uint64(1) > 0
+    family = np.searchsorted(products.ladder_start, rows, side="right")
+    demands = (products.product_demand[rows] * real, price_demand[rows] * real)
+    choice = Choice(*(jnp.asarray(part) for part in (*demands, family, arrivals, weight)))
+    fare = jnp.asarray(products.fare[rows] * real)
+    return rows, Cell(fare, jnp.asarray(real), choice, jnp.asarray(offered), jnp.asarray(sales))
+
+
+def _dense(entries: Entries, cells: Ints, first_row: Ints, depth: int, width: int) -> tuple[Ints, Flags, Floats]:
+    """The cells' groups [cells, depth], which of them are real, and their numbers [cells, depth, width]."""
+    begin = np.searchsorted(entries.cell, cells)
+    group, real = ragged.padded(begin, np.searchsorted(entries.cell, cells, side="right") - begin, depth)
+    counts = entries.start[group[real] + 1] - entries.start[group[real]]
+    entry = ragged.spans(entries.start[group[real]], counts)
+    cell, slot = (np.repeat(index, counts) for index in np.nonzero(real))
+    numbers = np.zeros((len(cells), depth, width))
+    numbers[cell, slot, entries.row[entry] - first_row[cell]] = entries.number[entry]
+    return group, real, numbers
+
+
+def _store(
+    network: Network,
+    classes: Classes,
+    rows: Ints,
+    real: Flags,
+    value: Floats,
+    demand: Floats,
+    efficient: Flags,
+    pools: Flags,
+) -> None:
+    """`pools[cell, k, j]` says that class k carries the demand of class j."""
+    products = network.products
+    own = (products.product_demand[rows] + products.price_demand[rows]) * real
+    stated, covered = ((pools * part[:, None]).sum(2) for part in (products.variance[rows] * real, own))
+    rest = np.where(products.variance_is_total[rows], 0, np.maximum(demand - covered, 0))
+    classes.value[rows[real]] = value[real]
+    classes.demand[rows[real]] = demand[real]
+    classes.variance[rows[real]] = (stated + rest)[real]
+    classes.efficient[rows[real]] = efficient[real]
+
+
+@compiled("shape", "corners", "adjust")
+def _transform(
+    cells: Cell, shape: Shape, corners: int, adjust: bool
+) -> tuple[Hull, Array, Array, Array, Array, Array]:
+    def one(cell: Cell) -> tuple[Hull, Array, Array, Array, Array, Array]:
+        # Padding ranks below every real class, even one with a zero fare.
+        standing = jnp.where(cell.real, cell.fare, -1)
+        rank = descending(standing)[1]
+        offered = _candidates(cell, shape, rank)
+        sales = cell.choice.sales(offered) + (cell.listed_sales if shape.listed else 0)
+        exact, chain = hulls(cell.fare, offered, sales, corners)
+        idle = ~(sales > 0).any(0) & (cell.choice.price_buyers() == 0) & (not shape.listed)
+        chain = chain._replace(offered=chain.offered & ~idle[None])
+        value, demand, carries = by_class(standing, chain)
+        value = jnp.where(idle, cell.fare, value)
+        efficient = (carries | idle) & (value >= 0)
+        together = (chain.offered[:, :, None] == chain.offered[:, None]).all(0)
+        alone = jnp.eye(shape.classes, dtype=bool)
+        pools = (carries[:, None] & together) | (idle[:, None] & alone)
+        if not adjust:
+            by_fare, increments = _fare_order_demand(offered, sales.sum(1), rank, cell.real)
+            # Otherwise a step sells at the cheapest fare then open, so that only listed sets are offered.
+            cheapest = jnp.where(chain.offered, cell.fare[None], jnp.inf).min(1)
+            stepwise = jnp.where(chain.offered.any(0), cheapest[jnp.argmax(chain.offered, 0)], -jnp.inf)
+            value, demand = jnp.where(by_fare, cell.fare, stepwise), jnp.where(by_fare, increments, demand)
+            pools = jnp.where(by_fare, alone, pools)
+            efficient = value >= 0
+        return exact, nesting_loss(exact, chain), value, demand, efficient, pools
+
+    return jax.vmap(one)(cells)
+
+
+def _candidates(cell: Cell, shape: Shape, rank: Array) -> Array:
+    if shape.listed:
+        return cell.offered
+    if not shape.greedy:
+        return jnp.asarray(all_offer_sets(shape.classes)) & cell.real[None]
+    single = jnp.eye(shape.classes, dtype=bool)
+
+    def open_best(offered: Array, _: None) -> tuple[Array, Array]:
+        sales = cell.choice.sales(offered[None] | single) - cell.choice.sales(offered[None])
+        rise = (sales * cell.fare[None]).sum(1)
+        worst = jnp.finfo(rise.dtype).min  # type: ignore[no-untyped-call]
+        slope = ratio(rise, sales.sum(1), jnp.where(rise >= 0, -worst, worst))
+        offered |= single[jnp.argmax(jnp.where(offered, -jnp.inf, slope))]
+        return offered, offered
+
+    chain = lax.scan(open_best, jnp.zeros(shape.classes, bool), length=shape.classes)[1]
+    by_fare = rank[None] <= jnp.arange(shape.classes)[:, None]
+    return jnp.concatenate([chain, by_fare]) & cell.real[None]
+
+
+def _fare_order_demand(offered: Array, demand: Array, rank: Array, real: Array) -> tuple[Array, Array]:
+    """Whether the classes can be opened one by one in fare order, and the sales that each then adds."""
+    size = offered.sum(1)
+    is_top = jnp.where(offered, rank[None], -1).max(1) == size - 1
+    total = jnp.full(len(rank) + 1, -1.0).at[size].max(jnp.where(is_top, demand, -1.0))[1:]
+    return ((total[rank] >= 0) | ~real).all(), jnp.diff(lax.cummax(total), prepend=0)[rank]

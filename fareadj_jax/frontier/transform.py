@@ -1,0 +1,156 @@
+"""The transformation of a whole network, a block of ladders at a time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fareadj_jax.arrays import Flags, Floats, Ints, compiled
+from fareadj_jax.choice.ladder import Ladder, hybrid_ladder, logit_ladder, one_family
+from fareadj_jax.choice.sellup import ladder_sellup
+from fareadj_jax.frontier.cells import transform_cells
+from fareadj_jax.frontier.ladder import ladder_hull
+from fareadj_jax.frontier.transformed import Classes, Corners, Segments, Transformed
+from fareadj_jax.network import Network
+from fareadj_jax.parallel import ragged
+from fareadj_jax.parallel.runtime import for_each, in_threads
+
+# Few widths and one batch size for each, so that a new network rarely needs a new program.
+WIDTHS = (6, 10, 16, 32, 64)
+ENTRIES = 40_960
+
+
+def transform(network: Network, *, adjust: bool = True) -> Transformed:
+    """Independent demand for every row. Without `adjust`, the same demands keep their face fares."""
+    rows = len(network.products.fare)
+    classes = Classes(np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows, bool), np.empty(rows))
+    _transform_ladders(network, classes, adjust)
+    plain_logit, searched = _choice_cells(network, classes.price_demand)
+    corners, loss, greedy = transform_cells(network, searched, classes, adjust=adjust)
+    joined = Corners.joined(corners + _transform_logit(network, plain_logit, classes, adjust))
+    segments = _segments(network, classes, joined, (loss > 0) & adjust)
+    return Transformed(classes, segments, joined, loss, greedy)
+
+
+def _batches(counts: Ints) -> list[tuple[Ints, int]]:
+    return list(ragged.blocks(ragged.size_class(counts, WIDTHS), ENTRIES))
+
+
+def _rows(start: Ints, members: Ints, width: int) -> tuple[Ints, Ints, Flags]:
+    """A full batch of groups, its rows [classes, groups], and which of those rows are real."""
+    filled = members.take(np.arange(ENTRIES // width), mode="clip")
+    counts = start[filled + 1] - start[filled]
+    column = np.arange(width)[:, None]
+    real = column < counts
+    real[:, len(members) :] = False
+    return filled, start[filled] + np.minimum(column, counts - 1), real
+
+
+def _transform_ladders(network: Network, classes: Classes, adjust: bool) -> None:
+    products, sellup = network.products, network.sellup
+
+    def run(batch: tuple[Ints, int]) -> None:
+        ladders, rows, real = _rows(products.ladder_start, *batch)
+        own = (products.product_demand[rows] * real, products.price_demand[rows] * real)
+        spread = (products.variance[rows] * real, products.variance_is_total[rows])
+        curve = (sellup.demand[ladders], sellup.beta[ladders], sellup.base_fare[ladders])
+        results = jax.device_get(_hybrid(products.fare[rows], own, spread, curve, adjust))
+        _store(classes, rows, real, results[:4])
+        classes.price_demand[rows[real]] = results[4][real]
+
+    for_each("Adjusting fares", run, _batches(np.diff(products.ladder_start)))
+
+
+def _transform_logit(network: Network, cells: Ints, classes: Classes, adjust: bool) -> list[Corners]:
+    products, logit = network.products, network.logit
+    if not len(cells):
+        return []
+    weight = np.bincount(logit.row, logit.number, len(products.fare))
+
+    def run(batch: tuple[Ints, int]) -> Corners:
+        members, width = cells[batch[0]], batch[1]
+        filled, rows, real = _rows(products.cell_start, members, width)
+        arrivals = logit.arrivals[np.searchsorted(logit.cell, filled)]
+        spread = (products.variance[rows] * real, products.variance_is_total[rows])
+        results = jax.device_get(_logit(products.fare[rows], arrivals, weight[rows] * real, spread, adjust))
+        _store(classes, rows, real, results[:4])
+        top_bits = np.cumsum(np.uint64(1) << np.arange(width, dtype=np.uint64))
+        slope, demand = (part.T[: len(members)] for part in results[4:])
+        return Corners.of(members, np.broadcast_to(top_bits, slope.shape), slope, demand)
+
+    return list(in_threads("Adjusting logit fares", run, _batches(np.diff(products.cell_start)[cells])))
+
+
+def _store(classes: Classes, rows: Ints, real: Flags, results: tuple[Floats, ...]) -> None:
+    kept = rows[real]
+    columns = (classes.value, classes.demand, classes.variance, classes.efficient)
+    for column, result in zip(columns, results, strict=True):
+        column[kept] = result[real]
+
+
+@compiled("adjust")
+def _hybrid(
+    fare: Floats,
+    own: tuple[Floats, Floats],
+    spread: tuple[Floats, Flags],
+    curve: tuple[Floats, Floats, Floats],
+    adjust: bool,
+) -> tuple[Array, ...]:
+    fares = jnp.asarray(fare)
+    from_curve = ladder_sellup(fares, *map(jnp.asarray, curve))
+    price_demand = own[1] + from_curve
+    ladder = hybrid_ladder(fares, jnp.asarray(own[0]), price_demand, one_family(fares))
+    return *_independent(ladder, spread, from_curve, adjust), price_demand
+
+
+@compiled("adjust")
+def _logit(
+    fare: Floats, arrivals: Floats, weight: Floats, spread: tuple[Floats, Flags], adjust: bool
+) -> tuple[Array, ...]:
+    ladder = logit_ladder(*map(jnp.asarray, (fare, arrivals, weight)))
+    frontier = _independent(ladder, spread, ladder.demand, adjust=True)
+    return *(frontier if adjust else _independent(ladder, spread, ladder.demand, adjust)), *frontier[:2]
+
+
+def _independent(
+    ladder: Ladder, spread: tuple[Floats, Flags], from_other_tables: Array, adjust: bool
+) -> tuple[Array, ...]:
+    """Value, demand, variance and efficiency. Demand with no stated sd is Poisson."""
+    variance = spread[0] + jnp.where(spread[1], 0, from_other_tables)
+    if not adjust:
+        return ladder.fare, ladder.demand, variance, jnp.ones_like(ladder.idle)
+    adjusted = ladder_hull(ladder, variance)
+    return adjusted.fare, adjusted.demand, adjusted.sd**2, adjusted.efficient
+
+
+def _choice_cells(network: Network, price_demand: Floats) -> tuple[Ints, Ints]:
+    """The cells with one logit segment and nothing else, and those whose offer sets must be searched."""
+    products = network.products
+    cells = np.union1d(network.logit.cell, network.offers.cell)
+    first, last = products.cell_start[cells], products.cell_start[cells + 1]
+    rows = ragged.spans(first, last - first)
+    other = products.product_demand[rows] + price_demand[rows]
+    ladders = np.searchsorted(products.ladder_start, last) - np.searchsorted(products.ladder_start, first)
+    plain = (
+        (np.bincount(network.logit.cell, minlength=len(products.cell_start))[cells] == 1)
+        & ~np.isin(cells, network.offers.cell)
+        & (ragged.reduce_groups(np.add, other, ragged.starts(last - first)) == 0)
+        & (ladders == 1)
+    )
+    return cells[plain], cells[~plain]
+
+
+def _segments(network: Network, classes: Classes, corners: Corners, not_nested: Flags) -> Segments:
+    """The classes themselves, except that a cell that is not nested gives its exact corners."""
+    products = network.products
+    if not not_nested.any():
+        return Segments(network.path_start, products.frame, classes.value, classes.demand)
+    exact = not_nested[corners.cell]
+    before = products.cell_start[corners.cell[exact]]
+    demand = np.where(np.repeat(not_nested, np.diff(products.cell_start)), 0, classes.demand)
+    return Segments(
+        network.path_start + np.searchsorted(before, network.path_start),
+        np.insert(products.frame, before, products.frame[before]),
+        np.insert(classes.value, before, corners.value[exact]),
+        np.insert(demand, before, corners.added_demand[exact]),
+    )

@@ -1,0 +1,1 @@
+"""Reading and validating tables, and writing results."""

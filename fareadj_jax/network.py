@@ -1,0 +1,103 @@
+"""A validated network: legs, paths, fares and demand as flat arrays.
+
+Nothing here is padded, so one unusual path costs no more than its own rows. A *row* is one class of
+one path in one frame. A *cell* is the rows of one path in one frame, and a *ladder* is the rows of one
+family in a cell. Each `start` array has one entry more than there are groups: group g owns the items
+from `start[g]` up to `start[g + 1]`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fareadj_jax.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Products:
+    """Rows, ordered by path, frame, family and falling fare."""
+
+    path: Ints
+    frame: Ints
+    fare_class: Ints
+    fare: Floats
+    product_demand: Floats
+    price_demand: Floats
+    variance: Floats  # of the row's own demand
+    variance_is_total: Flags  # the row has an sd and no demand, so the sd is for the other tables' demand
+    ladder_start: Ints
+    cell_start: Ints
+
+
+@dataclass(frozen=True)
+class Sellup:
+    """Exponential sell-up, one entry for each ladder. Demand is zero where there is none."""
+
+    demand: Floats
+    beta: Floats
+    base_fare: Floats
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Groups that each belong to a cell and give a number to some of its rows, ordered by cell."""
+
+    cell: Ints
+    start: Ints
+    row: Ints
+    number: Floats
+
+
+@dataclass(frozen=True)
+class Logit(Entries):
+    """A group is a segment of passengers, and the numbers are its weights."""
+
+    arrivals: Floats
+
+
+@dataclass(frozen=True)
+class Offers(Entries):
+    """A group is an offer set, and the numbers are its sales."""
+
+    open_bits: NDArray[np.uint64]  # bit k is the cell's k-th row
+
+
+@dataclass(frozen=True, repr=False)
+class Network:
+    """Legs, paths, fares and demand, as `read_network` returns them. The fields are not public."""
+
+    legs: tuple[str, ...]
+    paths: tuple[str, ...]
+    classes: tuple[str, ...]
+    days_prior: Floats  # falling: frame 0 is now
+    capacity: Ints
+    seats_left: Ints
+    path_legs: Ints  # [paths, most legs], padded with -1
+    products: Products
+    sellup: Sellup
+    logit: Logit
+    offers: Offers
+    notices: tuple[str, ...] = ()
+
+    @cached_property
+    def path_start(self) -> Ints:
+        """The first row of each path."""
+        return np.searchsorted(self.products.path, np.arange(len(self.paths) + 1, dtype=np.int32))
+
+    @property
+    def has_connections(self) -> bool:
+        return self.path_legs.shape[1] > 1
+
+    def over_legs(self, per_leg: Floats | Ints | Flags, padding: float = 0.0) -> Floats:
+        """Lay out a number for each leg as [paths, most legs]."""
+        return np.append(per_leg, float(padding))[self.path_legs]
+
+    def onto_legs(self, per_path: Floats) -> Floats:
+        """Add a number for each path to each of its legs."""
+        path, position = np.nonzero(self.path_legs >= 0)
+        return np.bincount(self.path_legs[path, position], per_path[path], len(self.legs)).astype(float)
+
+    def __repr__(self) -> str:
+        return f"Network({len(self.legs)} legs, {len(self.paths)} paths, {len(self.days_prior)} frames)"

@@ -1,0 +1,1 @@
+"""Optimisers. They see independent demand and know nothing about choice."""

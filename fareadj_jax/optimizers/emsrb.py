@@ -1,0 +1,99 @@
+"""Belobaba's EMSRb heuristic. On adjusted fares it is the paper's EMSRb-MR."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Float, Int
+
+from fareadj_jax.arrays import (
+    Numbers,
+    aligned,
+    checked,
+    classes_first,
+    classes_last,
+    compiled,
+    descending,
+    negligible,
+    ratio,
+    root,
+    rounding,
+)
+
+
+class BookingLimits(NamedTuple):
+    """Nested limits, in the caller's order of classes.
+
+    Attributes:
+        protection: seats kept for this class and those worth more, not rounded.
+        booking_limit: seats that this class and those worth less may take together.
+        bid_price: the expected marginal revenue of the last seat.
+    """
+
+    protection: Float[Array, "*batch classes"]
+    booking_limit: Int[Array, "*batch classes"]
+    bid_price: Float[Array, "*batch"]
+
+
+def emsrb(fare: Numbers, demand: Numbers, sd: Numbers | None = None, *, seats: Numbers) -> BookingLimits:
+    """Nested booking limits for independent normal demands.
+
+    With classes ranked by fare, and mu, sigma and F the pooled mean, sd and average fare of classes 1
+    to k, `protection[k] = mu + sigma * inverse_normal(1 - fare[k+1] / F)`, made non-negative and
+    non-decreasing. Class k+1 may take `seats - protection[k]`, rounded to the nearest seat. Classes of
+    equal fare share a limit, and a class with a negative fare is closed.
+
+    Args:
+        fare: [..., classes], face or adjusted, in any order.
+        demand: [..., classes], the mean still to come.
+        sd: [..., classes]. The default is the square root of the mean.
+        seats: [...], the seats left.
+    """
+    fare, demand, spread, left = aligned(
+        fare=checked("fare", fare, signed=True),
+        demand=checked("demand", demand),
+        sd=checked("sd", 0.0 if sd is None else sd),
+        seats=checked("seats", seats)[..., None],
+    )
+    return _in_any_order(fare, demand, demand if sd is None else spread**2, left[..., 0])
+
+
+@compiled()
+def _in_any_order(fare: Array, demand: Array, variance: Array, seats: Array) -> BookingLimits:
+    order, rank = descending(fare)
+    limits = ranked_emsrb(*(classes_first(array, order) for array in (fare, demand, variance)), seats)
+    protection, limit = (classes_last(array, rank) for array in limits[:2])
+    return BookingLimits(protection, limit, limits.bid_price)
+
+
+@compiled()
+def ranked_emsrb(fare: Array, demand: Array, variance: Array, seats: Array) -> BookingLimits:
+    """`emsrb` on falling fares in the first axis."""
+    sells = fare >= 0
+    fare, demand, variance = (jnp.where(sells, array, 0) for array in (fare, demand, variance))
+    tied = sells[1:] & (fare[:-1] - fare[1:] <= rounding(fare) * fare[:-1])
+    tied = jnp.concatenate([tied, jnp.zeros_like(sells[:1])])
+    next_fare = jnp.concatenate([fare[1:], jnp.zeros_like(fare[:1])])
+
+    def add_class(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        mean, pooled_variance, revenue, protected, bid_price = state
+        limit = jnp.where(sells[k], jnp.maximum(jnp.floor(seats) - jnp.floor(protected + 0.5), 0), 0)
+        mean, pooled_variance = mean + demand[k], pooled_variance + variance[k]
+        revenue += fare[k] * demand[k]
+        sd, average = root(pooled_variance), ratio(revenue, mean)
+        odds = ratio(next_fare[k], average, 1.0)
+        inside = (odds > negligible(odds)) & (odds < 1)
+        level = mean - sd * ndtri(jnp.where(inside, odds, 0.5))
+        # The quantile is infinite at both ends: keep everything from a worthless class, nothing from a peer.
+        level = jnp.where(inside | (sd == 0), level, jnp.where(odds < 1, seats, 0))
+        protected = jnp.where(tied[k] | ~sells[k] | (level <= protected), protected, level)
+        sells_out = jnp.where(sd > 0, ndtr(ratio(mean - seats + 0.5, sd)), mean >= seats - 0.5)
+        last_seat = jnp.minimum(average * sells_out, fare[k])
+        bid_price = jnp.where(limit > 0, last_seat, bid_price)
+        return (mean, pooled_variance, revenue, protected, bid_price), (protected, limit.astype(jnp.int32))
+
+    zero = jnp.zeros_like(fare[0])
+    start: tuple[Array, ...] = (zero, zero, zero, zero, fare[0])
+    (*_, bid_price), (protection, limit) = lax.scan(add_class, start, jnp.arange(len(fare)))
+    return BookingLimits(protection, limit, bid_price)

@@ -1,0 +1,1 @@
+"""Batching: ragged data in padded shapes, spread over threads, devices and hosts."""

@@ -1,0 +1,68 @@
+"""Where work runs: the devices, the host's threads, and who hears about progress."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+
+from fareadj_jax.errors import InputError, Problem
+
+Item = TypeVar("Item")
+Done = TypeVar("Done")
+
+# Called with a stage's name and the share of it that is done.
+progress: ContextVar[Callable[[str, float], None]] = ContextVar("progress", default=lambda stage, share: None)
+
+
+def core_count() -> int:
+    """The cores that this process may use, which a scheduler may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_devices(platform: str | None) -> list[Any]:
+    """This process's devices of one kind, or of JAX's default kind."""
+    try:
+        return list(jax.local_devices(backend=platform))
+    except RuntimeError as error:
+        remedy = "Choose the cpu, or install the accelerator's JAX plugin (the cuda extra for NVIDIA)"
+        raise InputError(Problem(f"JAX finds no {platform or 'usable'} device", remedy)) from error
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Run this thread's JAX work in float64 on the CPU, and leave the caller's settings as they were."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        device = None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
+
+
+def in_threads(stage: str, work: Callable[[Item], Done], items: Iterable[Item]) -> Iterator[Done]:
+    """Map in order on all cores, in double precision. Only a few results wait in memory at once."""
+
+    def run(item: Item) -> Done:
+        with double_precision():
+            return work(item)
+
+    queue = list(items)
+    report = progress.get()
+    workers = core_count()
+    waiting: deque[Future[Done]] = deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for done in range(len(queue)):
+            ahead = queue[done + len(waiting) : done + 2 * workers]
+            waiting.extend(pool.submit(run, item) for item in ahead)
+            yield waiting.popleft().result()
+            report(stage, (done + 1) / len(queue))
+
+
+def for_each(stage: str, work: Callable[[Item], None], items: Iterable[Item]) -> None:
+    """`in_threads` for work that writes its own part of a shared array."""
+    deque(in_threads(stage, work, items), maxlen=0)
