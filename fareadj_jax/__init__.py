@@ -1,0 +1,59 @@
+"""Airline revenue management for any fare structure, in JAX.
+
+Names load on first use, so that importing the package is instant and changes no JAX setting.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fareadj_jax.choice.offer_sets import all_offer_sets as all_offer_sets
+    from fareadj_jax.choice.offer_sets import logit_sales as logit_sales
+    from fareadj_jax.choice.sellup import frat5_to_beta as frat5_to_beta
+    from fareadj_jax.choice.sellup import sellup_demand as sellup_demand
+    from fareadj_jax.control.availability import seats_from_bid_prices as seats_from_bid_prices
+    from fareadj_jax.control.availability import seats_from_limits as seats_from_limits
+    from fareadj_jax.errors import InputError as InputError
+    from fareadj_jax.frontier.ladder import adjust_fares as adjust_fares
+    from fareadj_jax.frontier.ladder import adjust_logit_fares as adjust_logit_fares
+    from fareadj_jax.frontier.offer_sets import efficient_frontier as efficient_frontier
+    from fareadj_jax.io.reader import read_network as read_network
+    from fareadj_jax.optimization import optimize as optimize
+    from fareadj_jax.optimizers.bellman import bellman as bellman
+    from fareadj_jax.optimizers.bellman import pricing_dp as pricing_dp
+    from fareadj_jax.optimizers.deterministic import deterministic_optimum as deterministic_optimum
+    from fareadj_jax.optimizers.emsrb import emsrb as emsrb
+    from fareadj_jax.optimizers.exact import exact_network_dp as exact_network_dp
+    from fareadj_jax.parallel.cache import use_cache as use_cache
+
+_MODULES = {
+    "InputError": "errors",
+    "adjust_fares": "frontier.ladder",
+    "adjust_logit_fares": "frontier.ladder",
+    "all_offer_sets": "choice.offer_sets",
+    "bellman": "optimizers.bellman",
+    "deterministic_optimum": "optimizers.deterministic",
+    "efficient_frontier": "frontier.offer_sets",
+    "emsrb": "optimizers.emsrb",
+    "exact_network_dp": "optimizers.exact",
+    "frat5_to_beta": "choice.sellup",
+    "logit_sales": "choice.offer_sets",
+    "optimize": "optimization",
+    "pricing_dp": "optimizers.bellman",
+    "read_network": "io.reader",
+    "seats_from_bid_prices": "control.availability",
+    "seats_from_limits": "control.availability",
+    "sellup_demand": "choice.sellup",
+    "use_cache": "parallel.cache",
+}
+__all__ = list(_MODULES)
+
+if not TYPE_CHECKING:  # a type checker would take every misspelt name as found
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

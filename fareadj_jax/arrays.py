@@ -1,5 +1,6 @@
 """Array types, and the boundary at which the public array functions cast and check their arguments."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar, cast
 
@@ -84,7 +85,7 @@ def ratio(numerator: Array, denominator: Array, otherwise: Array | float = 0.0) 
 
 def negligible(array: Array) -> float:
     """The size below which a demand counts as none: a gradient divides by its square."""
-    return float(jnp.finfo(array.dtype).tiny) ** 0.5 * 1e6  # type: ignore[no-untyped-call]
+    return math.sqrt(jnp.finfo(array.dtype).tiny) * 1e6  # type: ignore[no-untyped-call]
 
 
 def rounding(array: Array) -> float:

@@ -8,6 +8,7 @@ from `start[g]` up to `start[g + 1]`.
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +39,7 @@ class Sellup:
     demand: Floats
     beta: Floats
     base_fare: Floats
+    beta_se: Floats
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ class Network:
     sellup: Sellup
     logit: Logit
     offers: Offers
+    structure: str = "differentiated"  # assumed for demand that did not say
+    files: tuple[Path, ...] = ()  # that it was read from
     notices: tuple[str, ...] = ()
 
     @cached_property
@@ -88,7 +92,7 @@ class Network:
 
     @property
     def has_connections(self) -> bool:
-        return self.path_legs.shape[1] > 1
+        return bool(self.path_legs.shape[1] > 1)
 
     def over_legs(self, per_leg: Floats | Ints | Flags, padding: float = 0.0) -> Floats:
         """Lay out a number for each leg as [paths, most legs]."""

@@ -32,7 +32,7 @@ def hybrid_ladder(fare: Array, product_demand: Array, price_demand: Array, first
 
 
 def logit_ladder(fare: Array, arrivals: Array, weight: Array) -> Ladder:
-    """One logit segment. Class k's fare modifier is the sum over dearer i of `weight[i] * (fare[i] - fare[k])`."""
+    """One logit segment. Class k's modifier is the sum over dearer i of `weight[i] * (fare[i] - fare[k])`."""
     first = one_family(fare)
     above = _sum_above(weight, first)
     demand = _significant(arrivals[None] / (1 + above) * weight / (1 + above + weight))

@@ -76,4 +76,4 @@ def seats_covered(fare: Values, bids: Values, last: Values, most: Values, bound:
 
 def covers(fare: Values, price: Values) -> Values:
     """Whether a class is open at a total bid price. A tie opens it, and a negative fare never does."""
-    return (fare >= 0) & (fare >= price * (1 - TIE))  # type: ignore[operator, return-value]
+    return (fare >= 0) & (fare >= price * (1 - TIE))  # type: ignore[return-value]

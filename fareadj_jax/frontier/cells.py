@@ -46,7 +46,7 @@ class Cell(NamedTuple):
 def transform_cells(
     network: Network, cells: Ints, classes: Classes, *, adjust: bool
 ) -> tuple[list[Corners], Floats, int]:
-    """Overwrite these cells' rows of `classes`. Give their corners, all cells' nesting loss and the greedy count."""
+    """Overwrite these cells' rows of `classes`. Give the corners, nesting losses and the greedy count."""
     products = network.products
     loss = np.zeros(len(products.cell_start) - 1)
 
@@ -107,7 +107,9 @@ def gather_cells(network: Network, price_demand: Floats, cells: Ints, shape: Sha
     return rows, Cell(fare, jnp.asarray(real), choice, jnp.asarray(offered), jnp.asarray(sales))
 
 
-def _dense(entries: Entries, cells: Ints, first_row: Ints, depth: int, width: int) -> tuple[Ints, Flags, Floats]:
+def _dense(
+    entries: Entries, cells: Ints, first_row: Ints, depth: int, width: int
+) -> tuple[Ints, Flags, Floats]:
     """The cells' groups [cells, depth], which of them are real, and their numbers [cells, depth, width]."""
     begin = np.searchsorted(entries.cell, cells)
     group, real = ragged.padded(begin, np.searchsorted(entries.cell, cells, side="right") - begin, depth)

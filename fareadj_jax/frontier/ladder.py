@@ -139,7 +139,9 @@ def ladder_hull(ladder: Ladder, variance: Array) -> Adjusted:
         return slope, slope
 
     zero = jnp.zeros_like(ladder.fare[0])
-    _, (slope, demand, pooled_variance) = lax.scan(pool, (zero,) * 5, jnp.arange(len(ladder.fare)))
+    nothing: tuple[Array, ...] = (zero,) * 5
+    pools = lax.scan(pool, nothing, jnp.arange(len(ladder.fare)))[1]
+    slope, demand, pooled_variance = pools
     _, slope = lax.scan(spread_back, zero, (corner, slope), reverse=True)
     return Adjusted(
         fare=slope,

@@ -6,13 +6,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from fareadj_jax.arrays import Numbers, aligned, checked, compiled, is_traced, negligible, ratio, root, rounding
+from fareadj_jax.arrays import (
+    Numbers,
+    aligned,
+    checked,
+    compiled,
+    is_traced,
+    negligible,
+    ratio,
+    root,
+    rounding,
+)
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.frontier.ladder import Adjusted
 
 
 class Hull(NamedTuple):
-    """Corners of an upper concave hull by rising sales, then padding with no demand and slope minus infinity."""
+    """Corners of an upper concave hull by rising sales. Padding has no demand and slope minus infinity."""
 
     offered: Bool[Array, "corners classes"]
     slope: Float[Array, " corners"]
@@ -130,7 +140,9 @@ def by_class(fare: Array, chain: Hull) -> tuple[Array, Array, Array]:
     step = jnp.argmax(chain.offered, axis=0)
     opens = chain.offered.any(0)
     position = jnp.arange(len(fare))
-    cheaper = (fare[None] < fare[:, None]) | ((fare[None] == fare[:, None]) & (position[None] > position[:, None]))
+    cheaper = (fare[None] < fare[:, None]) | (
+        (fare[None] == fare[:, None]) & (position[None] > position[:, None])
+    )
     carries = opens & ~(cheaper & opens[None] & (step[None] == step[:, None])).any(1)
     return jnp.where(opens, chain.slope[step], -jnp.inf), jnp.where(carries, chain.demand[step], 0), carries
 

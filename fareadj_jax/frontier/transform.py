@@ -65,7 +65,7 @@ def _transform_logit(network: Network, cells: Ints, classes: Classes, adjust: bo
     products, logit = network.products, network.logit
     if not len(cells):
         return []
-    weight = np.bincount(logit.row, logit.number, len(products.fare))
+    weight = np.asarray(np.bincount(logit.row, logit.number, len(products.fare)), float)
 
     def run(batch: tuple[Ints, int]) -> Corners:
         members, width = cells[batch[0]], batch[1]
@@ -98,7 +98,7 @@ def _hybrid(
 ) -> tuple[Array, ...]:
     fares = jnp.asarray(fare)
     from_curve = ladder_sellup(fares, *map(jnp.asarray, curve))
-    price_demand = own[1] + from_curve
+    price_demand = from_curve + own[1]
     ladder = hybrid_ladder(fares, jnp.asarray(own[0]), price_demand, one_family(fares))
     return *_independent(ladder, spread, from_curve, adjust), price_demand
 
@@ -116,7 +116,7 @@ def _independent(
     ladder: Ladder, spread: tuple[Floats, Flags], from_other_tables: Array, adjust: bool
 ) -> tuple[Array, ...]:
     """Value, demand, variance and efficiency. Demand with no stated sd is Poisson."""
-    variance = spread[0] + jnp.where(spread[1], 0, from_other_tables)
+    variance = jnp.where(spread[1], 0, from_other_tables) + spread[0]
     if not adjust:
         return ladder.fare, ladder.demand, variance, jnp.ones_like(ladder.idle)
     adjusted = ladder_hull(ladder, variance)

@@ -74,13 +74,17 @@ class PricingSolution(NamedTuple):
     best_fare: Float[Array, "*batch frames seats"]
 
 
-def pricing_dp(fare: Numbers, price_demand: Numbers, *, seats: int, steps: int | None = None) -> PricingSolution:
+def pricing_dp(
+    fare: Numbers, price_demand: Numbers, *, seats: int, steps: int | None = None
+) -> PricingSolution:
     """Gallego and van Ryzin's pricing DP, which is `bellman` on undifferentiated fares once adjusted.
 
     The best fare maximises `buyers(fare) * (fare - bid price)`: it is the lowest whose adjusted fare
     reaches the bid price. `price_demand` is as in `adjust_fares`, and the rest as in `bellman`.
     """
-    fare, price_demand = aligned(fare=checked("fare", fare), price_demand=checked("price_demand", price_demand))
+    fare, price_demand = aligned(
+        fare=checked("fare", fare), price_demand=checked("price_demand", price_demand)
+    )
     fare, price_demand = jnp.atleast_2d(fare), jnp.atleast_2d(price_demand)
     adjusted = adjust_fares(fare, price_demand=price_demand)
     solution = bellman(adjusted.fare, adjusted.demand, seats=seats, steps=steps)
@@ -139,7 +143,9 @@ def _bid_prices(scheme: Scheme, seats: int, fare: Array, demand: Array, steps: A
         bid = advance(bid, gain_of_lines(*entry[:2]), scheme, *entry[2:])
         return bid, bid
 
-    return lax.scan(frame, jnp.zeros(seats, fare.dtype), (*lines, steps, most), reverse=True)[1]
+    entries: tuple[Array, ...] = (*lines, steps, most)
+    bids: Array = lax.scan(frame, jnp.zeros(seats, fare.dtype), entries, reverse=True)[1]
+    return bids
 
 
 @_bid_prices.defjvp
@@ -161,7 +167,8 @@ def _bid_prices_jvp(scheme: Scheme, seats: int, primals: Any, tangents: Any) -> 
 
     def solve(fare: Array, demand: Array) -> Array:
         start = jnp.zeros(seats, fare.dtype)
-        return lax.scan(_recomputed(frame), start, (fare, demand, *primals[2:]), reverse=True)[1]
+        bids: Array = lax.scan(_recomputed(frame), start, (fare, demand, *primals[2:]), reverse=True)[1]
+        return bids
 
     return jax.jvp(solve, tuple(primals[:2]), tuple(tangents[:2]))
 
@@ -190,4 +197,4 @@ def _bounded_loop(body: Loop, count: Array, lengths: tuple[int, ...]) -> Loop:
 
 
 def _recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.checkpoint(function, prevent_cse=False)  # type: ignore[attr-defined, no-any-return]
+    return jax.checkpoint(function, prevent_cse=False)

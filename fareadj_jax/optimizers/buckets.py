@@ -51,7 +51,12 @@ def solve_buckets(network: Network, classes: Classes, uses: LegUses, most: int) 
         total, top = ragged.reduce_groups(np.add, demand, edges), value[edges[:-1]]
         shortfall = ragged.reduce_groups(np.add, demand * (value - top[bucket]), edges)
         mean = top + np.divide(shortfall, total, out=np.zeros_like(total), where=total > 0)
-        pooled = (np.diff(np.searchsorted(edges, start)), mean, total, ragged.reduce_groups(np.add, variance, edges))
+        pooled = (
+            np.diff(np.searchsorted(edges, start)),
+            mean,
+            total,
+            ragged.reduce_groups(np.add, variance, edges),
+        )
         return row, uses.position[items.use[kept]], bucket, pooled
 
     parts, so_far = [], 0
@@ -63,7 +68,9 @@ def solve_buckets(network: Network, classes: Classes, uses: LegUses, most: int) 
         parts.append(pooled)
     counts, value, demand, variance = (np.concatenate(column) for column in zip(*parts, strict=True))
     start = ragged.starts(counts)
-    return Buckets(start, value, demand, *_protect(start, value, demand, variance, network.seats_left), of_row)
+    return Buckets(
+        start, value, demand, *_protect(start, value, demand, variance, network.seats_left), of_row
+    )
 
 
 def _bucket_starts(start: Ints, value: Floats, demand: Floats, most: int) -> Ints:

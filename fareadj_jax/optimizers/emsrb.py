@@ -62,7 +62,8 @@ def emsrb(fare: Numbers, demand: Numbers, sd: Numbers | None = None, *, seats: N
 @compiled()
 def _in_any_order(fare: Array, demand: Array, variance: Array, seats: Array) -> BookingLimits:
     order, rank = descending(fare)
-    limits = ranked_emsrb(*(classes_first(array, order) for array in (fare, demand, variance)), seats)
+    fare, demand, variance = (classes_first(array, order) for array in (fare, demand, variance))
+    limits = ranked_emsrb(fare, demand, variance, seats)
     protection, limit = (classes_last(array, rank) for array in limits[:2])
     return BookingLimits(protection, limit, limits.bid_price)
 

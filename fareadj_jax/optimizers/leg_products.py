@@ -23,7 +23,7 @@ class LegItems(NamedTuple):
 
 @dataclass(frozen=True)
 class LegUses:
-    """Each pair of a leg and a path over it, ordered by leg. To the leg, a value is `value * share - cost`."""
+    """Each pair of a leg and a path over it, by leg. To the leg, a value is `value * share - cost`."""
 
     start: Ints
     path: Ints
@@ -45,7 +45,7 @@ class LegUses:
         use, share, cost, sellable = (
             np.repeat(column, counts) for column in (use, self.share[use], self.cost[use], self.sellable[use])
         )
-        return LegItems(start, item, use, value[item] * share - cost, sellable)
+        return LegItems(start, item, use, value[item] * share - cost, np.asarray(sellable, bool))
 
 
 def leg_uses(network: Network, displacement_cost: Floats | None) -> LegUses:
@@ -60,4 +60,6 @@ def leg_uses(network: Network, displacement_cost: Floats | None) -> LegUses:
         others = np.arange(network.path_legs.shape[1]) != position[:, None]
         share, cost = np.ones(len(path)), (network.over_legs(displacement_cost)[path] * others).sum(1)
     sellable = blocked_paths(network)[path] == (network.seats_left[leg] == 0)
-    return LegUses(np.searchsorted(leg, np.arange(len(network.legs) + 1)), path, position, share, cost, sellable)
+    return LegUses(
+        np.searchsorted(leg, np.arange(len(network.legs) + 1)), path, position, share, cost, sellable
+    )

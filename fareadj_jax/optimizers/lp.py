@@ -31,7 +31,7 @@ class LpSolution(NamedTuple):
 
 
 class Ranked(NamedTuple):
-    """The products worth selling on each route by falling value. A route is a path, or a leg's local paths."""
+    """Each route's products by falling value. A route is a path, or all the local paths of a leg."""
 
     start: Ints
     value: Floats
@@ -40,7 +40,7 @@ class Ranked(NamedTuple):
 
 def blocked_paths(network: Network) -> Floats:
     """How many of each path's legs are full."""
-    return network.over_legs(network.seats_left == 0).sum(1)
+    return np.asarray(network.over_legs(network.seats_left == 0).sum(1))
 
 
 def solve_lp(network: Network, segments: Segments) -> LpSolution:
@@ -156,7 +156,9 @@ def _margins(segments: Segments, price: Floats) -> tuple[Floats, Floats]:
         demand = segments.demand[items]
         margin = np.maximum(segments.value[items] - np.repeat(price[paths], np.diff(start)), 0) * (demand > 0)
         start = start - start[0]
-        return ragged.reduce_groups(np.add, margin * demand, start), ragged.reduce_groups(np.maximum, margin, start)
+        return ragged.reduce_groups(np.add, margin * demand, start), ragged.reduce_groups(
+            np.maximum, margin, start
+        )
 
     parts = list(in_threads("Pricing paths", measure, ragged.slices(np.diff(segments.path_start))))
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

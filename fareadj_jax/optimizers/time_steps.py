@@ -24,11 +24,15 @@ def poisson_steps(value: Values, demand: Values) -> Values:
     """
     xp = value.__array_namespace__()
     top = xp.max(xp.where(demand > 0, value, 0), axis=(-2, -1), keepdims=True)
-    error = xp.zeros_like(demand[..., 0])
-    for level in range(LEVELS):
-        rate = xp.sum(demand * (value > top * (level / LEVELS)), axis=-1)
-        age = xp.flip(xp.cumsum(xp.flip(rate, axis=-1), axis=-1), axis=-1)
-        error += rate * rate * rate / (age + 0.5)
-    requests = xp.sum(demand * (value > 0), axis=-1)
-    steps: Values = xp.ceil(xp.maximum(requests, (ERROR_SCALE / LEVELS * error) ** (1 / 3)))
-    return xp.maximum(steps, xp.sign(requests))  # type: ignore[no-any-return]
+    rates = [xp.sum(demand * (value > top * (level / LEVELS)), axis=-1) for level in range(LEVELS)]
+    rate: Values = xp.stack(rates, axis=-1)
+    return steps_for_rates(rate)
+
+
+def steps_for_rates(rate: Values) -> Values:
+    """`poisson_steps` from the requests [..., frames, levels] that are worth more than each level."""
+    xp = rate.__array_namespace__()
+    age = xp.flip(xp.cumsum(xp.flip(rate, axis=-2), axis=-2), axis=-2)
+    error = xp.mean(rate * rate * rate / (age + 0.5), axis=-1)
+    steps = xp.ceil(xp.maximum(rate[..., 0], (ERROR_SCALE * error) ** (1 / 3)))
+    return xp.maximum(steps, xp.sign(rate[..., 0]))  # type: ignore[no-any-return]

@@ -41,6 +41,12 @@ def padded(first: Ints, counts: Ints, width: int) -> tuple[Ints, Flags]:
     return first[:, None] + np.minimum(column, counts[:, None] - 1), column < counts[:, None]
 
 
+def find(keys: Ints, wanted: Ints) -> Ints:
+    """The position of each wanted key among rising keys, or -1."""
+    position = np.searchsorted(keys, wanted)
+    return np.where(keys.take(position, mode="clip") == wanted, position, -1) if len(keys) else position - 1
+
+
 def reduce_groups(operation: np.ufunc, values: Floats, start: Ints, empty: float = 0.0) -> Floats:
     """Reduce each group, giving `empty` for a group with no items."""
     filled = np.flatnonzero(np.diff(start))

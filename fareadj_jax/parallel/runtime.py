@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
@@ -24,13 +25,30 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def local_devices(platform: str | None) -> list[Any]:
-    """This process's devices of one kind, or of JAX's default kind."""
-    try:
-        return list(jax.local_devices(backend=platform))
-    except RuntimeError as error:
-        remedy = "Choose the cpu, or install the accelerator's JAX plugin (the cuda extra for NVIDIA)"
-        raise InputError(Problem(f"JAX finds no {platform or 'usable'} device", remedy)) from error
+@dataclass(frozen=True)
+class Hardware:
+    """Where the dynamic programs run, and in what precision. No `platform` means JAX's default."""
+
+    platform: str | None = None
+    precision: str = "float32"
+
+    def __post_init__(self) -> None:
+        if self.precision not in ("float32", "float64"):
+            raise InputError(Problem(f"precision is {self.precision!r}", "Choose float32 or float64"))
+
+    def devices(self) -> list[Any]:
+        """This process's own."""
+        try:
+            return list(jax.local_devices(backend=self.platform))
+        except RuntimeError as error:
+            remedy = "Choose the cpu, or install the accelerator's JAX plugin (the cuda extra for NVIDIA)"
+            raise InputError(Problem(f"JAX finds no {self.platform or 'usable'} device", remedy)) from error
+
+    def __str__(self) -> str:
+        devices = self.devices()
+        return (
+            f"{len(devices)} x {devices[0].device_kind}" if len(devices) > 1 else str(devices[0].device_kind)
+        )
 
 
 @contextmanager
@@ -44,7 +62,9 @@ def double_precision() -> Iterator[None]:
         yield
 
 
-def in_threads(stage: str, work: Callable[[Item], Done], items: Iterable[Item]) -> Iterator[Done]:
+def in_threads(
+    stage: str, work: Callable[[Item], Done], items: Iterable[Item], workers: int = 0
+) -> Iterator[Done]:
     """Map in order on all cores, in double precision. Only a few results wait in memory at once."""
 
     def run(item: Item) -> Done:
@@ -53,14 +73,15 @@ def in_threads(stage: str, work: Callable[[Item], Done], items: Iterable[Item]) 
 
     queue = list(items)
     report = progress.get()
-    workers = core_count()
+    workers = workers or core_count()
     waiting: deque[Future[Done]] = deque()
     with ThreadPoolExecutor(workers) as pool:
         for done in range(len(queue)):
             ahead = queue[done + len(waiting) : done + 2 * workers]
             waiting.extend(pool.submit(run, item) for item in ahead)
-            yield waiting.popleft().result()
+            finished = waiting.popleft().result()
             report(stage, (done + 1) / len(queue))
+            yield finished
 
 
 def for_each(stage: str, work: Callable[[Item], None], items: Iterable[Item]) -> None:

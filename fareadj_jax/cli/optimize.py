@@ -1,0 +1,125 @@
+"""`fareadj optimize`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
+
+if TYPE_CHECKING:
+    from fareadj_jax.network import Network
+    from fareadj_jax.optimization import Controls
+
+LEGS_SHOWN = 5
+CLASSES_SHOWN = 24
+
+
+def optimize(
+    source: list[Path],
+    /,
+    *,
+    out: Path | None = None,
+    method: Literal["dp", "emsrb", "lp", "davn"] = "dp",
+    no_adjust: bool = False,
+    structure: Literal["differentiated", "undifferentiated"] = "differentiated",
+    steps: int | None = None,
+    all_frames: bool = False,
+    buckets: int | None = None,
+    format: Literal["csv", "parquet"] = "csv",
+    device: Literal["cpu", "gpu", "tpu"] | None = None,
+    precision: Literal["float32", "float64"] = "float32",
+) -> None:
+    """Turn fares and demand into adjusted fares, bid prices or booking limits, and seats to offer.
+
+    Args:
+        source: Folders of tables, or CSV, TSV and Parquet files. Several are merged.
+        out: The folder for the results. Without it, only the summary is printed.
+        method: dp is exact for a leg on its own, and decomposes a network by leg.
+        no_adjust: Give the same demands their face fares, as a classic optimiser would.
+        structure: What `demand` means where products has no structure column.
+        steps: Run the paper's recursion with this many periods a frame, not Poisson arrivals.
+        all_frames: Write bid prices for every frame, not only the current one.
+        buckets: The most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
+        format: Of the result tables.
+        device: For the dynamic programs. The default is an accelerator if JAX finds one.
+        precision: Of the dynamic programs. Everything else is float64.
+    """
+    from fareadj_jax import optimization
+    from fareadj_jax.io.reader import read_network
+    from fareadj_jax.io.writer import check_folder
+
+    began = time.perf_counter()
+    if out:
+        check_folder(out)
+    with working():
+        network = read_network(*source, structure=structure)
+        reading = time.perf_counter() - began
+        controls = optimization.optimize(
+            network,
+            method=method,
+            adjust=not no_adjust,
+            steps=steps,
+            all_frames=all_frames,
+            buckets=buckets,
+            device=device,
+            precision=precision,
+        )
+        controls.summary["seconds"] = {"read": reading} | controls.summary["seconds"]
+        files = controls.write(out, format) if out else []
+    note([*controls.notices, _assumption(method, steps, network.has_connections)])
+    _summarise(network, controls, time.perf_counter() - began)
+    say_written(files)
+
+
+def _assumption(method: str, steps: int | None, connected: bool) -> str:
+    if method == "lp":
+        return "Demand is taken as certain."
+    if method in ("emsrb", "davn"):
+        prorated = (
+            ", and a connecting fare is split equally among its legs"
+            if connected and method == "emsrb"
+            else ""
+        )
+        return f"Demand is taken as normal, with the square root of its mean where no sd is given{prorated}."
+    return (
+        f"Each frame has {steps:,} periods of at most one request."
+        if steps
+        else "Arrivals are taken as Poisson."
+    )
+
+
+def _summarise(network: "Network", controls: "Controls", seconds: float) -> None:
+    settings = controls.summary["settings"]
+    sizes = (("leg", network.legs), ("path", network.paths), ("frame", network.days_prior))
+    how = f"{settings['method']} {'with' if settings['adjust'] else 'without'} fare adjustment"
+    size = ", ".join(counted(len(things), noun) for noun, things in sizes)
+    say(f"Solved {size} by {how}, in {seconds:.1f} s on {controls.summary['device']}.")
+    say()
+    belief = "" if settings["adjust"] else " (if nobody bought down)"
+    if controls.expected_revenue is not None and settings["method"] != "lp":
+        estimate = " (an estimate, on a network)" if network.has_connections else ""
+        say(f"  Expected revenue  {controls.expected_revenue:,.2f}{belief or estimate}")
+    if controls.upper_bound is not None:
+        say(f"  Upper bound       {controls.upper_bound:,.2f}{belief}")
+    seats, fares = controls.availability["seats"], controls.adjusted_fares
+    now = fares.filter(days_prior=fares["days_prior"].max())
+    say(f"  Open now          {(seats > 0).sum():,} of {counted(len(seats), 'class')}")
+    if settings["adjust"]:
+        losing = [(table["adjusted_fare"].fill_null(-1) < 0).sum() for table in (now, fares)]
+        later = f" now, {losing[1]:,} over all frames" if len(fares) > len(now) else ""
+        say(f"  Closed by adjustment, as buy-down would cost more than they earn: {losing[0]:,}{later}")
+    say()
+    if 0 < len(now) <= CLASSES_SHOWN:
+        shown = now.join(controls.availability, on=["path", "class"], maintain_order="left")
+        rows = shown.select("path", "class", "fare", "adjusted_fare", "seats").iter_rows()
+        lines = ((*row[:2], _money(row[2]), _money(row[3]), str(row[4])) for row in rows)
+        say_table(("Path", "Class", "Fare", "Adjusted fare", "Seats"), lines, 2)
+        say()
+    legs = controls.leg_results.sort("bid_price", descending=True, maintain_order=True).head(LEGS_SHOWN)
+    title = "Tightest legs" if len(network.legs) > LEGS_SHOWN else "Leg"
+    lines_of_legs = ((leg, str(left), _money(bid), _money(cost)) for leg, left, bid, cost in legs.iter_rows())
+    say_table((title, "Seats left", "Bid price", "Displacement cost"), lines_of_legs)
+
+
+def _money(amount: float | None) -> str:
+    return "" if amount is None else f"{amount:,.2f}"

@@ -1,0 +1,75 @@
+"""What the commands show: results on standard output, and everything else on standard error."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+
+def say(text: str = "") -> None:
+    _print(text, sys.stdout)
+
+
+def warn(text: str) -> None:
+    _print(text, sys.stderr)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    # Names come from users' files, and a control character in one must not drive the terminal.
+    safe = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+    encoding = stream.encoding or "utf-8"
+    print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def note(notices: Iterable[str]) -> None:
+    for notice in notices:
+        warn(f"note: {notice}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """The first columns are text and the rest are numbers."""
+    lines = [header, *rows]
+    widths = [max(len(line[k]) for line in lines) for k in range(len(header))]
+    for line in lines:
+        cells = (
+            cell.ljust(widths[k]) if k < text_columns else cell.rjust(widths[k])
+            for k, cell in enumerate(line)
+        )
+        say(("  " + "  ".join(cells)).rstrip())
+
+
+def say_written(files: Sequence[Path]) -> None:
+    say()
+    if files:
+        say(f"Wrote to {files[0].parent}: {', '.join(file.name for file in files)}")
+    else:
+        say("Nothing was written. Add --out DIR to keep the tables.")
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Set JAX up for a command, and show the progress of its stages on a terminal."""
+    from fareadj_jax.parallel.cache import use_cache
+    from fareadj_jax.parallel.runtime import progress
+
+    use_cache()
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Reading", total=None)
+        token = progress.set(
+            lambda stage, share: bar.update(task, description=stage, completed=share, total=1)
+        )
+        try:
+            yield
+        finally:
+            progress.reset(token)

@@ -1,0 +1,155 @@
+"""The main job as one call: a network in, tables of controls out."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io import result_tables
+from fareadj_jax.io.table import listed
+from fareadj_jax.io.writer import summary_of, write_results
+from fareadj_jax.limits import MAX_ENUMERATED_CLASSES
+from fareadj_jax.methods import DEFAULT_BUCKETS, DYNAMIC, Settings, Solution, Stopwatch, solve
+from fareadj_jax.network import Network
+from fareadj_jax.parallel.runtime import Hardware
+
+TABLES = ("adjusted_fares", "availability", "leg_results", "booking_limits", "bid_prices", "frontier")
+
+
+@dataclass(frozen=True, repr=False)
+class Controls:
+    """What `optimize` returns. The tables have the columns of the files of the same names.
+
+    Attributes:
+        booking_limits: for emsrb and davn only.
+        bid_prices: for the dynamic methods only.
+        frontier: only when a path has logit or offers demand.
+        expected_revenue: exact for legs on their own under dp, an estimate on a network, and the LP's own
+            value for lp. Without adjustment it is what the optimiser believes, not what it would earn.
+        upper_bound: no policy earns more than this on average.
+        notices: what was assumed or approximated.
+        summary: the contents of `summary.json`.
+    """
+
+    adjusted_fares: pl.DataFrame
+    availability: pl.DataFrame
+    leg_results: pl.DataFrame
+    booking_limits: pl.DataFrame | None
+    bid_prices: pl.DataFrame | None
+    frontier: pl.DataFrame | None
+    expected_revenue: float | None
+    upper_bound: float | None
+    notices: tuple[str, ...]
+    summary: dict[str, Any]
+    _inputs: tuple[Path, ...] = field(default=())
+
+    def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
+        """Save the tables and `summary.json` as "csv" or "parquet", all or nothing, and give the files."""
+        tables = {name: table for name in TABLES if (table := getattr(self, name)) is not None}
+        return write_results(Path(folder), tables, self.summary, format, self._inputs)
+
+    def __repr__(self) -> str:
+        return f"Controls({', '.join(name for name in TABLES if getattr(self, name) is not None)})"
+
+
+def optimize(
+    network: Network,
+    *,
+    method: str = "dp",
+    adjust: bool = True,
+    steps: int | None = None,
+    all_frames: bool = False,
+    buckets: int | None = None,
+    device: str | None = None,
+    precision: str = "float32",
+) -> Controls:
+    """Turn a network's fares and demand into seat controls. This runs on the host, not under `jit`.
+
+    Args:
+        network: from `read_network`.
+        method: "dp" (exact on a lone leg, and decomposition on a network), "emsrb", "lp" or "davn".
+        adjust: false gives the same demands their face fares.
+        steps: the paper's recursion with this many periods a frame. The default is Poisson arrivals.
+        all_frames: keep bid prices for every frame, not only the current one.
+        buckets: the most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
+        device: "cpu", "gpu" or "tpu", for the dynamic programs. The default is JAX's.
+        precision: "float32" or "float64", for the dynamic programs. All else is float64.
+    """
+    check_network(network)
+    settings = Settings(method, adjust, steps, all_frames, buckets, Hardware(device, precision))
+    seconds, device_name = Stopwatch(), str(settings.hardware)
+    solution = solve(network, settings, seconds)
+    with seconds.timing("controls"):
+        has_sets = len(network.logit.cell) or len(network.offers.cell)
+        tables = (
+            result_tables.adjusted_fares(network, solution.transformed.classes),
+            result_tables.availability(network, solution),
+            result_tables.leg_results(network, solution),
+            result_tables.booking_limits(network, solution.buckets) if solution.buckets else None,
+            result_tables.bid_prices(network, solution.bids) if solution.bids else None,
+            result_tables.frontier(network, solution.transformed.corners) if has_sets else None,
+        )
+    notices = (*network.notices, *_unused_options(settings), *_approximations(network, solution))
+    summary = summary_of(
+        "optimize",
+        settings=settings_record(network, settings),
+        device=device_name,
+        seconds=dict(seconds),
+        legs=len(network.legs),
+        paths=len(network.paths),
+        frames=len(network.days_prior),
+        expected_revenue=solution.expected_revenue,
+        upper_bound=solution.upper_bound,
+        nesting_loss=float(solution.transformed.nesting_loss.sum()),
+        notices=list(notices),
+    )
+    return Controls(*tables, solution.expected_revenue, solution.upper_bound, notices, summary, network.files)
+
+
+def check_network(network: object) -> None:
+    if not isinstance(network, Network):
+        fault = f"network has the type {type(network).__name__}"
+        raise InputError(Problem(fault, "Pass what read_network returns"))
+
+
+def settings_record(network: Network, settings: Settings) -> dict[str, Any]:
+    return {
+        "sources": [str(path) for path in network.files],
+        "structure": network.structure,
+        "method": settings.method,
+        "adjust": bool(settings.adjust),
+        "steps": settings.steps and int(settings.steps),
+        "all_frames": bool(settings.all_frames),
+        "buckets": int(settings.buckets or 0) or DEFAULT_BUCKETS.get(settings.method),
+        "precision": settings.hardware.precision,
+    }
+
+
+def _unused_options(settings: Settings) -> list[str]:
+    unused = {
+        "steps": settings.steps and settings.method not in DYNAMIC,
+        "all_frames": settings.all_frames and settings.method not in DYNAMIC,
+        "buckets": settings.buckets and settings.method not in DEFAULT_BUCKETS,
+    }
+    return [f"The {name} option does nothing for {settings.method}." for name, idle in unused.items() if idle]
+
+
+def _approximations(network: Network, solution: Solution) -> list[str]:
+    products, transformed = network.products, solution.transformed
+    notices = []
+    if (loss := transformed.nesting_loss).any():
+        paths = np.unique(products.path[products.cell_start[np.flatnonzero(loss)]])
+        notices.append(
+            f"The frontier is not nested on {listed([network.paths[path] for path in paths])}. Class-level "
+            f"controls use a nested approximation, which gives up at most {loss.sum():,.2f} of revenue."
+        )
+    if transformed.greedy_cells:
+        notices.append(
+            f"{transformed.greedy_cells:,} frontiers have over {MAX_ENUMERATED_CLASSES} classes to combine, "
+            "so they are built greedily and may lie below the exact ones, as may the upper bound."
+        )
+    return notices
