@@ -1,0 +1,66 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import fareadj_jax as fa
+from fareadj_jax.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+
+
+def pytest_configure(config):
+    # Tests share compiled programs with each other, and leave the user's own cache alone.
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ROOT / "build" / "test-cache")
+    fa.use_cache()
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def double():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=range(4), ids="seed{}".format)
+def random(request):
+    return np.random.default_rng(request.param)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    if "FAREADJ_DATA" not in os.environ:
+        pytest.skip("FAREADJ_DATA does not point at the public data sets")
+    return Path(os.environ["FAREADJ_DATA"])
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `fareadj` in this process, which is quicker than starting one."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return subprocess.CompletedProcess(arguments, status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def process():
+    """Start `fareadj` as a process of its own, with extra environment variables."""
+    started = []
+
+    def start(*arguments, **environment):
+        line = [sys.executable, "-m", "fareadj_jax", *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(subprocess.Popen(line, env=os.environ | environment, **pipes))
+        return started[-1]
+
+    yield start
+    for child in started:
+        with child:
+            child.kill()
