@@ -13,7 +13,7 @@ from fareadj_jax.arrays import Numbers, aligned, checked, compiled, is_traced, r
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.frontier.ladder import adjust_fares
 from fareadj_jax.limits import MAX_REQUESTS, MAX_SEATS
-from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme, advance, gain_of_lines, stage
+from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme, State, advance, gain_of_lines, stage
 from fareadj_jax.optimizers.time_steps import poisson_steps
 
 # Reverse mode needs loops of fixed length. These nest, skip what is not needed and recompute the rest,
@@ -134,17 +134,22 @@ def _reduce_batch(size: int, batched: list[bool], counts: Array) -> tuple[Array,
     return _largest_in_batch(counts.max(0, initial=0)), False
 
 
+def _departure(seats: int, fare: Array) -> State:
+    """The horizon's length may be unknown, so float32 always guards against a long one."""
+    return State.at_departure(jnp.zeros(seats, fare.dtype), compensated=fare.dtype != jnp.float64)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _bid_prices(scheme: Scheme, seats: int, fare: Array, demand: Array, steps: Array, most: Array) -> Array:
     falling, ranked = lax.sort((-fare, demand), num_keys=1)
     lines = (jnp.cumsum(-falling * ranked, axis=1), jnp.cumsum(ranked, axis=1))
 
-    def frame(bid: Array, entry: tuple[Array, ...]) -> tuple[Array, Array]:
-        bid = advance(bid, gain_of_lines(*entry[:2]), scheme, *entry[2:])
-        return bid, bid
+    def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
+        state = advance(state, gain_of_lines(*entry[:2]), scheme, *entry[2:])
+        return state, state.bid
 
     entries: tuple[Array, ...] = (*lines, steps, most)
-    bids: Array = lax.scan(frame, jnp.zeros(seats, fare.dtype), entries, reverse=True)[1]
+    bids: Array = lax.scan(frame, _departure(seats, fare), entries, reverse=True)[1]
     return bids
 
 
@@ -155,18 +160,18 @@ def _bid_prices_jvp(scheme: Scheme, seats: int, primals: Any, tangents: Any) -> 
     Lines tie wherever a demand is zero, and the derivative of their maximum would miss that product.
     """
 
-    def frame(bid: Array, entry: tuple[Array, ...]) -> tuple[Array, Array]:
+    def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
         fare, demand, steps, most = entry
 
         def gain(bid: Array) -> Array:
             return (demand[:, None] * jax.nn.relu(fare[:, None] - bid[None])).sum(0)
 
         loop = _bounded_loop(stage(gain, scheme, steps), len(scheme.move) * most, CHECKPOINTS)
-        bid = loop(jnp.int32(0), (bid, gain(bid)))[0]
-        return bid, bid
+        state = loop(jnp.int32(0), state._replace(slope=gain(state.bid)))
+        return state, state.bid
 
     def solve(fare: Array, demand: Array) -> Array:
-        start = jnp.zeros(seats, fare.dtype)
+        start = _departure(seats, fare)
         bids: Array = lax.scan(_recomputed(frame), start, (fare, demand, *primals[2:]), reverse=True)[1]
         return bids
 

@@ -11,13 +11,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from fareadj_jax.arrays import Floats, Ints
 from fareadj_jax.optimizers.gains import Gains
-from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme, advance, gain_of_lines
+from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme, State, advance, gain_of_lines
 from fareadj_jax.parallel import ragged
 from fareadj_jax.parallel.runtime import Hardware, core_count, in_threads
 from fareadj_jax.parallel.tiles import Tile, plan_tiles
 
 # In more stages than this, float32 rounds away the pull of a rare high fare on a bid price near it.
-MOST_SINGLE_STAGES = 6_000
+MOST_PLAIN_STAGES = 3_000
 
 
 class BidPrices(NamedTuple):
@@ -41,21 +41,19 @@ def solve_legs(
     counts = gains.poisson_steps if steps is None else np.where(gains.requests > 0, steps, 0).astype(np.int32)
     stages = counts.sum(1) * len(scheme.move)
     lines = np.diff(gains.start).reshape(-1, frames).max(1)
-    double = (stages > MOST_SINGLE_STAGES) | (hardware.precision == "float64")
+    dtype = np.dtype(hardware.precision)
+    long = (stages > MOST_PLAIN_STAGES) & (dtype == np.float32)
     devices = tuple(hardware.devices())
     on_cpu = devices[0].platform == "cpu"
-    work = [
-        (tile, dtype)
-        for dtype, chosen in ((np.float64, double), (np.float32, ~double))
-        for legs in [np.flatnonzero(chosen & (seats > 0) & (stages > 0))]
-        for tile in plan_tiles(
-            legs, seats[legs], lines[legs], stages[legs], devices=len(devices), on_cpu=on_cpu
-        )
-    ]
+    work = []
+    for compensated in (True, False):
+        legs = np.flatnonzero((long == compensated) & (seats > 0) & (stages > 0))
+        tiles = plan_tiles(legs, seats[legs], lines[legs], stages[legs], devices=len(devices), on_cpu=on_cpu)
+        work += [(tile, compensated) for tile in tiles]
 
-    def solve(job: tuple[Tile, Any]) -> Floats:
-        tile, dtype = job
-        kernel = tile_kernel(scheme, tile.shape.seats, all_frames, devices)
+    def solve(job: tuple[Tile, bool]) -> Floats:
+        tile, compensated = job
+        kernel = tile_kernel(scheme, tile.shape.seats, all_frames, compensated, devices)
         bids = np.asarray(kernel(*tile_arrays(gains, counts, tile, len(devices), dtype)))
         bids = bids[:frames, : len(tile.legs)]
         # Rounding must not make a price negative, or let it rise with the seats.
@@ -88,18 +86,20 @@ def tile_arrays(gains: Gains, steps: Ints, tile: Tile, devices: int, dtype: Any)
 
 @cache
 def tile_kernel(
-    scheme: Scheme, seats: int, all_frames: bool, devices: tuple[Any, ...]
+    scheme: Scheme, seats: int, all_frames: bool, compensated: bool, devices: tuple[Any, ...]
 ) -> Callable[..., Array]:
     """The compiled program, in which each device solves its own share of a tile's legs."""
 
     def solve(revenue: Array, demand: Array, steps: Array) -> Array:
-        def frame(bid: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
-            bid = advance(bid, gain_of_lines(*entry[:2]), scheme, entry[2], entry[2].max())
-            return bid, bid if all_frames else None
+        def frame(state: State, entry: tuple[Array, Array, Array]) -> tuple[State, Array | None]:
+            state = advance(state, gain_of_lines(*entry[:2]), scheme, entry[2], entry[2].max())
+            return state, state.bid if all_frames else None
 
-        nothing = lax.broadcast_in_dim(revenue[0, 0] * 0, (steps.shape[1], seats), (0,))
-        now, every = lax.scan(frame, nothing, (revenue, demand, steps), reverse=True)
-        return now[None] if every is None else every
+        # Made from an input, so that it counts as varying between devices.
+        zero = lax.broadcast_in_dim(revenue[0, 0] * 0, (steps.shape[1], seats), (0,))
+        departure = State.at_departure(zero, compensated=compensated)
+        now, every = lax.scan(frame, departure, (revenue, demand, steps), reverse=True)
+        return now.bid[None] if every is None else every
 
     by_line, by_frame = PartitionSpec(None, None, "legs"), PartitionSpec(None, "legs")  # type: ignore[no-untyped-call]
     mesh = Mesh(np.array(devices), ("legs",))

@@ -2,8 +2,9 @@
 
 A hub leg has hundreds of products a frame, and the recursion pays for every one at every seat and step.
 So neighbours in value are pooled at their mean. That keeps the gain g(b) exact outside a pool's range of
-values, and inside it lowers g by at most `POOLING_ERROR * top value * (requests worth more + 1 / frames)`.
-An error in g moves a bid price by about that error over the rate of sales, hence this form.
+values. Inside it, with A the frame's requests that are worth more (plus 1 / frames) and N the like number
+from then to departure, g falls by at most `POOLING_ERROR * top value * A / sqrt(1 + N / 4)`. The form
+comes from the recursion: such a loss adds up over N sales and is shared among about sqrt(N) seats.
 """
 
 from typing import NamedTuple
@@ -69,28 +70,33 @@ def gains_of(cell: Ints, value: Floats, demand: Floats, shape: tuple[int, int], 
         start, value, demand = _pooled(start, value, demand, top, requests)
     cell = ragged.owners(start)
     leg = cell // frames
-    level = np.clip(np.ceil(value / top[leg] * LEVELS).astype(int) - 1, 0, LEVELS - 1)
-    at_level = np.bincount(cell * LEVELS + level, demand, legs * frames * LEVELS).reshape(*shape, LEVELS)
-    steps = steps_for_rates(np.cumsum(at_level[..., ::-1], axis=-1, dtype=float)[..., ::-1]).astype(np.int32)
+    steps = steps_for_rates(_band_rates(cell, value / top[leg], demand, shape)).astype(np.int32)
     scale = np.ldexp(1.0, np.frexp(top)[1])
     return Gains(start, value / scale[leg], demand, scale, top, requests, steps)
+
+
+def _band_rates(cell: Ints, value: Floats, demand: Floats, shape: tuple[int, int]) -> Floats:
+    """The rates that `steps_for_rates` takes. A product counts in part for the band that it lies in."""
+    height = value * LEVELS
+    whole = np.minimum(height.astype(int), LEVELS - 1)
+    slot, part, size = cell * (LEVELS + 1) + whole, demand * (height - whole), np.prod(shape) * (LEVELS + 1)
+    added = np.bincount(slot, demand - part, size) + np.bincount(slot + 1, part, size)
+    return np.cumsum(added.reshape(*shape, -1)[..., ::-1], axis=-1, dtype=float)[..., ::-1]
 
 
 def _pooled(
     start: Ints, value: Floats, demand: Floats, top: Floats, requests: Floats
 ) -> tuple[Ints, Floats, Floats]:
     counts, frames = np.diff(start), requests.shape[1]
-    # Where one pool outnumbers the noise in a leg's requests, bid prices settle on its mean.
-    largest = np.sqrt(np.cumsum(requests[:, ::-1], axis=1)[:, ::-1].ravel()) + 1
+    # How many frames like this one are still to come.
+    span = (np.cumsum(requests[:, ::-1], axis=1)[:, ::-1] / np.maximum(requests, 1e-30)).ravel()
     heads = np.ones(len(value), bool)
     widths = np.where(counts > MOST_EXACT, ragged.size_class(counts, SCAN_WIDTHS), 0)
     for cells, width in ragged.blocks(widths, SCAN_ENTRIES):
         filled = cells.take(np.arange(max(1, SCAN_ENTRIES // width)), mode="clip")
         index, real = ragged.padded(start[filled], counts[filled], width)
         share = value[index] / top[filled // frames, None]
-        begins: Flags = np.asarray(
-            _pool_heads(share, demand[index], largest[filled], 1 / frames, POOLING_ERROR)
-        )
+        begins: Flags = np.asarray(_pool_heads(share, demand[index], span[filled], 1 / frames))
         heads[index[real]] = begins[real]
     first = np.flatnonzero(heads)
     total = np.add.reduceat(demand, first)
@@ -98,7 +104,7 @@ def _pooled(
 
 
 @compiled()
-def _pool_heads(value: Floats, demand: Floats, largest: Floats, floor: float, error: float) -> Array:
+def _pool_heads(value: Floats, demand: Floats, span: Floats, floor: float) -> Array:
     """Grow each pool until the next product would break the bound. Arrays are [cells, products]."""
 
     def add(pool: tuple[Array, ...], product: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
@@ -108,10 +114,10 @@ def _pool_heads(value: Floats, demand: Floats, largest: Floats, floor: float, er
         drop_squared += product[1] * fall * fall
         # The loss is half the demand's absolute deviation from the pool's mean, which its range and
         # its variance both bound.
-        allowed = error * above
+        allowed = POOLING_ERROR * above * lax.rsqrt(1 + above * span / 4)
         by_range = drop * (count * fall - drop) <= allowed * count * fall
         by_variance = count * drop_squared - drop * drop <= 4 * allowed * allowed
-        fits = (above > 0) & (by_range | by_variance) & ((count <= largest) | (fall <= error / 4))
+        fits = (above > 0) & (by_range | by_variance)
         zero = jnp.zeros_like(fall)
         grown = (above, highest, count, drop, drop_squared)
         fresh = (jnp.where(above > 0, above + pool[2], floor), *product, zero, zero)

@@ -49,29 +49,41 @@ def gain_of_lines(revenue: Float[Array, "lines *legs"], demand: Float[Array, "li
     return gain
 
 
-def stage(
-    gain: Gain, scheme: Scheme, steps: Array
-) -> Callable[[Array, tuple[Bids, Bids]], tuple[Bids, Bids]]:
-    """The body of a loop over stages, with state (bids, slope). A leg rests once its own `steps` are done.
+class State(NamedTuple):
+    bid: Bids
+    slope: Bids
+    lost: Bids | None  # what rounding has taken from `bid`, if that is kept (Kahan's summation)
+
+    @classmethod
+    def at_departure(cls, zero: Bids, *, compensated: bool) -> "State":
+        return cls(zero, zero, zero if compensated else None)
+
+
+def stage(gain: Gain, scheme: Scheme, steps: Array) -> Callable[[Array, State], State]:
+    """The body of a loop over stages. A leg rests once its own `steps` are done.
 
     The loop is over stages and carries the slope, so that XLA stores the gain. Otherwise it fuses the
     gain into the difference between seats and computes it twice.
     """
     order = len(scheme.move)
 
-    def body(index: Array, state: tuple[Bids, Bids]) -> tuple[Bids, Bids]:
-        bid, slope = state
+    def body(index: Array, state: State) -> State:
+        bid, slope, lost = state
         keep, move = (jnp.asarray(table, bid.dtype) for table in scheme)
         length = jnp.where(index < order * steps, move[index % order] / jnp.maximum(steps, 1), 0)
         below = jnp.pad(slope[..., :-1], [(0, 0)] * (bid.ndim - 1) + [(1, 0)])
-        bid += length.astype(bid.dtype)[..., None] * (slope - below)
-        return bid, keep[(index + 1) % order] * slope + gain(bid)
+        rise = length.astype(bid.dtype)[..., None] * (slope - below)
+        if lost is not None:
+            rise += lost
+            lost = rise - ((bid + rise) - bid)
+        bid += rise
+        return State(bid, keep[(index + 1) % order] * slope + gain(bid), lost)
 
     return body
 
 
-def advance(bid: Bids, gain: Gain, scheme: Scheme, steps: Array, most_steps: Array) -> Bids:
+def advance(state: State, gain: Gain, scheme: Scheme, steps: Array, most_steps: Array) -> State:
     """Go back through one frame, in `steps` [*legs] steps. `most_steps` is the largest of them."""
-    stages = len(scheme.move) * most_steps
-    state: tuple[Bids, Bids] = lax.fori_loop(0, stages, stage(gain, scheme, steps), (bid, gain(bid)))
-    return state[0]
+    state = state._replace(slope=gain(state.bid))
+    state = lax.fori_loop(0, len(scheme.move) * most_steps, stage(gain, scheme, steps), state)
+    return state
