@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from fareadj_jax.calibration import calibrate as calibrate
     from fareadj_jax.choice.offer_sets import all_offer_sets as all_offer_sets
     from fareadj_jax.choice.offer_sets import logit_sales as logit_sales
     from fareadj_jax.choice.sellup import frat5_to_beta as frat5_to_beta
@@ -14,6 +15,10 @@ if TYPE_CHECKING:
     from fareadj_jax.control.availability import seats_from_bid_prices as seats_from_bid_prices
     from fareadj_jax.control.availability import seats_from_limits as seats_from_limits
     from fareadj_jax.errors import InputError as InputError
+    from fareadj_jax.estimate.logit import fit_logit as fit_logit
+    from fareadj_jax.estimate.pickup import hybrid_forecast as hybrid_forecast
+    from fareadj_jax.estimate.pickup import standard_forecast as standard_forecast
+    from fareadj_jax.forecasting import forecast as forecast
     from fareadj_jax.frontier.ladder import adjust_fares as adjust_fares
     from fareadj_jax.frontier.ladder import adjust_logit_fares as adjust_logit_fares
     from fareadj_jax.frontier.offer_sets import efficient_frontier as efficient_frontier
@@ -32,11 +37,15 @@ _MODULES = {
     "adjust_logit_fares": "frontier.ladder",
     "all_offer_sets": "choice.offer_sets",
     "bellman": "optimizers.bellman",
+    "calibrate": "calibration",
     "deterministic_optimum": "optimizers.deterministic",
     "efficient_frontier": "frontier.offer_sets",
     "emsrb": "optimizers.emsrb",
     "exact_network_dp": "optimizers.exact",
+    "fit_logit": "estimate.logit",
+    "forecast": "forecasting",
     "frat5_to_beta": "choice.sellup",
+    "hybrid_forecast": "estimate.pickup",
     "logit_sales": "choice.offer_sets",
     "optimize": "optimization",
     "pricing_dp": "optimizers.bellman",
@@ -44,6 +53,7 @@ _MODULES = {
     "seats_from_bid_prices": "control.availability",
     "seats_from_limits": "control.availability",
     "sellup_demand": "choice.sellup",
+    "standard_forecast": "estimate.pickup",
     "use_cache": "parallel.cache",
 }
 __all__ = list(_MODULES)

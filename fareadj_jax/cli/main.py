@@ -7,7 +7,9 @@ from importlib.metadata import version
 
 from cyclopts import App, CycloptsError, Parameter
 
+from fareadj_jax.cli.calibrate import calibrate
 from fareadj_jax.cli.example import example
+from fareadj_jax.cli.forecast import forecast
 from fareadj_jax.cli.optimize import optimize
 from fareadj_jax.cli.screen import warn
 from fareadj_jax.errors import InputError
@@ -21,7 +23,7 @@ app = App(
     version=lambda: version("fareadj"),
     default_parameter=Parameter(negative=()),
 )
-for command in (example, optimize):
+for command in (example, calibrate, forecast, optimize):
     app.command(command)
 
 

@@ -1,0 +1,74 @@
+"""`fareadj calibrate`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
+
+if TYPE_CHECKING:
+    from fareadj_jax.calibration import Calibration
+
+PATHS_SHOWN = 8
+
+
+def calibrate(
+    history: Path, /, *, out: Path | None = None, format: Literal["csv", "parquet"] = "csv"
+) -> None:
+    """Fit sell-up and demand to a booking history, with standard errors, ready for `optimize`.
+
+    Args:
+        history: A table of path, departure, days_prior, class, fare, open and bookings.
+        out: The folder for the results. Without it, only the summary is printed.
+        format: Of the result tables.
+    """
+    from fareadj_jax import calibration
+    from fareadj_jax.io.writer import check_folder
+
+    began = time.perf_counter()
+    if out:
+        check_folder(out)
+    with working():
+        fitted = calibration.calibrate(history)
+        files = fitted.write(out, format) if out else []
+    note(fitted.notices)
+    _summarise(fitted, time.perf_counter() - began)
+    say_written(files)
+
+
+def _summarise(fitted: "Calibration", seconds: float) -> None:
+    summary = fitted.summary
+    paths, frames, rows = (counted(summary[f"{noun}s"], noun) for noun in ("path", "frame", "row"))
+    say(f"Calibrated {paths} in {frames} from {rows}, in {seconds:.1f} s.")
+    say()
+    say(
+        f"  Beta       {', '.join(f'{count:,} {source}' for source, count in summary['beta_sources'].items())}"
+    )
+    say(f"  Converged  {summary['converged']:,} of {paths}")
+    if "held_out_rmse" in summary:
+        totals = (
+            f"{summary['held_out_bookings']:,.0f} bookings, {summary['held_out_predicted']:,.0f} predicted"
+        )
+        errors = (
+            f"{summary['held_out_rmse']:.3f} a row, against {summary['class_means_rmse']:.3f} for class means"
+        )
+        say(f"  Held out   {totals}; error {errors}")
+    else:
+        say("  Held out   nothing, as that takes a path with five departures")
+    say()
+    busiest = fitted.path_fit.sort("bookings", descending=True, maintain_order=True).head(PATHS_SHOWN)
+    lines = []
+    for path, source, bookings in busiest.select("path", "beta_source", "bookings").iter_rows():
+        curve = fitted.sellup.filter(path=path)
+        ends = (f"{curve['frat5'][k]:.2f}" for k in (0, -1))
+        lines.append(
+            (
+                path,
+                source,
+                f"{bookings:,}",
+                *ends,
+                f"{(curve['beta_se'] / curve['beta']).to_numpy().mean():.0%}",
+            )
+        )
+    title = "Busiest paths" if summary["paths"] > PATHS_SHOWN else "Path"
+    say_table((title, "Beta", "Bookings", "First FRAT5", "Last FRAT5", "Beta's error"), lines, 2)

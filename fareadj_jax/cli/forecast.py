@@ -1,0 +1,63 @@
+"""`fareadj forecast`."""
+
+import time
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from fareadj_jax.cli.screen import counted, note, say, say_written, working
+from fareadj_jax.errors import InputError, Problem
+
+
+def forecast(
+    history: Path,
+    /,
+    *,
+    out: Path | None = None,
+    method: Literal["standard", "hybrid"] | None = None,
+    frat5: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    format: Literal["csv", "parquet"] = "csv",
+) -> None:
+    """Forecast demand from a booking history by the industry's methods, ready for `optimize`.
+
+    Args:
+        history: A table of path, departure, days_prior, class, fare, open and bookings.
+        out: The folder for the results. Without it, only the summary is printed.
+        method: standard is pick-up with unconstraining, and the default. hybrid adds Q forecasting, and
+            is the default with --frat5.
+        frat5: One number, one for each frame from the earliest (1.4,1.8,2.5), or a table with the
+            column frat5 and either or both of path and days_prior.
+        format: Of the result table.
+    """
+    from fareadj_jax import forecasting
+    from fareadj_jax.io.writer import check_folder
+
+    began = time.perf_counter()
+    if out:
+        check_folder(out)
+    with working():
+        made = forecasting.forecast(history, method=method, frat5=_curve(frat5) if frat5 else None)
+        files = made.write(out, format) if out else []
+    note(made.notices)
+    summary, seconds = made.summary, time.perf_counter() - began
+    paths, frames, rows = (counted(summary[f"{noun}s"], noun) for noun in ("path", "frame", "row"))
+    say(
+        f"Made a {summary['settings']['method']} forecast of {paths} in {frames} from {rows}, in {seconds:.1f} s."
+    )
+    say()
+    say(f"  Bookings a departure  {summary['bookings']:,.1f}")
+    say(f"  Demand a departure    {summary['demand']:,.1f}")
+    if "price_demand" in made.products.columns:
+        say(f"  Price-oriented        {made.products['price_demand'].sum():,.1f}")
+    say_written(files)
+
+
+def _curve(words: list[str]) -> list[float] | Path:
+    try:
+        return [float(number) for word in words for number in word.split(",") if number]
+    except ValueError:
+        if len(words) == 1 and Path(words[0]).is_file():
+            return Path(words[0])
+    fault = f"--frat5 {' '.join(words)} is neither numbers nor a file"
+    raise InputError(Problem(fault, "Give 2, or one value for each frame as 1.4,1.8,2.5, or a table"))

@@ -1,0 +1,133 @@
+"""Forecasting as one call: a booking history in, a `products` table out."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.arrays import Floats
+from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.estimate.history import Block, History, filled
+from fareadj_jax.estimate.pickup import hybrid_forecast, standard_forecast
+from fareadj_jax.io.frat5 import Curve, read_frat5
+from fareadj_jax.io.history import read_history
+from fareadj_jax.io.sources import Source
+from fareadj_jax.io.writer import summary_of, write_results
+from fareadj_jax.methods import Stopwatch
+from fareadj_jax.parallel.runtime import for_each
+
+METHODS = ("standard", "hybrid")
+UNAFFORDABLE = 1e30  # the fare of padding, which then takes no share of Q
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """What `forecast` returns.
+
+    Attributes:
+        products: each class's demand and its sd in each frame, ready for `read_network`.
+        notices: what was assumed.
+        summary: the contents of `summary.json`.
+    """
+
+    products: pl.DataFrame
+    notices: tuple[str, ...]
+    summary: dict[str, Any]
+    _inputs: tuple[Path, ...] = field(default=())
+
+    def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
+        """Save the table and `summary.json` as "csv" or "parquet", all or nothing, and give the files."""
+        return write_results(Path(folder), {"products": self.products}, self.summary, format, self._inputs)
+
+    def __repr__(self) -> str:
+        return "Forecast(products)"
+
+
+def forecast(history: Source, *, method: str | None = None, frat5: Curve | None = None) -> Forecast:
+    """Run `standard_forecast` or `hybrid_forecast` on every path of a history, on the host in float64.
+
+    Args:
+        history: a CSV, TSV or Parquet file or a polars data frame, with the columns path, departure,
+            days_prior, class, fare, open and bookings.
+        method: "standard" or "hybrid". The default is hybrid when `frat5` is given.
+        frat5: one number, one for each frame from the earliest, or a table with the column frat5 and
+            either or both of path and days_prior.
+
+    Raises:
+        InputError: with the file, row, column and remedy of each problem.
+    """
+    method = method or METHODS[frat5 is not None]
+    if method not in METHODS:
+        raise InputError(Problem(f"method is {method!r}", f"Choose {' or '.join(METHODS)}"))
+    if method == "hybrid" and frat5 is None:
+        raise InputError(
+            Problem("a hybrid forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
+        )
+    seconds, curve = Stopwatch(), None
+    with seconds.timing("read"):
+        named = read_history(history)
+        notices = list(named.notices)
+        if frat5 is not None and method == "hybrid":
+            curve, more = read_frat5(frat5, named)
+            notices += more
+        elif frat5 is not None:
+            notices.append("The frat5 option does nothing for the standard method.")
+    with seconds.timing("forecast"):
+        *demands, sd, never_whole = _forecast_blocks(named.history, curve)
+    if curve is None:
+        products = named.products().with_columns(demand=demands[0], structure=pl.lit("differentiated"), sd=sd)
+    else:
+        products = named.products().with_columns(product_demand=demands[0], price_demand=demands[1], sd=sd)
+    if never_whole.any():
+        paths = named.paths_among(named.history.path[never_whole > 0])
+        notices.append(
+            f"Some classes were never open for a whole frame on {paths}, so they cannot be unconstrained. "
+            "They get their bookings per frame open."
+        )
+    table_file = (Path(frat5).resolve(),) if isinstance(frat5, str | os.PathLike) else ()
+    given = (
+        None
+        if table_file or isinstance(frat5, pl.DataFrame) or curve is None
+        else np.asarray(frat5, float).tolist()
+    )
+    files = (*named.files, *table_file)
+    summary = summary_of(
+        "forecast",
+        settings={"sources": [str(path) for path in files], "method": method, "frat5": given},
+        device="cpu",
+        seconds=dict(seconds),
+        paths=len(named.paths),
+        frames=len(named.history.days_prior),
+        rows=named.rows,
+        bookings=float((named.history.bookings / named.history.departures[named.history.path]).sum()),
+        demand=float(np.sum(demands)),
+        notices=notices,
+    )
+    return Forecast(products, tuple(notices), summary, files)
+
+
+def _forecast_blocks(history: History, frat5: Floats | None) -> Floats:
+    """For each product: its one or two demands, its sd, and 1 if it was booked but always censored."""
+    columns = np.zeros((3 if frat5 is None else 4, len(history.path)))
+
+    def run(block: Block) -> None:
+        bookings, share, past_fare = (
+            np.moveaxis(filled(block, part), -1, 1).astype(float)
+            for part in (block.bookings, block.open_share, block.fare)
+        )
+        if frat5 is None:
+            parts = [*standard_forecast(bookings, share)]
+        else:
+            fare = filled(block, history.over_block(block, history.fare, UNAFFORDABLE))
+            curve = history.over_block(block, frat5, 0).max(2)
+            curve = filled(block, np.where(curve > 0, curve, 2))
+            parts = [*hybrid_forecast(bookings, share, fare, curve, past_fare=past_fare)]
+        real = block.product >= 0
+        censored = (share.max(1) < 1) & bookings.any(1)
+        columns[:, block.product[real]] = [np.asarray(part)[: len(real)][real] for part in (*parts, censored)]
+
+    for_each("Forecasting", run, history.blocks)
+    return columns

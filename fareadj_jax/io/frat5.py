@@ -1,0 +1,67 @@
+"""The FRAT5 curve that a hybrid forecast is given: one number, one for each frame, or a table."""
+
+import os
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.arrays import Floats
+from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.history import NamedHistory
+from fareadj_jax.io.schema import DAYS_PRIOR, Column, Schema
+from fareadj_jax.io.sources import Source, as_sheet
+from fareadj_jax.io.table import Findings, read_table
+from fareadj_jax.parallel import ragged
+
+Curve: TypeAlias = float | Sequence[float] | Source
+
+FRAT5 = Schema("frat5", (Column("path", "text", required=False), DAYS_PRIOR, Column("frat5")))
+ABOVE_ONE = "Give ratios of fares above 1, such as 1.5"
+
+
+def read_frat5(curve: Curve, named: NamedHistory) -> tuple[Floats, list[str]]:
+    """The FRAT5 of each of the history's products, and notices."""
+    if isinstance(curve, str | os.PathLike | pl.DataFrame):
+        return _from_table(curve, named)
+    days = named.history.days_prior
+    try:
+        values = np.asarray(curve, float).ravel()
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            Problem(f"frat5 is {curve!r}", "Pass a number, a list of them, or a table")
+        ) from error
+    if len(bad := values[~((values > 1) & (values < np.inf))]):
+        raise InputError(Problem(f"frat5 is {bad[0]:g}", ABOVE_ONE))
+    if len(values) not in (1, len(days)):
+        fault = f"frat5 has {len(values)} values and the history has {len(days)} frames"
+        raise InputError(
+            Problem(fault, f"Give one value, or one for each frame from days_prior {days[0]:g} down")
+        )
+    return np.broadcast_to(values, days.shape)[named.history.frame], []
+
+
+def _from_table(source: Source, named: NamedHistory) -> tuple[Floats, list[str]]:
+    findings, history, sheet = Findings(), named.history, as_sheet(source, "the frat5 table")
+    table = read_table(FRAT5, [sheet], findings)
+    findings.refuse(table, table.numbers("frat5", 2.0) <= 1, "frat5", "{frat5} is not above 1", ABOVE_ONE)
+    findings.stop_if_any()
+    frames, nothing = len(history.days_prior), np.zeros(len(table), int)
+    path = table.codes("path", named.paths).astype(int) if table.has("path") else nothing
+    frame = (
+        ragged.find(-history.days_prior, -table.numbers("days_prior")) if table.has("days_prior") else nothing
+    )  # type: ignore[arg-type]
+    rows = np.flatnonzero((path >= 0) & (frame >= 0))
+    key = path[rows] * frames + frame[rows]
+    rows, key = rows[np.argsort(key, kind="stable")], np.sort(key)
+    findings.refuse_repeats(table, key, rows, "frat5", "the frat5")
+    found = ragged.find(
+        key, history.path * table.has("path") * frames + history.frame * table.has("days_prior")
+    )
+    if (found < 0).any():
+        lacking = named.products().row(int(found.argmin()), named=True)
+        fault = f"there is no frat5 for {lacking['path']} at days_prior {lacking['days_prior']:g}"
+        findings.problems.append(Problem(fault, "Give one for every frame of the history", sheet.name))
+    findings.stop_if_any()
+    return table.numbers("frat5")[rows[found]], findings.notices

@@ -1,0 +1,183 @@
+"""The HISTORY table: what was on offer and what was booked, in each frame of past departures."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.arrays import Floats, Ints
+from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.estimate.history import History
+from fareadj_jax.estimate.packing import Layout, Rows
+from fareadj_jax.io.files import SUFFIXES, Sheet
+from fareadj_jax.io.schema import CLASS, PATH, Column, Schema, plain
+from fareadj_jax.io.sources import Source, as_sheet
+from fareadj_jax.io.table import Findings, Table, listed, read_table
+from fareadj_jax.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
+
+WORDS = dict.fromkeys(("yes", "y", "true", "open"), 1.0) | dict.fromkeys(("no", "n", "false", "closed"), 0.0)
+# Rows that are missing still take room. Past both of these, the table is not a history of whole departures.
+SPARSEST, SMALL = 50, 20_000_000
+
+
+@dataclass(frozen=True)
+class NamedHistory:
+    history: History
+    paths: pl.Series
+    classes: pl.Series
+    rows: int
+    files: tuple[Path, ...]
+    notices: tuple[str, ...]
+
+    def products(self) -> pl.DataFrame:
+        """The columns of the `products` table that come before its demand."""
+        history = self.history
+        days = history.days_prior[history.frame]
+        return pl.DataFrame(
+            {
+                "path": self.paths.gather(history.path),
+                "class": self.classes.gather(history.fare_class),
+                "days_prior": days.astype(np.int64) if (days % 1 == 0).all() else days,
+                "fare": history.fare,
+            }
+        )
+
+    def paths_among(self, path: Ints) -> str:
+        return listed(self.paths.gather(np.unique(path)))
+
+
+def read_history(source: Source, most_products: int = MAX_FRAMES * MAX_CLASSES) -> NamedHistory:
+    """Read and check a history. `most_products` limits a path's frames times its classes."""
+    findings, sheet = Findings(), as_sheet(_file_in(source))
+    table = read_table(_schema(sheet), [sheet], findings)
+    if not len(table):
+        findings.stop_if_any()
+        raise InputError(
+            Problem("the history has no rows", "Give a row for each class and frame", sheet.name)
+        )
+    open_share, bookings = _open_share(table, findings), table.numbers("bookings", 0.0)
+    fault = "class {class} of {path} is closed but has {bookings} bookings"
+    remedy = "If it was open for part of the frame, give that share in open, such as 0.5"
+    findings.refuse(table, (open_share == 0) & (bookings > 0), "bookings", fault, remedy)
+    fault = f"{{bookings}} is above the limit of {MAX_REQUESTS:,}"
+    findings.refuse(table, bookings > MAX_REQUESTS, "bookings", fault, "Check the units")
+
+    paths, classes = (table.text(column).unique().sort() for column in ("path", "class"))
+    day = table.numbers("days_prior", 0.0)
+    days_prior = pl.Series(day).unique().sort(descending=True).to_numpy() + 0.0
+    if len(days_prior) > MAX_FRAMES:
+        fault = f"there are {len(days_prior):,} frames, and the limit is {MAX_FRAMES:,}"
+        findings.refuse(table, day.argmax(keepdims=True), "days_prior", fault, "Merge neighbouring days")
+    rows = Rows(
+        table.codes("path", paths),
+        table.codes("departure", table.text("departure").unique().sort()),
+        np.searchsorted(-days_prior, -day).astype(np.int32),
+        table.codes("class", classes),
+        table.numbers("fare", 0.0),
+        open_share,
+        bookings,
+    )
+    layout = Layout(rows)
+    _check_sizes(table, layout, most_products, findings)
+    history, has_repeats = (None, True) if findings.problems else layout.pack(days_prior)
+    if has_repeats:
+        key = layout.row_keys()
+        order = np.argsort(key, kind="stable")
+        what = "class {class} of {path} on departure {departure} at days_prior {days_prior}"
+        findings.refuse_repeats(table, key[order], order, "class", what)
+    if history is None or findings.problems:
+        raise InputError(*findings.problems)
+    notices = (*findings.notices, *_assumptions(history, paths, len(table)))
+    return NamedHistory(
+        history, paths, classes, len(table), (sheet.path.resolve(),) if sheet.path else (), notices
+    )
+
+
+def _file_in(source: Source) -> Source:
+    """A folder stands for its history file."""
+    if not isinstance(source, str | Path) or not Path(source).is_dir():
+        return source
+    found = [path for suffix in SUFFIXES if (path := Path(source, f"history{suffix}")).is_file()]
+    if len(found) != 1:
+        fault = f"the folder holds {'more than one' if found else 'no'} history.csv or history.parquet"
+        raise InputError(Problem(fault, "Name the file itself", str(source)))
+    return found[0]
+
+
+def _schema(sheet: Sheet) -> Schema:
+    """`open` is read as text unless it is stored as numbers."""
+    types = zip(sheet.header, sheet.cells.collect_schema().dtypes(), strict=False)
+    is_stored = any(plain(heading) == "open" and dtype.is_numeric() for heading, dtype in types)
+    when = (Column("departure", "text"), Column("days_prior"))
+    what = (Column("fare"), Column("open", "number" if is_stored else "text"), Column("bookings", "count"))
+    return Schema("history", (PATH, *when, CLASS, *what))
+
+
+def _open_share(table: Table, findings: Findings) -> Floats:
+    cells = table.frame["open"]
+    if cells.dtype == pl.String:
+        number = cells.cast(pl.Float64, strict=False)
+        typed = cells.filter(number.is_null()).unique().drop_nulls()
+        words = {word: WORDS[word.lower()] for word in typed if word.lower() in WORDS}
+        cells = (
+            number.fill_null(cells.replace_strict(words, default=None, return_dtype=pl.Float64))
+            if words
+            else number
+        )
+    share = cells.fill_null(np.nan).to_numpy()
+    remedy = "Write yes, no, or the share of the frame from 0 to 1, such as 0.5"
+    findings.refuse(
+        table, ~((share >= 0) & (share <= 1)), "open", "'{open}' is not yes, no or a share", remedy
+    )
+    return share
+
+
+def _check_sizes(table: Table, layout: Layout, most_products: int, findings: Findings) -> None:
+    frames, classes, departures, _ = layout.needed.T
+    room = frames * classes * departures
+    checks = (
+        (
+            classes > MAX_CLASSES,
+            "class",
+            f"has more classes than the limit of {MAX_CLASSES}",
+            "Merge classes with similar fares",
+        ),
+        (
+            (frames * classes > most_products) & (classes <= MAX_CLASSES),
+            "days_prior",
+            f"has more frames times classes than the limit of {most_products:,}",
+            "Merge neighbouring days",
+        ),
+        (
+            (room == room.max()) & (room.sum() > max(SMALL, SPARSEST * len(table))),
+            "departure",
+            "lacks nearly all of its rows",
+            "Give a row for each class in each frame of each departure",
+        ),
+    )
+    for bad, column, fault, remedy in checks:
+        if bad.any():
+            first_rows = np.unique(layout.rows.path, return_index=True)[1]
+            findings.refuse(table, first_rows[bad], column, f"path {{path}} {fault}", remedy)
+
+
+def _assumptions(history: History, paths: pl.Series, rows: int) -> list[str]:
+    def among(flags: np.ndarray) -> str:
+        return listed(paths.gather(np.unique(history.path[flags])))
+
+    notices = []
+    if missing := int(history.departures[history.path].sum()) - rows:
+        notices.append(
+            f"{missing:,} rows are missing from some departures. They are taken as closed, not as open and unsold."
+        )
+    if history.varies.any():
+        notices.append(
+            f"Fares differ between departures on {among(history.varies)}. The results have their means."
+        )
+    if (unseen := history.exposure == 0).any():
+        notices.append(
+            f"Some classes were never open in a frame on {among(unseen)}, so they get no product demand there. "
+            "If a rule such as advance purchase closes them, leave their rows out of the history."
+        )
+    return notices
