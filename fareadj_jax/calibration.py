@@ -175,7 +175,7 @@ def _held_out(sums: Floats) -> pl.DataFrame:
 
 def _doubts(path_fit: pl.DataFrame) -> list[str]:
     outcomes = {
-        "pooled": "Beta cannot be identified on {paths} ({reason}), so it is the pooled value of the other paths.",
+        "pooled": "Beta cannot be identified on {paths} ({reason}), so it is pooled from the other paths.",
         "assumed": "Beta cannot be identified on {paths} ({reason}), and there is no path to pool from. "
         f"A FRAT5 of {ASSUMED_FRAT5:g} is assumed: replace it with your own.",
         "thin": "Beta on {paths} leans on the other paths or on the prior, as {reason}.",

@@ -6,7 +6,8 @@ family in a cell. Each `start` array has one entry more than there are groups: g
 from `start[g]` up to `start[g + 1]`.
 """
 
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 
@@ -102,6 +103,15 @@ class Network:
         """Add a number for each path to each of its legs."""
         path, position = np.nonzero(self.path_legs >= 0)
         return np.bincount(self.path_legs[path, position], per_path[path], len(self.legs)).astype(float)
+
+    def checksum(self) -> int:
+        """Of all the numbers, in single precision so that processors that round differently agree."""
+        total = 0
+        for part in (self, self.products, self.sellup, self.logit, self.offers):
+            for array in (getattr(part, field.name) for field in fields(part)):
+                if isinstance(array, np.ndarray):
+                    total = zlib.crc32(array.astype(np.float32).tobytes(), total)
+        return total
 
     def __repr__(self) -> str:
         return f"Network({len(self.legs)} legs, {len(self.paths)} paths, {len(self.days_prior)} frames)"

@@ -15,6 +15,7 @@ from fareadj_jax.io.writer import summary_of, write_results
 from fareadj_jax.limits import MAX_ENUMERATED_CLASSES
 from fareadj_jax.methods import DEFAULT_BUCKETS, DYNAMIC, Settings, Solution, Stopwatch, solve
 from fareadj_jax.network import Network
+from fareadj_jax.parallel.hosts import team
 from fareadj_jax.parallel.runtime import Hardware
 
 TABLES = ("adjusted_fares", "availability", "leg_results", "booking_limits", "bid_prices", "frontier")
@@ -98,6 +99,7 @@ def optimize(
         "optimize",
         settings=settings_record(network, settings),
         device=device_name,
+        processes=team.get().size,
         seconds=dict(seconds),
         legs=len(network.legs),
         paths=len(network.paths),

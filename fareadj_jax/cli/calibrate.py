@@ -1,5 +1,6 @@
 """`fareadj calibrate`."""
 
+import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -22,6 +23,8 @@ def calibrate(
         out: The folder for the results. Without it, only the summary is printed.
         format: Of the result tables.
     """
+    # Paths already run on every core, and the matrix library's own threads would only contend with them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from fareadj_jax import calibration
     from fareadj_jax.io.writer import check_folder
 
@@ -41,18 +44,15 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
     paths, frames, rows = (counted(summary[f"{noun}s"], noun) for noun in ("path", "frame", "row"))
     say(f"Calibrated {paths} in {frames} from {rows}, in {seconds:.1f} s.")
     say()
-    say(
-        f"  Beta       {', '.join(f'{count:,} {source}' for source, count in summary['beta_sources'].items())}"
-    )
+    sources = ", ".join(f"{count:,} {source}" for source, count in summary["beta_sources"].items())
+    say(f"  Beta       {sources}")
     say(f"  Converged  {summary['converged']:,} of {paths}")
     if "held_out_rmse" in summary:
-        totals = (
-            f"{summary['held_out_bookings']:,.0f} bookings, {summary['held_out_predicted']:,.0f} predicted"
+        booked, predicted, error = (summary[f"held_out_{name}"] for name in ("bookings", "predicted", "rmse"))
+        say(f"  Held out   {booked:,.0f} bookings, and {predicted:,.0f} predicted")
+        say(
+            f"  Error      {error:.3f} a held-out row, against {summary['class_means_rmse']:.3f} for class means"
         )
-        errors = (
-            f"{summary['held_out_rmse']:.3f} a row, against {summary['class_means_rmse']:.3f} for class means"
-        )
-        say(f"  Held out   {totals}; error {errors}")
     else:
         say("  Held out   nothing, as that takes a path with five departures")
     say()
@@ -61,14 +61,7 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
     for path, source, bookings in busiest.select("path", "beta_source", "bookings").iter_rows():
         curve = fitted.sellup.filter(path=path)
         ends = (f"{curve['frat5'][k]:.2f}" for k in (0, -1))
-        lines.append(
-            (
-                path,
-                source,
-                f"{bookings:,}",
-                *ends,
-                f"{(curve['beta_se'] / curve['beta']).to_numpy().mean():.0%}",
-            )
-        )
+        relative = (curve["beta_se"] / curve["beta"]).to_numpy().mean()
+        lines.append((path, source, f"{bookings:,}", *ends, f"{relative:.0%}"))
     title = "Busiest paths" if summary["paths"] > PATHS_SHOWN else "Path"
     say_table((title, "Beta", "Bookings", "First FRAT5", "Last FRAT5", "Beta's error"), lines, 2)

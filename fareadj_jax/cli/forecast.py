@@ -42,9 +42,8 @@ def forecast(
     note(made.notices)
     summary, seconds = made.summary, time.perf_counter() - began
     paths, frames, rows = (counted(summary[f"{noun}s"], noun) for noun in ("path", "frame", "row"))
-    say(
-        f"Made a {summary['settings']['method']} forecast of {paths} in {frames} from {rows}, in {seconds:.1f} s."
-    )
+    used = summary["settings"]["method"]
+    say(f"Made a {used} forecast of {paths} in {frames} from {rows}, in {seconds:.1f} s.")
     say()
     say(f"  Bookings a departure  {summary['bookings']:,.1f}")
     say(f"  Demand a departure    {summary['demand']:,.1f}")

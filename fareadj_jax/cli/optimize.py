@@ -1,15 +1,21 @@
 """`fareadj optimize`."""
 
 import time
+import zlib
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
 
 from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
+from fareadj_jax.errors import InputError, Problem
 
 if TYPE_CHECKING:
     from fareadj_jax.network import Network
     from fareadj_jax.optimization import Controls
 
+HOSTS = Parameter(group="Several hosts (found by themselves under SLURM)")
 LEGS_SHOWN = 5
 CLASSES_SHOWN = 24
 
@@ -28,6 +34,10 @@ def optimize(
     format: Literal["csv", "parquet"] = "csv",
     device: Literal["cpu", "gpu", "tpu"] | None = None,
     precision: Literal["float32", "float64"] = "float32",
+    coordinator: Annotated[str | None, HOSTS] = None,
+    processes: Annotated[int | None, HOSTS] = None,
+    process_id: Annotated[int | None, HOSTS] = None,
+    host_timeout: Annotated[int, HOSTS] = 60,
 ) -> None:
     """Turn fares and demand into adjusted fares, bid prices or booking limits, and seats to offer.
 
@@ -43,32 +53,51 @@ def optimize(
         format: Of the result tables.
         device: For the dynamic programs. The default is an accelerator if JAX finds one.
         precision: Of the dynamic programs. Everything else is float64.
+        coordinator: HOST:PORT at which process 0 listens.
+        processes: How many share the job. 1 runs alone, even under SLURM.
+        process_id: This one's number, from 0. Process 0 writes the results.
+        host_timeout: Seconds to wait for a process that has not started or has gone silent.
     """
+    from fareadj_jax.cli.hosts import run_in_cluster
+    from fareadj_jax.parallel.hosts import find_cluster
+
+    options: dict[str, Any] = {"method": method, "adjust": not no_adjust, "steps": steps, "all_frames": all_frames}
+    options |= {"buckets": buckets, "device": device, "precision": precision}
+    job = partial(_run, source, structure, options, out, format)
+    if cluster := find_cluster(coordinator, processes, process_id, host_timeout):
+        run_in_cluster(cluster, job)
+    else:
+        job()
+
+
+def _run(source: list[Path], structure: str, options: dict[str, Any], out: Path | None, format: str) -> None:
+    import numpy as np
+
     from fareadj_jax import optimization
     from fareadj_jax.io.reader import read_network
     from fareadj_jax.io.writer import check_folder
+    from fareadj_jax.parallel.hosts import team
 
-    began = time.perf_counter()
-    if out:
+    began, hosts = time.perf_counter(), team.get()
+    if out and hosts.rank == 0:
         check_folder(out)
     with working():
         network = read_network(*source, structure=structure)
         reading = time.perf_counter() - began
-        controls = optimization.optimize(
-            network,
-            method=method,
-            adjust=not no_adjust,
-            steps=steps,
-            all_frames=all_frames,
-            buckets=buckets,
-            device=device,
-            precision=precision,
-        )
+        if hosts.size > 1:
+            job = zlib.crc32(repr(options | {"device": None}).encode(), network.checksum())
+            if np.ptp(hosts.exchange(np.array(job))):
+                raise InputError(
+                    Problem("the processes differ in input or options", "Give them all the same")
+                )
+        controls = optimization.optimize(network, **options)
         controls.summary["seconds"] = {"read": reading} | controls.summary["seconds"]
-        files = controls.write(out, format) if out else []
-    note([*controls.notices, _assumption(method, steps, network.has_connections)])
-    _summarise(network, controls, time.perf_counter() - began)
-    say_written(files)
+        files = controls.write(out, format) if out and hosts.rank == 0 else []
+        hosts.exchange(np.array(True))  # no process reports success before the results are written
+    if hosts.rank == 0:
+        note([*controls.notices, _assumption(options["method"], options["steps"], network.has_connections)])
+        _summarise(network, controls, time.perf_counter() - began)
+        say_written(files)
 
 
 def _assumption(method: str, steps: int | None, connected: bool) -> str:

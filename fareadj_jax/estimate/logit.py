@@ -21,7 +21,7 @@ TOLERANCE = 1e-4  # the squared distance from the maximum, in standard errors
 
 @dataclass(frozen=True)
 class LogitFit:
-    """What `fit_logit` returns. An alternative's utility is the sum of its attributes times their coefficients.
+    """What `fit_logit` returns. A utility is the sum of the attributes times their coefficients.
 
     Attributes:
         coefficients: by attribute, as are `standard_errors`.
@@ -93,7 +93,7 @@ def fit_logit(attributes: Mapping[str, ArrayLike], chosen: ArrayLike, case: Arra
         )
         fault = f"the choices are predicted perfectly by {culprits}, so the likelihood has no maximum"
         raise InputError(
-            Problem(fault, "Drop the attribute, or the alternatives that are never or always chosen")
+            Problem(fault, "Drop the attribute, or alternatives that are never or always chosen")
         )
     remaining = np.linalg.solve(curvature, gradient)
     covariance = whitening @ np.linalg.inv(curvature) @ whitening.T / passengers

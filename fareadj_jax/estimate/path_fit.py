@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float
 
-from fareadj_jax.arrays import Floats, compiled, ratio
+from fareadj_jax.arrays import Flags, Floats, compiled, ratio
 from fareadj_jax.estimate.exposure import lowest_share
 from fareadj_jax.estimate.likelihood import (
     Parameters,
@@ -22,9 +22,14 @@ from fareadj_jax.estimate.likelihood import (
 )
 
 MOST_STEPS = 200
-TOLERANCE = 1e-5  # the squared length of the last step, in standard errors
+# The squared length of the last step, in standard errors: of the reported fit, and of those on the way.
+TOLERANCE, ROUGH_TOLERANCE = 1e-5, 3e-3
 LONGEST_STEP = 2.0
+DEEPEST_CUT = 0.75  # of a volume, along a straight line
 TYPICAL_LOG_SHAPE, LOG_SHAPE_SD = 2.5, 2.0
+# How far a log volume may stray from its path's trends: with its class, its frame, its frame's product
+# demand, and on its own.
+CLASS_SD, FRAME_SD, MIX_SD, OWN_SD = 1.2, 1.0, 0.5, 0.4
 
 
 class Task(NamedTuple):
@@ -48,7 +53,6 @@ class Fit(NamedTuple):
     price_variance: Float[Array, " frames"]
     price_beta_covariance: Float[Array, " frames"]
     held_out: Float[Array, " 5"]  # see `_held_out`
-    objective: Array
     steps: Array
     converged: Array
 
@@ -65,29 +69,40 @@ def volume_precision(frames: int, classes: int) -> Floats:
     is_product = rank >= 0
     place = rank * is_product
     same_frame, same_class = frame[:, None] == frame, rank[:, None] == rank
-    trends = np.stack([3.0 + 0 * frame, 3.0 * is_product, 0.5 * frame * ~is_product, 0.5 * place])
-    trends = np.vstack([trends, 0.5 * frame * is_product, 0.1 * frame * place])
-    covariance = (
-        trends.T @ trends + 1.5**2 * same_class + same_frame * (1 + 0.5**2 * np.outer(is_product, is_product))
+    is_price = ~is_product
+    # Each row is a pattern, scaled by its sd: two levels, and trends over the frames and down the classes.
+    trends = np.stack(
+        [
+            np.full(len(frame), 3),
+            3 * is_product,
+            frame * is_price / 2,
+            frame * is_product / 2,
+            place / 2,
+            frame * place / 10,
+        ]
     )
-    return np.asarray(np.linalg.inv(covariance + 0.6**2 * np.eye(len(frame))), float)
+    by_frame = same_frame * (FRAME_SD**2 + MIX_SD**2 * np.outer(is_product, is_product))
+    covariance = trends.T @ trends + by_frame + CLASS_SD**2 * same_class + OWN_SD**2 * np.eye(len(frame))
+    return np.asarray(np.linalg.inv(covariance), float)
 
 
 @compiled()
-def fit_paths(tasks: Task, wanted: Array, precision: Array, with_errors: Array) -> Fit:
-    """Fit the `wanted` paths of a block in turn, so that each stays in the cache and stops when it is done."""
+def fit_paths(tasks: Task, wanted: Flags, precision: Floats, is_final: bool) -> Fit:
+    """Fit the `wanted` paths in turn, so that each stays in the cache and stops when it is done.
+
+    Only a final fit is taken to full precision and has variances.
+    """
 
     def fit(task: Task) -> Fit:
-        return _fit(task, precision, with_errors)
+        return _fit(task, precision, is_final)
 
     def fit_if_wanted(entry: tuple[Task, Array]) -> Fit:
         fitted: Fit = lax.cond(entry[1], fit, skip, entry[0])
         return fitted
 
     def skip(task: Task) -> Fit:
-        start, zero = task.start, jnp.zeros(())
-        volumes = (start.product, start.price, start.price)
-        return Fit(start, task.beta_precision, *volumes, jnp.zeros(5), zero, jnp.zeros((), int), zero > 0)
+        volumes, steps = (task.start.product, task.start.price, task.start.price), jnp.zeros((), int)
+        return Fit(task.start, task.beta_precision, *volumes, jnp.zeros(5), steps, steps > 0)
 
     fits: Fit = lax.map(fit_if_wanted, (tasks, wanted))
     return fits
@@ -95,26 +110,25 @@ def fit_paths(tasks: Task, wanted: Array, precision: Array, with_errors: Array) 
 
 class _State(NamedTuple):
     parameters: Parameters
-    objective: Array
     factor: Array  # Cholesky's, of the curvature
     decrement: Array
     steps: Array
 
 
-def _fit(task: Task, precision: Array, with_errors: Array) -> Fit:
+def _fit(task: Task, precision: Floats, is_final: bool) -> Fit:
     bookings, open_share = task.bookings.astype(float), task.open_share.astype(float)
     lowest = lowest_share(open_share, task.fare, 1)
     used = task.used[None, None]
     sales = summarise(bookings * used, open_share * used, lowest * used, task.fare, task.knots)
     prior_precision = jax.scipy.linalg.block_diag(precision, task.beta_precision)
     prior_mean = jnp.concatenate([jnp.full(len(precision), task.level), task.beta_mean])
+    tolerance = jnp.where(is_final, TOLERANCE, ROUGH_TOLERANCE)
     is_volume = jnp.arange(len(prior_mean)) < len(precision)
 
     def penalty(parameters: Parameters) -> Array:
         gap = parameters.means() - prior_mean
-        return (
-            gap @ prior_precision @ gap + ((parameters.shape - TYPICAL_LOG_SHAPE) / LOG_SHAPE_SD) ** 2
-        ) / 2
+        unusual = (parameters.shape - TYPICAL_LOG_SHAPE) / LOG_SHAPE_SD
+        return jnp.asarray(gap @ prior_precision @ gap + unusual**2) / 2
 
     def objective(parameters: Parameters) -> Array:
         return negative_log_likelihood(parameters, sales) + penalty(parameters)
@@ -131,32 +145,31 @@ def _fit(task: Task, precision: Array, with_errors: Array) -> Fit:
         direction = -cho_solve((factor, True), gradient)
         shape_step = -by_shape / (jnp.abs(shape_curvature) + LOG_SHAPE_SD**-2)
         decrement = -(direction @ gradient + shape_step * by_shape)
-        direction *= jnp.minimum(1, LONGEST_STEP / jnp.abs(direction).max())
+        direction *= jnp.minimum(1, LONGEST_STEP / jnp.abs(direction[len(precision) :]).max())
         shape_step = jnp.clip(shape_step, -LONGEST_STEP, LONGEST_STEP)
         promised = -(direction @ gradient + shape_step * by_shape)
 
         def moved(length: Array) -> Parameters:
-            return here.with_means(here.means() + length * direction)._replace(
-                shape=here.shape + length * shape_step
-            )
+            change = jnp.where(is_volume, _straightened(length * direction), length * direction)
+            return here.with_means(here.means() + change)._replace(shape=here.shape + length * shape_step)
 
         def falls_short(length: Array) -> Array:
-            enough = objective(moved(length)) <= value + charge - 0.3 * length * promised
-            return ~enough & (length > 1e-4) & (decrement > TOLERANCE)
+            enough = objective(moved(length)) <= value + charge - 0.1 * length * promised
+            return jnp.asarray(~enough & (length > 1e-4) & (decrement > tolerance))
 
         length = lax.while_loop(falls_short, lambda length: length / 2, jnp.ones(()))
         there = jax.tree.map(
             lambda new, old: jnp.where(jnp.isfinite(decrement), new, old), moved(length), here
         )
-        return _State(there, value + charge, factor, decrement, state.steps + 1)
+        return _State(there, factor, decrement, state.steps + 1)
 
-    first = _State(task.start, jnp.zeros(()), prior_precision, jnp.full((), jnp.inf), jnp.zeros((), int))
+    first = _State(task.start, prior_precision, jnp.full((), jnp.inf), jnp.zeros((), int))
     last = lax.while_loop(
-        lambda state: (state.decrement > TOLERANCE) & (state.steps < MOST_STEPS), step, first
+        lambda state: (state.decrement > tolerance) & (state.steps < MOST_STEPS), step, first
     )
     found, corner = last.parameters, last.factor[len(precision) :, len(precision) :]
     variances = lax.cond(
-        with_errors,
+        is_final,
         lambda: _variances(found, last.factor, task.knots),
         lambda: (found.product, found.price, found.price),
     )
@@ -165,8 +178,18 @@ def _fit(task: Task, precision: Array, with_errors: Array) -> Fit:
         lambda: jnp.zeros(5),
         lambda: _held_out(found, sales, bookings, open_share, lowest, task.used),
     )
-    converged = last.decrement <= TOLERANCE
-    return Fit(found, corner @ corner.T, *variances, held_out, last.objective, last.steps, converged)
+    return Fit._make(
+        (found, corner @ corner.T, *variances, held_out, last.steps, last.decrement <= tolerance)
+    )
+
+
+def _straightened(change: Array) -> Array:
+    """The change in a log volume that moves the volume itself in a straight line, as far as it can.
+
+    The cheapest class fixes the sum of two volumes. That valley is straight, and curved in their logarithms.
+    """
+    within = jnp.maximum(change, -DEEPEST_CUT)
+    return jnp.log1p(within) + jnp.maximum(change - within, -LONGEST_STEP)
 
 
 def _variances(parameters: Parameters, factor: Array, knots: Array) -> tuple[Array, Array, Array]:

@@ -72,7 +72,8 @@ def hybrid_forecast(
     cells = jnp.zeros(bookings.shape[:-3] + bookings.shape[-2:], bookings.dtype)
     _, fare, frat5 = aligned(forecast=cells, fare=checked("fare", fare), frat5=frat5[..., None])
     past = fare[..., None, :, :] if past_fare is None else checked("past_fare", past_fare)
-    return _hybrid(*aligned(bookings=bookings, open=share, past_fare=past), fare, frat5)
+    bookings, share, past = aligned(bookings=bookings, open=share, past_fare=past)
+    return _hybrid(bookings, share, past, fare, frat5)
 
 
 def _history(bookings: Numbers, open: Numbers) -> list[Array]:

@@ -47,7 +47,8 @@ class Evidence(NamedTuple):
 def knot_weights(frames: int) -> Floats:
     """[frames, knots]: each frame is a knot, or lies between two when there are many."""
     knots = min(frames, MOST_KNOTS)
-    return np.maximum(1 - np.abs(np.linspace(0, knots - 1, frames)[:, None] - np.arange(knots)), 0)
+    distance = np.abs(np.linspace(0, knots - 1, frames)[:, None] - np.arange(knots))
+    return np.asarray(np.maximum(1 - distance, 0))
 
 
 def vague_belief(paths: int, knots: int) -> Belief:
@@ -137,4 +138,4 @@ def _log_evidence(surprise: Floats, precision: Floats, covariance: Floats) -> Fl
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
-    return (matrices @ vectors[..., None])[..., 0]
+    return np.asarray(matrices @ vectors[..., None])[..., 0]

@@ -60,7 +60,7 @@ def calibrate_history(history: History) -> Estimates:
             pooled = pool(_evidence(history, survey, prior, fits))
         spread = np.sqrt(np.diagonal(pooled.covariance, axis1=1, axis2=2))
         is_last = round_number == MOST_ROUNDS or np.mean(abs(pooled.mean - prior.mean) / spread) < SETTLED
-        prior, fits = pooled, fit_history(history, survey, pooled, fits, with_errors=bool(is_last))
+        prior, fits = pooled, fit_history(history, survey, pooled, fits, is_final=bool(is_last))
         if is_last:
             break
     trial = fit_history(history, survey, prior, fits, hold_out=True)
@@ -133,7 +133,7 @@ def fit_history(
     prior: Belief,
     earlier: list[Any] | None = None,
     *,
-    with_errors: bool = False,
+    is_final: bool = False,
     hold_out: bool = False,
 ) -> list[Any]:
     """A `Fit` of NumPy arrays for each block, starting from the `earlier` ones."""
@@ -146,28 +146,25 @@ def fit_history(
     def fit(number: int) -> Any:
         block = history.blocks[number]
         paths, departure = block.paths, np.arange(block.shape.departures)
-        start = earlier[number].parameters if earlier else _first_guess(history, block, survey, prior)
+        start = earlier[number].parameters if earlier else first_guess(history, block, survey, prior)
         held = (departure % HOLD_OUT_EVERY == HOLD_OUT_EVERY - 1) & (
             departure < history.departures[paths, None]
         )
         each = (paths, None, None, None)
-        task = Task(
-            *(block.bookings, block.open_share),
-            (block.fare - survey.usual_fare[each]) / survey.base_fare[each],
-            weights[history.over_block(block, history.frame, 0).max(2).astype(int)],
-            ~(held & hold_out),
-            *(survey.level[paths], prior.mean[paths], precision[paths]),
-            start._replace(beta=np.where(fixed[paths, None], prior.mean[paths], start.beta)),
-        )
+        fare = (block.fare - survey.usual_fare[each]) / survey.base_fare[each]
+        knots = weights[history.over_block(block, history.frame, 0).max(2).astype(int)]
+        start = start._replace(beta=np.where(fixed[paths, None], prior.mean[paths], start.beta))
+        rows = (block.bookings, block.open_share, fare, knots, ~(held & hold_out))
+        task = Task._make((*rows, survey.level[paths], prior.mean[paths], precision[paths], start))
         wanted = np.arange(block.shape.paths) < len(paths)
         tasks = jax.tree.map(lambda part: filled(block, part), task)
-        fits = fit_paths(tasks, wanted, volume_precision(*block.shape[:2]), with_errors)
+        fits = fit_paths(tasks, wanted, volume_precision(*block.shape[:2]), is_final)
         return jax.tree.map(lambda part: np.asarray(part)[: len(paths)], fits)
 
     return list(in_threads("Testing" if hold_out else "Fitting", fit, range(len(history.blocks))))
 
 
-def _first_guess(history: History, block: Block, survey: Survey, prior: Belief) -> Any:
+def first_guess(history: History, block: Block, survey: Survey, prior: Belief) -> Any:
     """Half of each product's bookings are of either kind."""
     bookings, exposure = (history.over_block(block, part, 0) for part in (history.bookings, history.exposure))
     typical = np.exp(survey.level[block.paths, None, None])

@@ -47,12 +47,11 @@ def _from_table(source: Source, named: NamedHistory) -> tuple[Floats, list[str]]
     table = read_table(FRAT5, [sheet], findings)
     findings.refuse(table, table.numbers("frat5", 2.0) <= 1, "frat5", "{frat5} is not above 1", ABOVE_ONE)
     findings.stop_if_any()
-    frames, nothing = len(history.days_prior), np.zeros(len(table), int)
-    path = table.codes("path", named.paths).astype(int) if table.has("path") else nothing
-    frame = (
-        ragged.find(-history.days_prior, -table.numbers("days_prior")) if table.has("days_prior") else nothing
-    )  # type: ignore[arg-type]
-    rows = np.flatnonzero((path >= 0) & (frame >= 0))
+    frames = len(history.days_prior)
+    path = table.codes("path", named.paths).astype(int) if table.has("path") else np.zeros(len(table), int)
+    day = table.numbers("days_prior", history.days_prior[0])
+    frame = np.minimum(np.searchsorted(-history.days_prior, -day), frames - 1)
+    rows = np.flatnonzero((path >= 0) & (history.days_prior[frame] == day))
     key = path[rows] * frames + frame[rows]
     rows, key = rows[np.argsort(key, kind="stable")], np.sort(key)
     findings.refuse_repeats(table, key, rows, "frat5", "the frat5")

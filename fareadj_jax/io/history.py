@@ -68,7 +68,7 @@ def read_history(source: Source, most_products: int = MAX_FRAMES * MAX_CLASSES) 
     days_prior = pl.Series(day).unique().sort(descending=True).to_numpy() + 0.0
     if len(days_prior) > MAX_FRAMES:
         fault = f"there are {len(days_prior):,} frames, and the limit is {MAX_FRAMES:,}"
-        findings.refuse(table, day.argmax(keepdims=True), "days_prior", fault, "Merge neighbouring days")
+        findings.refuse(table, np.array([day.argmax()]), "days_prior", fault, "Merge neighbouring days")
     rows = Rows(
         table.codes("path", paths),
         table.codes("departure", table.text("departure").unique().sort()),
@@ -169,7 +169,7 @@ def _assumptions(history: History, paths: pl.Series, rows: int) -> list[str]:
     notices = []
     if missing := int(history.departures[history.path].sum()) - rows:
         notices.append(
-            f"{missing:,} rows are missing from some departures. They are taken as closed, not as open and unsold."
+            f"{missing:,} rows are missing from some departures. They count as closed, not as unsold."
         )
     if history.varies.any():
         notices.append(
@@ -177,7 +177,7 @@ def _assumptions(history: History, paths: pl.Series, rows: int) -> list[str]:
         )
     if (unseen := history.exposure == 0).any():
         notices.append(
-            f"Some classes were never open in a frame on {among(unseen)}, so they get no product demand there. "
-            "If a rule such as advance purchase closes them, leave their rows out of the history."
+            f"Some classes were never open in a frame on {among(unseen)}, so they get no product demand "
+            "there. If a rule such as advance purchase closes them, leave their rows out of the history."
         )
     return notices

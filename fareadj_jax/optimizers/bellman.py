@@ -13,7 +13,7 @@ from fareadj_jax.arrays import Numbers, aligned, checked, compiled, is_traced, r
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.frontier.ladder import adjust_fares
 from fareadj_jax.limits import MAX_REQUESTS, MAX_SEATS
-from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme, State, advance, gain_of_lines, stage
+from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme, State, advance, gain_of_products, stage
 from fareadj_jax.optimizers.time_steps import poisson_steps
 
 # Reverse mode needs loops of fixed length. These nest, skip what is not needed and recompute the rest,
@@ -142,13 +142,12 @@ def _departure(seats: int, fare: Array) -> State:
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _bid_prices(scheme: Scheme, seats: int, fare: Array, demand: Array, steps: Array, most: Array) -> Array:
     falling, ranked = lax.sort((-fare, demand), num_keys=1)
-    lines = (jnp.cumsum(-falling * ranked, axis=1), jnp.cumsum(ranked, axis=1))
 
     def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
-        state = advance(state, gain_of_lines(*entry[:2]), scheme, *entry[2:])
+        state = advance(state, gain_of_products(*entry[:2]), scheme, *entry[2:])
         return state, state.bid
 
-    entries: tuple[Array, ...] = (*lines, steps, most)
+    entries: tuple[Array, ...] = (-falling, ranked, steps, most)
     bids: Array = lax.scan(frame, _departure(seats, fare), entries, reverse=True)[1]
     return bids
 

@@ -32,8 +32,14 @@ DISCRETE = Scheme((0.0,), (1.0,))
 POISSON = Scheme((0.0, -5 / 9, -153 / 128), (1 / 3, 15 / 16, 8 / 15))
 
 
-def gain_of_lines(revenue: Float[Array, "lines *legs"], demand: Float[Array, "lines *legs"]) -> Gain:
-    """`g(b) = max(0, max over k of revenue[k] - demand[k] * b)`."""
+def gain_of_products(value: Float[Array, "lines *legs"], rate: Float[Array, "lines *legs"]) -> Gain:
+    """`g(b) = max(0, max over k of TR[k] - Q[k] * b)`, for products by falling value."""
+
+    def add(total: Array, product: Array) -> tuple[Array, Array]:
+        return total + product, total + product
+
+    products = jnp.stack([value * rate, rate], axis=1)
+    revenue, demand = lax.scan(add, products[0] * 0, products)[1].swapaxes(0, 1)
     if len(revenue) > MOST_UNROLLED:
         return lambda bid: (revenue[..., None] - demand[..., None] * bid[None]).max(0, initial=0)
     lines = [(revenue[k, ..., None], demand[k, ..., None]) for k in range(len(revenue))]

@@ -16,6 +16,10 @@ from fareadj_jax.errors import InputError, Problem
 Item = TypeVar("Item")
 Done = TypeVar("Done")
 
+# For programs that run one to a core. XLA would otherwise hand half of every few microseconds' loop to
+# another thread, which halves the speed.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
 # Called with a stage's name and the share of it that is done.
 progress: ContextVar[Callable[[str, float], None]] = ContextVar("progress", default=lambda stage, share: None)
 
@@ -84,6 +88,6 @@ def in_threads(
             yield finished
 
 
-def for_each(stage: str, work: Callable[[Item], None], items: Iterable[Item]) -> None:
+def for_each(stage: str, work: Callable[[Item], None], items: Iterable[Item], workers: int = 0) -> None:
     """`in_threads` for work that writes its own part of a shared array."""
-    deque(in_threads(stage, work, items), maxlen=0)
+    deque(in_threads(stage, work, items, workers), maxlen=0)

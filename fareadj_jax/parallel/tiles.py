@@ -17,7 +17,8 @@ SEATS, COARSE_SEATS = (
     (48, 208, 560, 1040, 5008),
 )
 LINES, COARSE_LINES = (6, 10, 16, 24, 32, 40, 48, 64, 96, 128), (10, 24, 64, 128)
-CPU_ENTRIES = 13_312
+CPU_ENTRIES = 26_624
+LONG_ENTRIES = 6_656  # legs with very many steps are rare, and padding beside them is dear
 ACCELERATOR_ENTRIES = 1 << 22
 # A shape of its own must save about the time that loading its program takes, in units of `_work`.
 WORTH_A_SHAPE = 1e9
@@ -37,7 +38,7 @@ class Tile(NamedTuple):
 
 
 def plan_tiles(
-    legs: Ints, seats: Ints, lines: Ints, steps: Ints, *, devices: int, on_cpu: bool
+    legs: Ints, seats: Ints, lines: Ints, steps: Ints, *, devices: int, on_cpu: bool, long: bool = False
 ) -> list[Tile]:
     """Tiles for these legs, the longest first so that the workers finish together."""
     fine = np.stack([ragged.size_class(seats, SEATS), ragged.size_class(lines, LINES)])
@@ -50,7 +51,7 @@ def plan_tiles(
     tiles = []
     for members in np.split(order, edges[1:-1]) if len(order) else []:
         width, depth = padded[:, members[0]].tolist()
-        rows = max(1, CPU_ENTRIES // width)
+        rows = max(1, (LONG_ENTRIES if long else CPU_ENTRIES) // width)
         if not on_cpu:
             rows = min(ACCELERATOR_ENTRIES // width, 1 << (-(-len(members) // devices) - 1).bit_length())
         for begin in range(0, len(members), rows * devices):

@@ -1,0 +1,72 @@
+"""Running a command as one of several processes.
+
+JAX aborts a process whose peer is lost, so the work runs in a child and this process explains its end.
+"""
+
+import multiprocessing
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from fareadj_jax.cli.screen import warn
+from fareadj_jax.errors import InputError
+from fareadj_jax.parallel.hosts import Cluster, Team, team
+
+
+def run_in_cluster(cluster: Cluster, job: Callable[[], None]) -> None:
+    context = multiprocessing.get_context("spawn")
+    hear, tell = context.Pipe(duplex=False)
+    with tempfile.TemporaryDirectory(prefix="fareadj-") as folder:
+        log = Path(folder, "native.log")
+        log.touch()
+        child = context.Process(target=_work, args=(cluster, job, tell, log))
+        child.start()
+        tell.close()
+        try:
+            outcome = hear.recv()
+            child.join()
+        except EOFError:
+            lines = [
+                line for line in log.read_text(errors="replace").splitlines() if line.startswith(("F", "E"))
+            ]
+            warn(
+                f"error: process {cluster.process_id} of {cluster.processes} stopped, because it or another "
+                f"died or could not reach {cluster.coordinator} within {cluster.timeout} s. Results without "
+                "a summary.json are incomplete. Check each process's output and the address, then run again."
+            )
+            if lines:
+                warn(f"note: JAX said: {lines[-1].partition('] ')[2][:400]}")
+            raise SystemExit(1) from None
+        finally:
+            child.kill()
+            child.join()
+    if outcome is not None:
+        raise outcome
+
+
+def _work(cluster: Cluster, job: Callable[[], None], tell: "Connection[object, object]", log: Path) -> None:
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    # Our own messages still reach the user, while JAX's native ones go to the log.
+    sys.stderr = os.fdopen(os.dup(2), "w", buffering=1)
+    os.dup2(os.open(log, os.O_WRONLY), 2)
+    try:
+        team.set(Team.join(cluster))
+    except RuntimeError as error:
+        os.write(2, f"E] {error}\n".encode())
+        os._exit(1)
+    try:
+        job()
+        sys.stdout.flush()
+        tell.send(None)
+    except (InputError, OSError, MemoryError, KeyboardInterrupt) as error:
+        tell.send(error)
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,171 @@
+"""Devices, hosts and the compilation cache change the time, and nothing else."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import fareadj_jax as fa
+from fareadj_jax.example import example_tables
+from fareadj_jax.optimizers.engine import tile_kernel
+from fareadj_jax.optimizers.recursion import DISCRETE, POISSON
+from fareadj_jax.parallel.hosts import Cluster, find_cluster
+from fareadj_jax.parallel.tiles import plan_tiles
+from tests.conftest import ROOT
+
+PAPER = ROOT / "configs" / "two_legs"
+WAIT = 200  # seconds, so that a hang fails
+
+
+@pytest.fixture(scope="module")
+def scenario(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scenario")
+    for name, table in example_tables(9).items():
+        table.write_parquet(folder / f"{name}.parquet")
+    return folder
+
+
+@pytest.fixture
+def address():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return f"127.0.0.1:{server.getsockname()[1]}"
+
+
+def finish(child):
+    output = child.communicate(timeout=WAIT)
+    return subprocess.CompletedProcess(child.args, child.returncode, *output)
+
+
+def assert_equals_one_device(scenario, folder):
+    alone = fa.optimize(fa.read_network(scenario), all_frames=True)
+    assert_frame_equal(pl.read_csv(folder / "bid_prices.csv"), alone.bid_prices, abs_tol=1e-3, rel_tol=0)
+    assert_frame_equal(pl.read_csv(folder / "availability.csv"), alone.availability)
+    return json.loads((folder / "summary.json").read_text())
+
+
+def test_several_devices(process, scenario, tmp_path):
+    assert (
+        finish(
+            process("optimize", scenario, "--all-frames", "--out", tmp_path, JAX_NUM_CPU_DEVICES="3")
+        ).returncode
+        == 0
+    )
+    assert assert_equals_one_device(scenario, tmp_path)["device"] == "3 x cpu"
+
+
+def test_two_processes_make_one_result(process, scenario, address, tmp_path):
+    shared = ("optimize", scenario, "--all-frames", "--coordinator", address, "--processes", 2)
+    children = [process(*shared, "--process-id", k, "--out", tmp_path / str(k)) for k in range(2)]
+    runs = [finish(child) for child in children]
+    assert [run.returncode for run in runs] == [0, 0], runs
+    assert assert_equals_one_device(scenario, tmp_path / "0")["processes"] == 2
+    assert not (tmp_path / "1").exists()
+
+
+def test_processes_with_different_input_are_refused(process, scenario, address):
+    shared = ("--coordinator", address, "--processes", 2, "--process-id")
+    children = [process("optimize", source, *shared, k) for k, source in enumerate((scenario, PAPER))]
+    for run in map(finish, children):
+        assert (run.returncode, "differ in input" in run.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("survivor", [0, 1])
+def test_a_dead_peer_ends_the_run_with_a_clear_error(process, address, tmp_path, survivor):
+    joins_and_dies = (
+        "import os; from fareadj_jax.parallel.hosts import Cluster, Team;"
+        f"Team.join(Cluster('{address}', 2, {1 - survivor}, 15)); os._exit(9)"
+    )
+    hosts = ("--coordinator", address, "--processes", 2, "--process-id", survivor, "--host-timeout", 15)
+    child = process("optimize", PAPER, "--out", tmp_path / "out", *hosts)
+    assert (
+        subprocess.run([sys.executable, "-c", joins_and_dies], capture_output=True, timeout=WAIT).returncode
+        == 9
+    )
+    run = finish(child)
+    assert run.returncode == 1
+    assert f"error: process {survivor} of 2 stopped" in run.stderr
+    assert "Traceback" not in run.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_slurm_is_detected_and_can_be_declined(monkeypatch):
+    slurm = {"JOB_ID": "4097", "STEP_NODELIST": "node[07-09]", "NTASKS": "3", "PROCID": "2", "LOCALID": "0"}
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert find_cluster(None, None, None, 60) == Cluster("node07:61441", 3, 2, 60, 0)
+    assert find_cluster(None, 1, None, 60) is None
+
+
+@pytest.mark.parametrize(
+    "hosts", [("--processes", 2), ("--coordinator", "127.0.0.1:1", "--processes", 2, "--process-id", 2)]
+)
+def test_hosts_must_be_fully_described(command, hosts):
+    assert command("optimize", PAPER, *hosts).returncode == 2
+
+
+def test_the_cache_serves_a_changed_network_and_its_faults_cost_only_time(process, tmp_path):
+    def run(source, cache):
+        finished = finish(process("optimize", source, JAX_COMPILATION_CACHE_DIR=str(cache)))
+        assert (finished.returncode, "Warning" in finished.stderr) == (0, False)
+        return finished.stdout.splitlines()[1:]
+
+    cache, tomorrow = tmp_path / "cache", tmp_path / "tomorrow.csv"
+    first = run(PAPER, cache)
+    programs = set(cache.iterdir())
+    tomorrow.write_text("leg,capacity,class,fare,price_demand\nA,93,Y,900,20\nA,93,Q,600,70\n")
+    run(tomorrow, cache)
+    assert set(cache.iterdir()) == programs != set()
+    for program in programs:
+        program.write_bytes(program.read_bytes()[:99])
+    assert run(PAPER, cache) == first
+    assert run(PAPER, tomorrow / "under a file") == first
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_a_ferry_pads_no_aircraft(on_cpu):
+    seats, lines = np.append(np.full(10_000, 200), 5000), np.append(np.full(10_000, 10), 26)
+    tiles = plan_tiles(np.arange(10_001), seats, lines, 6 * seats, devices=2, on_cpu=on_cpu)
+    assert sorted(np.concatenate([tile.legs for tile in tiles])) == list(range(10_001))
+    assert {tile.shape[1:] for tile in tiles if 10_000 not in tile.legs} == {(208, 10)}
+    assert len(tiles) == (41 if on_cpu else 2)
+
+
+FARE = jnp.linspace(500.0, 100, 4)
+SETS = fa.all_offer_sets(4)
+KERNELS = {
+    "adjust": lambda x: fa.adjust_fares(
+        FARE, price_demand=fa.sellup_demand(FARE, x[0], 0.01), family=[0, 0, 1, 1]
+    ),
+    "logit": lambda x: fa.adjust_logit_fares(FARE, 9, x),
+    "frontier": lambda x: fa.efficient_frontier(FARE, SETS, fa.logit_sales(SETS, 9, x)),
+    "emsrb": lambda x: fa.seats_from_limits(fa.emsrb(FARE, x, seats=9).booking_limit),
+    "deterministic": lambda x: fa.deterministic_optimum(FARE, x, seats=9),
+    "bellman": lambda x: fa.seats_from_bid_prices(FARE, fa.bellman(FARE, x, seats=9).bid_price[0], 5),
+    "gradient": jax.grad(lambda x: fa.pricing_dp(FARE, x, seats=9).revenue),
+    "exact": lambda x: fa.exact_network_dp(FARE[None], x[None], paths=[[0, 1]], seats=[2, 2], steps=20),
+}
+
+
+def assert_lowers(function, *arguments):
+    for platform in ("cuda", "tpu"):
+        assert "callback" not in jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_array_functions_lower_for_accelerators(name):
+    assert_lowers(jax.jit(lambda x: jax.tree.leaves(KERNELS[name](x))), jnp.ones(4))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "long", "lines"), [(POISSON, False, 10), (POISSON, True, 10), (DISCRETE, False, 192)]
+)
+def test_the_tiled_kernel_lowers_for_accelerators(scheme, long, lines):
+    kernel = tile_kernel(scheme, 208, True, long, tuple(jax.devices()))
+    assert_lowers(kernel, *jnp.ones((2, 16, lines, 4096)), jnp.ones((16, 4096), jnp.int32))
