@@ -28,9 +28,7 @@ def main() -> None:
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part named {unknown.pop()}")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # a cache would hide the time to compile
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, JAX {version('jax')}"
-    )
+    print(f"{os.cpu_count()} cores, {platform.machine()}, JAX {version('jax')}")
     for name in options.parts or PARTS:
         print()
         with tempfile.TemporaryDirectory() as folder:

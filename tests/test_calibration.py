@@ -46,7 +46,7 @@ def test_a_constant_beta_is_recovered_under_reactive_closures(truth, fitted):
 @pytest.mark.parametrize(
     "settings",
     [{"trend": 1.0}, {"product": 0.0}, {"fare_noise": 0.1, "slices": 2}],
-    ids=lambda settings: [*settings][0],
+    ids=lambda settings: next(iter(settings)),
 )
 def test_beta_is_recovered_from_other_kinds_of_history(settings):
     truth = known_history(150, seed=8, **settings)

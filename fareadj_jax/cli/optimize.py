@@ -61,7 +61,12 @@ def optimize(
     from fareadj_jax.cli.hosts import run_in_cluster
     from fareadj_jax.parallel.hosts import find_cluster
 
-    options: dict[str, Any] = {"method": method, "adjust": not no_adjust, "steps": steps, "all_frames": all_frames}
+    options: dict[str, Any] = {
+        "method": method,
+        "adjust": not no_adjust,
+        "steps": steps,
+        "all_frames": all_frames,
+    }
     options |= {"buckets": buckets, "device": device, "precision": precision}
     job = partial(_run, source, structure, options, out, format)
     if cluster := find_cluster(coordinator, processes, process_id, host_timeout):

@@ -13,7 +13,15 @@ from fareadj_jax.arrays import Numbers, aligned, checked, compiled, is_traced, r
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.frontier.ladder import adjust_fares
 from fareadj_jax.limits import MAX_REQUESTS, MAX_SEATS
-from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme, State, advance, gain_of_products, stage
+from fareadj_jax.optimizers.recursion import (
+    DISCRETE,
+    POISSON,
+    Scheme,
+    State,
+    advance,
+    gain_of_products,
+    stage,
+)
 from fareadj_jax.optimizers.time_steps import poisson_steps
 
 # Reverse mode needs loops of fixed length. These nest, skip what is not needed and recompute the rest,

@@ -61,7 +61,9 @@ def solve_legs(
     def solve(job: tuple[Tile, bool]) -> None:
         (shape, legs), compensated = job
         kernel = tile_kernel(scheme, shape.seats, all_frames, compensated, devices)
-        bids = np.asarray(kernel(*tile_arrays(gains, counts, job[0], len(devices), dtype)))[:frames, : len(legs)]
+        bids = np.asarray(kernel(*tile_arrays(gains, counts, job[0], len(devices), dtype)))[
+            :frames, : len(legs)
+        ]
         # Rounding must not take a price out of its range, or let it rise with the seats.
         bids = np.minimum.accumulate(np.maximum(bids, 0), axis=-1) * gains.scale[legs, None]
         np.minimum(bids, gains.top[legs, None], out=bids)
