@@ -5,6 +5,7 @@ import numpy as np
 from fareadj_jax.arrays import Floats, Ints
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.choice_tables import read_logit, read_offers, read_sellup
+from fareadj_jax.io.dialect import Dialect
 from fareadj_jax.io.products import STRUCTURES, Catalogue, has_no_demand, read_products
 from fareadj_jax.io.schedule import read_schedule
 from fareadj_jax.io.schema import DEMANDS, NETWORK_TABLES
@@ -17,14 +18,22 @@ from fareadj_jax.parallel import ragged
 CHOICE_TABLES = ("sellup", "logit", "offers")
 
 
-def read_network(*sources: Source, structure: str = "differentiated") -> Network:
+def read_network(
+    *sources: Source,
+    structure: str = "differentiated",
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Network:
     """Read, merge and check a network's tables.
 
     Args:
-        sources: folders of named tables, CSV, TSV or Parquet files, or polars data frames. A file or
-            frame on its own is recognised by its columns.
+        sources: folders or workbooks of named tables, CSV, TSV, Parquet or xlsx files, or polars or pandas
+            data frames. A file or frame on its own is recognised by its columns.
         structure: what `demand` means where `products` has no `structure`: "differentiated" demand
             buys only its own class, and "undifferentiated" demand the lowest open one.
+        encoding: of text files that are not UTF-8 or UTF-16, such as "cp1252". The default is a guess,
+            which is stated in the notices.
+        decimal: "point" or "comma", for files in which 1,200 or 1.200 could mean either.
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
@@ -32,7 +41,7 @@ def read_network(*sources: Source, structure: str = "differentiated") -> Network
     if structure not in STRUCTURES:
         raise InputError(Problem(f"structure is {structure!r}", f"Choose {' or '.join(STRUCTURES)}"))
     findings = Findings()
-    sheets = find_sheets(sources, findings)
+    sheets = find_sheets(sources, findings, Dialect(encoding, decimal))
     unopened = bool(findings.problems)
     tables = {name: read_table(NETWORK_TABLES[name], found, findings) for name, found in sheets.items()}
     if any(len(tables[name].sheets) < len(found) for name, found in sheets.items()) or unopened:

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.dialect import UNSTATED, Dialect
 from fareadj_jax.io.files import SUFFIXES, WORKBOOKS, Sheet, open_sheet
 from fareadj_jax.io.schema import NETWORK_TABLES, recognise
 from fareadj_jax.io.table import Findings, listed
@@ -27,7 +28,9 @@ def as_sheet(source: Source, name: str = "the data frame") -> Sheet:
     return open_sheet(Path(source))
 
 
-def find_sheets(sources: Sequence[Source], findings: Findings) -> dict[str, list[Sheet]]:
+def find_sheets(
+    sources: Sequence[Source], findings: Findings, dialect: Dialect = UNSTATED
+) -> dict[str, list[Sheet]]:
     sheets: dict[str, list[Sheet]] = {name: [] for name in NETWORK_TABLES}
     for number, source in enumerate(sources, 1):
         with findings.gathering():

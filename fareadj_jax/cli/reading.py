@@ -1,0 +1,39 @@
+"""The options that settle what a file leaves open, shared by every command that reads tables."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from cyclopts import Parameter
+
+
+@Parameter(name="*", group="Reading files")
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read the tables.
+
+    Args:
+        encoding: Of text files that are not UTF-8 or UTF-16, such as cp1252. The default is a guess.
+        decimal: The decimal mark, for files in which 1,200 or 1.200 could mean either.
+    """
+
+    encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+
+    def keywords(self) -> dict[str, Any]:
+        """As the library's functions take them."""
+        return asdict(self)
+
+
+@Parameter(name="*", group="Reading files")
+@dataclass(frozen=True, kw_only=True)
+class HistoryReading(Reading):
+    """How to read a history.
+
+    Args:
+        dates: The order of day, month and year, for departures such as 01/02/2026.
+    """
+
+    dates: Literal["dmy", "mdy", "ymd"] | None = None
+
+
+AS_SAVED, HISTORY_AS_SAVED = Reading(), HistoryReading()
