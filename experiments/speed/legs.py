@@ -34,7 +34,7 @@ def tables(
     routes = names.gather(owner) + "/" + pl.Series(np.tile(np.arange(paths), len(fare))).cast(pl.String)
     rows = {
         "path": routes.gather(leg * paths + item % paths),
-        "days_prior": 4 * (FRAMES - frame),
+        "days_prior": 4 * (fare.shape[1] - frame),
         "class": "C" + pl.Series(item // paths).cast(pl.String),
         "fare": fare.ravel(),
         "demand": demand.ravel(),
@@ -43,9 +43,9 @@ def tables(
     return [legs, pl.DataFrame({"path": routes, "leg": names.gather(owner)}), pl.DataFrame(rows)]
 
 
-def converged(fare: np.ndarray, demand: np.ndarray, steps: int = 64) -> np.ndarray:
+def converged(fare: np.ndarray, demand: np.ndarray, steps: int = 64, seats: int = SEATS) -> np.ndarray:
     """Bid prices [legs, seats] now, from classical Runge-Kutta on J in float64, with every product."""
-    value = np.zeros((len(fare), SEATS + 1))
+    value = np.zeros((len(fare), seats + 1))
     revenue, sales = (np.pad(part, [(0, 0), (0, 0), (1, 0)]) for part in lines(fare, demand, float))
 
     def slope(value: np.ndarray, frame: int) -> np.ndarray:
@@ -59,7 +59,7 @@ def converged(fare: np.ndarray, demand: np.ndarray, steps: int = 64) -> np.ndarr
         )
         return np.pad(gain, [(0, 0), (1, 0)]) / steps
 
-    for frame in np.repeat(np.arange(FRAMES)[::-1], steps):
+    for frame in np.repeat(np.arange(fare.shape[1])[::-1], steps):
         first = slope(value, frame)
         second = slope(value + first / 2, frame)
         third = slope(value + second / 2, frame)
