@@ -45,9 +45,9 @@ def test_nothing_censored_gives_the_ordinary_estimate():
 def test_it_reaches_the_fixed_point_of_em_however_heavy_the_censoring(random):
     demand = random.normal(40, 9, (26, 1, 30))
     limit = random.normal(np.linspace(15, 60, 30), 4, demand.shape)
-    limit[0] = np.inf
+    limit[:2] = np.inf  # one exact value above all the bounds would have an sd of 0
     bookings, censored = np.maximum(np.minimum(demand, limit), 1), demand > limit
-    assert censored.sum(0).max() == 25
+    assert censored.sum(0).max() == 24
     assert_allclose(
         fa.standard_forecast(bookings, np.where(censored, 0.5, 1)), em(bookings, censored), rtol=2e-4
     )

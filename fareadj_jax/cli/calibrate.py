@@ -50,9 +50,8 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
     if "held_out_rmse" in summary:
         booked, predicted, error = (summary[f"held_out_{name}"] for name in ("bookings", "predicted", "rmse"))
         say(f"  Held out   {booked:,.0f} bookings, and {predicted:,.0f} predicted")
-        say(
-            f"  Error      {error:.3f} a held-out row, against {summary['class_means_rmse']:.3f} for class means"
-        )
+        plain = summary["class_means_rmse"]
+        say(f"  Error      {error:.3f} a held-out row, against {plain:.3f} for class means")
     else:
         say("  Held out   nothing, as that takes a path with five departures")
     say()

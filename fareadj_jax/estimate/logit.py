@@ -138,7 +138,7 @@ def _numbered(labels: np.ndarray) -> Ints:
 
 
 def _whitened(values: Floats, counts: Floats, group: Ints, names: np.ndarray) -> tuple[Floats, Floats]:
-    """Attributes less their case's mean, and the map that makes the curvature at equal shares the identity."""
+    """Attributes less their case's mean, and the map to unit curvature at equal shares."""
     sizes = np.bincount(group)
     # Differences from one record of the case are exactly 0 for an attribute that is constant in it.
     values = values - values[np.unique(group, return_index=True)[1]][group]

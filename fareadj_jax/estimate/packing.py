@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fareadj_jax.arrays import Floats, Ints
+from fareadj_jax.arrays import Flags, Floats, Ints
 from fareadj_jax.estimate.history import Block, History, plan_shapes
 from fareadj_jax.parallel import ragged
 
@@ -31,19 +31,15 @@ class Layout:
         flight_path, _, flight = _pairs(rows.path, rows.departure)
         self.departure = _rank_within(flight_path)[flight]
         self.product_path = self.cell_path[self.product_cell]
-        sample = np.zeros(len(self.product_cell))
-        sample[self.product] = rows.fare
-        gap = rows.fare - sample[self.product]
-        self.varies = self._total(gap != 0) > 0
-        mean = self._total(rows.fare) / np.bincount(self.product)
-        self.fare = np.where(self.varies, mean, sample)
+        self.fare, self.varies = self._fares()
 
         class_path, _, path_class = _pairs(self.product_path, self.product_class)
         class_fare = np.bincount(path_class, self.fare) / np.bincount(path_class)
         rank = np.empty(len(class_path), np.int32)
         rank[np.lexsort((-class_fare, class_path))] = _rank_within(class_path)
         self.class_slot, self.frame_slot = rank[path_class], _rank_within(self.cell_path)[self.product_cell]
-        partial = self._total((rows.open_share > 0) & (rows.open_share < 1)) > 0
+        partial = np.zeros_like(self.varies)
+        partial[self.product[(rows.open_share > 0) & (rows.open_share < 1)]] = True
         varied = np.bincount(self.product_path, self.varies | partial) > 0
         # [paths, the fields of a `Shape`]
         self.needed = np.stack([*map(np.bincount, (self.cell_path, class_path, flight_path)), varied], axis=1)
@@ -106,8 +102,21 @@ class Layout:
         )
         return history, bool(np.count_nonzero(taken) < len(rows.path))
 
-    def _total(self, per_row: np.ndarray) -> Floats:
-        return np.bincount(self.product, per_row).astype(float)
+    def _fares(self) -> tuple[Floats, Flags]:
+        """Each product's mean fare, and whether it varies. In a closed class, 0 stands for no fare at all."""
+        product, fare, count = self.product, self.rows.fare, len(self.product_cell)
+        if not (quoted := (fare > 0) | (self.rows.open_share > 0)).all():
+            product, fare = product[quoted], fare[quoted]
+        sample, varies = np.zeros(count), np.zeros(count, bool)
+        sample[product] = fare
+        varies[product[fare != sample[product]]] = True
+        if not varies.any():
+            return sample, varies
+        mean = np.bincount(product, fare, count) / np.maximum(np.bincount(product, minlength=count), 1)
+        return np.where(varies, mean, sample), varies
+
+    def _total(self, per_row: Floats) -> Floats:
+        return np.asarray(np.bincount(self.product, per_row), float)
 
 
 def _pairs(owner: Ints, code: Ints) -> tuple[Ints, Ints, Ints]:

@@ -134,7 +134,7 @@ def _log_evidence(surprise: Floats, precision: Floats, covariance: Floats) -> Fl
     """The log marginal likelihood under a prior's covariance, up to a constant of the path."""
     inflated = np.eye(surprise.shape[1]) + covariance @ precision
     moved = np.linalg.solve(inflated, covariance @ surprise[..., None])[..., 0]
-    return np.asarray((surprise * moved).sum(1) - np.linalg.slogdet(inflated)[1]) / 2
+    return np.asarray(((surprise * moved).sum(1) - np.linalg.slogdet(inflated)[1]) / 2)
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:

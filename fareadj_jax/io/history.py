@@ -15,6 +15,7 @@ from fareadj_jax.io.schema import CLASS, PATH, Column, Schema, plain
 from fareadj_jax.io.sources import Source, as_sheet
 from fareadj_jax.io.table import Findings, Table, listed, read_table
 from fareadj_jax.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
+from fareadj_jax.parallel import ragged
 
 WORDS = dict.fromkeys(("yes", "y", "true", "open"), 1.0) | dict.fromkeys(("no", "n", "false", "closed"), 0.0)
 # Rows that are missing still take room. Past both of these, the table is not a history of whole departures.
@@ -88,6 +89,13 @@ def read_history(source: Source, most_products: int = MAX_FRAMES * MAX_CLASSES) 
         findings.refuse_repeats(table, key[order], order, "class", what)
     if history is None or findings.problems:
         raise InputError(*findings.problems)
+    if ((history.fare == 0) & (history.exposure == 0)).any():
+        # A class that was never open and has no fare would come out as free seats.
+        fault = "class {class} of {path} is closed with a fare of 0 on every departure"
+        remedy = "Give its fare, or leave its rows out of that frame"
+        unpriced = (layout.fare == 0) & (np.bincount(layout.product, open_share) == 0)
+        findings.refuse(table, unpriced[layout.product], "fare", fault, remedy)
+        findings.stop_if_any()
     notices = (*findings.notices, *_assumptions(history, paths, len(table)))
     return NamedHistory(
         history, paths, classes, len(table), (sheet.path.resolve(),) if sheet.path else (), notices
@@ -169,7 +177,14 @@ def _assumptions(history: History, paths: pl.Series, rows: int) -> list[str]:
     notices = []
     if missing := int(history.departures[history.path].sum()) - rows:
         notices.append(
-            f"{missing:,} rows are missing from some departures. They count as closed, not as unsold."
+            f"{missing:,} rows are missing from some departures. They count as closed. If those classes "
+            "were open and sold nothing, add the rows with 0 bookings, or demand will be overstated."
+        )
+    frames = np.bincount(history.path[ragged.run_starts(history.path, history.frame)[:-1]])
+    if (short := frames < len(history.days_prior)).any():
+        notices.append(
+            f"Some of the {len(history.days_prior):,} frames have no rows on {among(short[history.path])}, "
+            "so nothing is on sale there. Give every path the same values of days_prior, unless that is so."
         )
     if history.varies.any():
         notices.append(
