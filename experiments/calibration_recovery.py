@@ -21,6 +21,7 @@ SCENARIOS = {
         "product": np.array([1, 1, 1, 1, 1, 0]),
     },
     "10% of the demand, 26 departures": {"volume": 0.1, "departures": 26},
+    "Booking limits that close a class at a sale": {"limits": True},
 }
 
 

@@ -29,6 +29,7 @@ def known_history(
     reactive=True,
     fare_noise=0.0,
     slices=1,
+    limits=False,
 ):
     """Six classes, with a gamma demand factor for each departure.
 
@@ -39,6 +40,7 @@ def known_history(
         reactive: cheap classes close when a departure has sold more than usual, and not only at random.
         fare_noise: the relative sd of a departure's fares.
         slices: how often classes are reviewed in a frame. Above 1, `open` holds shares.
+        limits: each class instead closes for good at the sale that fills a random number of seats.
     """
     random = np.random.default_rng(seed)
     classes, size = len(FARE_RATIOS), np.reshape(volume, (-1, 1))
@@ -50,12 +52,21 @@ def known_history(
     noise = 1 + fare_noise * random.standard_normal((paths, departures, 1))
     fare = np.round(base_fare[:, None, None] * FARE_RATIOS * noise, 2)
     factor = random.gamma(8, 1 / 8, (paths, departures, 1))
-    bookings, is_open = np.zeros((2, paths, departures, frames, classes), np.int16)
+    bookings = np.zeros((paths, departures, frames, classes), np.int16)
+    is_open = np.zeros(bookings.shape, float if limits else np.int16)
     usual = np.cumsum(0.6 * price + 0.7 * own.sum(2), axis=1)
+    if limits:
+        seats = -np.sort(-random.uniform(0, 1.5, fare.shape)) * usual[:, -1, None, None]
+        seats[..., 0] = np.inf
     for frame in range(frames):
         willing = price[:, frame, None, None] * np.exp(
             -beta[:, frame, None, None] * (fare - base_fare[:, None, None])
         )
+        if limits:
+            left = seats - bookings.sum((2, 3))[..., None]
+            sales = _sell_to_limits(random, factor * own[:, None, frame], factor * willing, left)
+            bookings[:, :, frame], is_open[:, :, frame] = sales
+            continue
         closed = random.normal(1.5, 1.3, (paths, departures))
         if reactive and frame:
             closed += 3 * (bookings.sum((2, 3)) / usual[:, frame - 1, None] - 1)
@@ -79,3 +90,17 @@ def known_history(
         }
     )
     return Truth(beta, price, own, base_fare, history)
+
+
+def _sell_to_limits(random, product, willing, left):
+    """One frame's bookings and open shares, a passenger at a time. A class needs seats `left` to be open."""
+    rank = np.arange(left.shape[-1])
+    bookings, share, now = np.zeros(left.shape, int), np.zeros(left.shape), np.zeros_like(left[..., :1])
+    while (now < 1).any():
+        offered = bookings.sum(-1, keepdims=True) < left
+        rate = (product * offered + willing * (rank == offered.sum(-1, keepdims=True) - 1)).cumsum(-1)
+        then, now = now, np.minimum(now + random.exponential(1 / rate[..., -1:]), 1)
+        share = np.where(offered & (then < 1), now, share)
+        bought = (random.random(now.shape) * rate[..., -1:] > rate).sum(-1, keepdims=True)
+        bookings += (rank == bought) & (now < 1)
+    return bookings, share

@@ -154,12 +154,24 @@ def _path_fit(named: NamedHistory, estimates: Estimates) -> pl.DataFrame:
         "path": named.paths,
         "beta_source": np.select([~survey.identified, estimates.own_se > THIN], [pooled, "thin"], "fitted"),
         "reason": pl.Series(np.select(causes, reasons, "")).replace("", None),
+        "borrowed_frames": _borrowed_frames(named, estimates),
         "converged": estimates.converged,
         "departures": history.departures,
         "bookings": np.bincount(history.path, history.bookings).astype(np.int64),
         "departure_cv": np.where(survey.booked & (history.departures > 1), estimates.departure_cv, np.nan),
     }
     return pl.DataFrame(columns).fill_nan(None).hstack(_held_out(estimates.held_out))
+
+
+def _borrowed_frames(named: NamedHistory, estimates: Estimates) -> pl.Series:
+    """For each path, as "63|56", the frames that cannot identify beta though others of its frames do."""
+    history, survey = named.history, estimates.survey
+    first = ragged.run_starts(history.path, history.frame)[:-1]
+    first = first[survey.identified[history.path[first]] & ~survey.frame_differs[first]]
+    days = pl.Series([f"{day:g}" for day in history.days_prior]).gather(history.frame[first])
+    lists = pl.DataFrame({"path": history.path[first], "days": days}).group_by("path").agg("days")
+    empty = pl.repeat(None, len(named.paths), dtype=pl.String, eager=True)
+    return empty.scatter(lists["path"], lists["days"].list.join("|"))
 
 
 def _held_out(sums: Floats) -> pl.DataFrame:
@@ -185,6 +197,11 @@ def _doubts(path_fit: pl.DataFrame) -> list[str]:
         outcomes[source].format(paths=listed(paths), reason=reason)
         for source, reason, paths in groups.sort("beta_source", "reason").iter_rows()
     ]
+    if len(partly := path_fit.drop_nulls("borrowed_frames")["path"]):
+        notices.append(
+            f"Only one fare was ever the lowest open in some frames of {listed(partly)}. Beta there is "
+            "borrowed from other frames and paths: see borrowed_frames in path_fit."
+        )
     if len(failed := path_fit.filter(~pl.col("converged"))["path"]):
         notices.append(
             f"The fit did not converge on {listed(failed)}. Check their history before using them."

@@ -45,7 +45,7 @@ def test_a_constant_beta_is_recovered_under_reactive_closures(truth, fitted):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"trend": 1.0}, {"product": 0.0}, {"fare_noise": 0.1, "slices": 2}],
+    [{"trend": 1.0}, {"product": 0.0}, {"fare_noise": 0.1, "slices": 2}, {"limits": True}],
     ids=lambda settings: next(iter(settings)),
 )
 def test_beta_is_recovered_from_other_kinds_of_history(settings):
@@ -130,6 +130,15 @@ def test_a_beta_that_cannot_be_identified_is_pooled_and_marked(truth, fitted):
         assert made.products.filter(path=name)["product_demand"].sum() == 0
     curve = made.sellup.filter(path="one fare")
     assert_allclose(curve["demand"] * np.exp(-curve["beta"] * 0.6 * curve["base_fare"]), 3, rtol=0.01)
+
+
+def test_a_frame_that_cannot_identify_beta_is_marked(truth, fitted):
+    assert fitted.path_fit["borrowed_frames"].is_null().all()
+    early = (pl.col("path") == "P00001") & (pl.col("days_prior") > 21)
+    history = truth.history.head(3 * 7500).with_columns(open=pl.when(early).then(1.0).otherwise("open"))
+    made = fa.calibrate(history)
+    assert made.path_fit["borrowed_frames"].to_list() == [None, "35|28", None]
+    assert any("some frames of P00001" in notice for notice in made.notices)
 
 
 def test_with_nothing_to_pool_from_the_assumption_is_stated(truth):

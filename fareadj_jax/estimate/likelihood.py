@@ -7,7 +7,8 @@ On a departure with demand factor g, the bookings of class k in frame t are Pois
 where `open` and `lowest` are the shares of the frame for which the class was open and the lowest open.
 g is gamma with mean 1 and shape r, and integrates out: a departure with N bookings and a total mean of M
 at g = 1 adds `lgamma(r + N) - lgamma(r) + r log r - (r + N) log(r + M)` to the sum of `n log(mean)`.
-Closures that react to earlier bookings then drop out of the likelihood.
+Closures that react to earlier frames' bookings then drop out of the likelihood. Those that a booking sets off
+within a frame do not: see `with_triggers`.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from jax import Array
 from jaxtyping import Float
 
 from fareadj_jax.arrays import ratio
+
+EM_STEPS = 50
 
 
 class Parameters(NamedTuple):
@@ -46,6 +49,7 @@ class Sales(NamedTuple):
 
     open_share: Float[Array, "frames classes departures"]
     lowest: Float[Array, "frames classes departures"]
+    bookings: Float[Array, "frames classes departures"]
     totals: Float[Array, " departures"]
     product_bookings: Float[Array, "frames classes"]  # made while a cheaper class was open
     mixed_bookings: Float[Array, "frames classes cases"]  # which may be of either kind
@@ -53,6 +57,7 @@ class Sales(NamedTuple):
     fare: Float[Array, "frames classes cases"]
     knots: Float[Array, "frames knots"]  # the weights that interpolate log beta
     has_product: Float[Array, ""]  # 0 when no class was ever open above the lowest
+    triggered: Float[Array, "frames classes cases"] | None = None  # see `with_triggers`
 
 
 def summarise(bookings: Array, open_share: Array, lowest: Array, fare: Array, knots: Array) -> Sales:
@@ -62,6 +67,7 @@ def summarise(bookings: Array, open_share: Array, lowest: Array, fare: Array, kn
     return Sales(
         open_share,
         lowest,
+        bookings,
         bookings.sum((0, 1)),
         (bookings - mixed).sum(-1),
         mixed.sum(-1, keepdims=True) if is_steady else mixed,
@@ -92,7 +98,39 @@ def negative_log_likelihood(parameters: Parameters, sales: Sales) -> Array:
     counts = (sales.product_bookings * parameters.product).sum() + (
         sales.mixed_bookings * jnp.log(mean)
     ).sum()
+    if sales.triggered is not None:
+        pace = jnp.where(sales.triggered > 0, _pace(parameters, sales), 1)
+        counts += (sales.triggered * jnp.log(pace)).sum()
     return departure_term(parameters.shape, sales.totals, expected_totals(parameters, sales)) - counts
+
+
+def with_triggers(sales: Sales, parameters: Parameters) -> Sales:
+    """Add the chance that each closure within a frame was set off by a booking on the path itself.
+
+    A booking limit closes a class at the moment of a sale, so one of the frame's bookings is known to have
+    come just before it. Ignoring that put beta 12% low. Closures come at some rate by the clock, as when
+    other paths fill a leg, and with some chance at each booking. EM finds the two.
+    """
+    if sales.fare.shape[-1] == 1:
+        return sales
+    closes = (sales.lowest > 0) & (sales.open_share < 1)
+    pace = _pace(parameters, sales) * closes
+    time, sold = sales.open_share.max(1).sum(), sales.totals.sum()
+
+    def step(_: int, chance: Array) -> Array:
+        by_booking = ratio(chance.sum(), sold) * pace
+        return ratio(by_booking, by_booking + ratio((closes - chance).sum(), time))
+
+    return sales._replace(triggered=jax.lax.fori_loop(0, EM_STEPS, step, (pace > 0) / 2))
+
+
+def _pace(parameters: Parameters, sales: Sales) -> Float[Array, "frames classes departures"]:
+    """The likely rate of bookings while each class was the lowest open, given the frame's bookings."""
+    product, price, _ = rates(parameters, sales)
+    scale = ratio(sales.bookings, product * sales.open_share + price * sales.lowest)
+    own, share = scale * product, sales.open_share
+    outlasting = (own[:, k, None] * (share[:, k, None] >= share) for k in range(share.shape[1]))
+    return sum(outlasting, scale * price)
 
 
 def departure_term(log_shape: Array, totals: Array, expected: Array) -> Array:

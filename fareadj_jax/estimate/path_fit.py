@@ -19,6 +19,7 @@ from fareadj_jax.estimate.likelihood import (
     negative_log_likelihood,
     rates,
     summarise,
+    with_triggers,
 )
 
 MOST_STEPS = 200
@@ -120,6 +121,7 @@ def _fit(task: Task, precision: Floats, is_final: bool) -> Fit:
     lowest = lowest_share(open_share, task.fare, 1)
     used = task.used[None, None]
     sales = summarise(bookings * used, open_share * used, lowest * used, task.fare, task.knots)
+    sales = with_triggers(sales, task.start)
     prior_precision = jax.scipy.linalg.block_diag(precision, task.beta_precision)
     prior_mean = jnp.concatenate([jnp.full(len(precision), task.level), task.beta_mean])
     tolerance = jnp.where(is_final, TOLERANCE, ROUGH_TOLERANCE)

@@ -29,6 +29,7 @@ class Survey(NamedTuple):
     lowest_booked: Flags
     fares_differ: Flags  # in some frame, the lowest open fare was not always the same
     has_product: Flags
+    frame_differs: Flags  # by product: `fares_differ` in its own frame
 
     @property
     def identified(self) -> Flags:
@@ -95,6 +96,8 @@ def calibrate_history(history: History) -> Estimates:
 
 
 def survey_paths(history: History) -> Survey:
+    frame_differs = np.zeros(len(history.path), bool)
+
     def look(block: Block) -> tuple[Any, ...]:
         is_open = block.open_share > 0
         offered = np.where(is_open, block.fare, np.inf)
@@ -104,10 +107,12 @@ def survey_paths(history: History) -> Survey:
         last = np.where(longest, offered, np.inf).min(2) if block.shape.varied else cheapest
         selling = np.isfinite(cheapest)
         is_lowest = is_open & (offered <= last[:, :, None])
+        differs = np.where(selling, last, 0).max(2) > cheapest.min(2) * (1 + 1e-6)
+        frame_differs[block.product[(block.product >= 0) & differs[..., None]]] = True
         return (
             np.where(selling, cheapest, 0).sum((1, 2)) / np.maximum(selling.sum((1, 2)), 1),
             (is_lowest & (block.bookings > 0)).any((1, 2, 3)),
-            (np.where(selling, last, 0).max(2) > cheapest.min(2) * (1 + 1e-6)).any(1),
+            differs.any(1),
             (is_open.sum(2, dtype=np.int8) > 1).any((1, 2)),
         )
 
@@ -124,6 +129,7 @@ def survey_paths(history: History) -> Survey:
         lowest_booked,
         fares_differ,
         has_product,
+        frame_differs,
     )
 
 
