@@ -40,12 +40,12 @@ def problems(*sources):
 @pytest.mark.parametrize(
     ("table", "old", "new", "row", "column", "words"),
     [
-        ("products", ",fare,", ",price,", 1, "fare", "missing"),
+        ("products", ",fare,", ",cost,", 1, "fare", "missing"),
         ("products", "demand", "demnad", 1, "demnad", "looks like demand"),
         ("products", "demand", "Fare", 1, "Fare", "twice"),
         ("products", "300", "-300", 2, "fare", "-300 is negative"),
         ("products", "100", "inf", 3, "fare", "'inf' is not a finite"),
-        ("products", "100", "$100", 3, "fare", "'$100' is not a finite"),
+        ("products", "100", "ca. 100", 3, "fare", "'ca. 100' is not a finite"),
         ("products", ",30\n", ",NaN\n", 4, "demand", "not a finite"),
         ("products", ",30\n", ",1e6\n", 4, "demand", "limit is 100,000"),
         ("products", ",200,", ",,", 4, "fare", "empty"),

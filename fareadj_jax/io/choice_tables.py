@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.arrays import Flags, Floats, Ints
-from fareadj_jax.io.products import Catalogue, frame_of, spread_notice
+from fareadj_jax.io.products import Catalogue, check_copies, frame_of, spread_notice
 from fareadj_jax.io.table import Findings, Table, codes, listed
 from fareadj_jax.network import Logit, Offers, Sellup
 from fareadj_jax.parallel import ragged
@@ -76,7 +76,7 @@ def read_logit(table: Table, catalogue: Catalogue, findings: Findings) -> Logit:
     table, cell, share = _place(table, catalogue, findings)
     row = _rows(table, cell, catalogue, findings)
     _notice_unsold(table, (cell < 0) & (table.numbers("arrivals") > 0), findings)
-    segment = table.codes("segment", table.text("segment").unique().sort())
+    segment = table.codes("segment", table.names("segment"))
     order = _grouped(table, cell, segment, row, row >= 0, findings)
     start = ragged.run_starts(cell[order], segment[order])
     arrivals = table.numbers("arrivals")[order]
@@ -150,6 +150,7 @@ def _place(table: Table, catalogue: Catalogue, findings: Findings) -> tuple[Tabl
     key = path.astype(np.int64) * frames
     first, last = np.searchsorted(catalogue.cell_key, [key, key + frames])
     copies = np.where(frame < 0, last - first, 1)
+    check_copies(table, copies, findings)
     cell = ragged.spans(np.where(frame < 0, first, ragged.find(catalogue.cell_key, key + frame)), copies)
     if (copies > 1).any():
         findings.notices.append(spread_notice(table))

@@ -1,9 +1,56 @@
 """Data frames in and out. pandas is optional, and columns cross through NumPy so that pyarrow is too."""
 
+import sys
 from collections.abc import Mapping
-from typing import Any
+from numbers import Real
+from typing import Any, Protocol, TypeGuard
 
+import numpy as np
 import polars as pl
+
+from fareadj_jax.io.sheet import Sheet
+
+
+class PandasFrame(Protocol):
+    """A pandas data frame, to a type checker that may not have pandas."""
+
+    @property
+    def iloc(self) -> Any: ...
+
+
+def is_pandas(source: object) -> TypeGuard[PandasFrame]:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(source, pandas.DataFrame)
+
+
+def from_pandas(name: str, frame: Any) -> Sheet:
+    """A named index counts as columns, and NaN as an empty cell."""
+    levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
+    frame = frame.reset_index(levels) if levels else frame
+    cells, stored = {}, {}
+    for k in range(frame.shape[1]):
+        column = frame.iloc[:, k]
+        missing = column.isna().to_numpy()
+        if column.dtype.kind in "iuf":
+            values = column.to_numpy(
+                {"i": np.int64, "u": np.uint64, "f": np.float64}[column.dtype.kind], na_value=0
+            )
+            cells[str(k)] = pl.Series(values).set(pl.Series(missing), None)
+            continue
+        objects = column.to_numpy(object, copy=True)
+        objects[missing] = None
+        if set(map(type, objects)) - {str, type(None)}:
+            numbers = [
+                float(it) if isinstance(it, Real) and not isinstance(it, bool) else None for it in objects
+            ]
+            stored[f"#{k}"] = pl.Series(numbers, dtype=pl.Float64)
+            objects = [_as_text(it) for it in objects]
+        cells[str(k)] = pl.Series(list(objects), dtype=pl.String)
+    return Sheet(name, tuple(map(str, frame.columns)), pl.LazyFrame(cells | stored))
+
+
+def _as_text(cell: object) -> str | None:
+    return None if cell is None else str(cell).removesuffix(".0" if isinstance(cell, float) else "")
 
 
 def to_pandas(tables: Mapping[str, pl.DataFrame | None]) -> dict[str, Any]:

@@ -7,12 +7,15 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.arrays import Flags, Floats, Ints
+from fareadj_jax.errors import Problem
+from fareadj_jax.io.headings import squeezed
 from fareadj_jax.io.schema import DEMANDS
-from fareadj_jax.io.table import Findings, Table
+from fareadj_jax.io.table import Findings, Table, codes
 from fareadj_jax.limits import MAX_CLASSES
 from fareadj_jax.network import Products
 from fareadj_jax.parallel import ragged
 
+MAX_COPIES = 50_000_000
 STRUCTURES = ("differentiated", "undifferentiated")
 
 
@@ -65,12 +68,13 @@ def frame_of(table: Table, days_prior: Floats) -> Ints:
 def read_products(
     table: Table, path: Ints, paths: pl.Series, days_prior: Floats, structure: str, findings: Findings
 ) -> Catalogue:
-    classes, families = (table.text(column).unique().sort() for column in ("class", "family"))
+    classes, families = (table.names(column) for column in ("class", "family"))
     frame = frame_of(table, days_prior)
     timeless = frame < 0
     origin = np.arange(len(table), dtype=np.int32)
     if timeless.any():
         copies = np.where(timeless, len(days_prior), 1)
+        check_copies(table, copies, findings)
         origin, frame = np.repeat(origin, copies), ragged.spans(np.maximum(frame, 0), copies).astype(np.int32)
     fare_class = table.codes("class", classes)
     key = (path[origin].astype(np.int64) * len(days_prior) + frame) * len(classes) + fare_class[origin]
@@ -104,6 +108,15 @@ def read_products(
     )
 
 
+def check_copies(table: Table, copies: Ints, findings: Findings) -> None:
+    """A small file with no days_prior must not grow past all memory when it is repeated in every frame."""
+    if (count := int(copies.sum()) - len(copies)) > MAX_COPIES:
+        fault = f"repeating the rows with no days_prior adds {count:,} rows, and the limit is {MAX_COPIES:,}"
+        name = table.place(int(copies.argmax()))[0]
+        findings.problems.append(Problem(fault, "Use fewer frames", name, None, "days_prior"))
+        findings.stop_if_any()
+
+
 def spread_notice(table: Table) -> str:
     return f"Demand in {table.schema.name} with no days_prior is a total, spread evenly over the frames."
 
@@ -122,12 +135,15 @@ def _demands(table: Table, structure: str, findings: Findings) -> tuple[Floats, 
     """Product demand, price demand and variance, and whether the variance is for other tables' demand."""
     product, price = table.numbers("product_demand", 0.0), table.numbers("price_demand", 0.0)
     if table.has("demand"):
-        stated = table.text("structure").str.to_lowercase()
+        words = table.names("structure")
+        plain_words = pl.Series([squeezed(word) or word for word in words], dtype=pl.String)
+        # 0 for an empty cell, then the structures, and -1 for anything else.
+        stated = codes(plain_words, pl.Series(["", *STRUCTURES]))[table.codes("structure", words)]
         fault, remedy = "'{structure}' is not a structure", f"Write {' or '.join(STRUCTURES)}"
-        unknown = ~stated.is_in(["", *STRUCTURES]).to_numpy() & np.isfinite(table.numbers("demand"))
+        unknown = (stated < 0) & np.isfinite(table.numbers("demand"))
         findings.refuse(table, unknown, "structure", fault, remedy)
-        demand, defaulted = table.numbers("demand", 0.0), (stated == "").to_numpy()
-        buys_down = np.where(defaulted, structure == STRUCTURES[1], (stated == STRUCTURES[1]).to_numpy())
+        demand, defaulted = table.numbers("demand", 0.0), stated == 0
+        buys_down = np.where(defaulted, structure == STRUCTURES[1], stated == 2)
         product, price = product + demand * ~buys_down, price + demand * buys_down
         if (defaulted & (demand > 0)).any():
             findings.notices.append(f"Demand with no structure column is taken as {structure}.")

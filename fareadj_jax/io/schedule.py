@@ -24,19 +24,19 @@ class Schedule(NamedTuple):
 
 
 def read_schedule(legs: Table, paths: Table, products: Table, findings: Findings) -> Schedule:
-    path_names = products.text("path").unique().sort()
+    path_names = products.names("path")
     product_path = products.codes("path", path_names)
     has_capacity = products.comes_with("capacity")
-    own = products.take(np.flatnonzero(has_capacity))
+    own = products if has_capacity.all() else products.take(np.flatnonzero(has_capacity))
     if not len(legs) and not len(own):
         remedy = "Add a legs table with leg and capacity, or those two columns to products"
         raise InputError(Problem("no leg has a capacity", remedy, products.sheets[0].name, None, "capacity"))
     stray = np.isfinite(products.numbers("sold")) & ~has_capacity
     findings.refuse(products, stray, "sold", "sold is given without capacity", "Move it to the legs table")
-    leg_names = pl.concat([legs.text("leg"), own.text("path").alias("leg")]).unique().sort()
+    leg_names = pl.concat([legs.names("leg"), own.names("path").alias("leg")]).unique().sort()
     seats = np.full((2, len(leg_names)), np.nan)
     _enter_seats(legs, legs.codes("leg", leg_names), seats, findings, once=True)
-    _enter_seats(own, own.codes("path", leg_names), seats, findings, once=False)
+    _enter_seats(own, codes(path_names, leg_names)[product_path[has_capacity]], seats, findings, once=False)
     path_legs = _path_legs(paths, path_names, leg_names, findings)
 
     unlisted = path_legs[:, 0] < 0
@@ -58,6 +58,7 @@ def _enter_seats(table: Table, leg: Ints, seats: np.ndarray, findings: Findings,
         order = np.argsort(leg, kind="stable")
         findings.refuse_repeats(table, leg[order], order, "leg", "leg {leg}")
     sound = np.flatnonzero(~table.faulty)
+    sound = sound[ragged.run_starts(leg[sound])[:-1]]  # a leg's rows are usually together
     first = sound[np.unique(leg[sound], return_index=True)[1]]
     first = first[np.isnan(seats[0, leg[first]])]
     capacity, sold = table.numbers("capacity"), table.numbers("sold", 0.0)
@@ -79,7 +80,7 @@ def _path_legs(paths: Table, path_names: pl.Series, leg_names: pl.Series, findin
     findings.refuse(
         paths, leg < 0, "leg", "leg {leg} is not in the legs table", "Add it, or correct the name"
     )
-    all_names = paths.text("path").unique().sort()
+    all_names = paths.names("path")
     owner = paths.codes("path", all_names)
     order = np.lexsort((leg, owner))
     order = order[leg[order] >= 0]

@@ -1,20 +1,30 @@
 """The input tables and their columns, and how a header is matched to them."""
 
 import difflib
-import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
+
+import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
-from fareadj_jax.io.files import Sheet
+from fareadj_jax.io.headings import ALIASES, KNOWN, key, meanings, squeezed
+from fareadj_jax.io.headings import plain as plain
+from fareadj_jax.io.sheet import Sheet
+
+# A date may also be any label, and a share may also be yes or no.
+Kind: TypeAlias = Literal["text", "date", "number", "count", "money", "share"]
 
 
 @dataclass(frozen=True)
 class Column:
     name: str
-    kind: Literal["text", "number", "count"] = "number"
+    kind: Kind = "number"
     required: bool = True
     may_be_empty: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        return self.kind in ("text", "date")
 
 
 @dataclass(frozen=True)
@@ -27,7 +37,7 @@ class Schema:
         return [column.name for column in self.columns if column.required]
 
 
-def optional(name: str, kind: Literal["text", "number", "count"] = "number") -> Column:
+def optional(name: str, kind: Kind = "number") -> Column:
     return Column(name, kind, required=False, may_be_empty=True)
 
 
@@ -41,14 +51,17 @@ PATHS = Schema("paths", (PATH, LEG))
 PRODUCTS = Schema(
     "products",
     (
-        *(PATH, CLASS, Column("fare"), DAYS_PRIOR, FAMILY, optional("structure", "text")),
+        *(PATH, CLASS, Column("fare", "money"), DAYS_PRIOR, FAMILY, optional("structure", "text")),
         *(optional(name) for name in (*DEMANDS, "sd")),
         *(Column("capacity", "count", required=False), SOLD),
     ),
 )
 SELLUP = Schema(
     "sellup",
-    (PATH, DAYS_PRIOR, FAMILY, Column("demand"), *map(optional, ("beta", "frat5", "base_fare", "beta_se"))),
+    (
+        *(PATH, DAYS_PRIOR, FAMILY, Column("demand"), optional("base_fare", "money")),
+        *map(optional, ("beta", "frat5", "beta_se")),
+    ),
 )
 LOGIT = Schema(
     "logit", (PATH, DAYS_PRIOR, optional("segment", "text"), Column("arrivals"), CLASS, Column("weight"))
@@ -67,68 +80,101 @@ TELLTALES = (
     (SELLUP, {"demand"}),
     (PATHS, {"path"}),
 )
-# Other names for optional columns. Ignoring one of these would silently change the answer.
+# Headings that may or may not mean an optional column. Ignoring one could silently change the answer.
 LOOKALIKES = {
-    "sd": {"std", "stdev", "stddev", "std_dev", "st_dev", "sigma", "standard_deviation", "demand_sd"},
-    "sold": {"booked", "bookings", "seats_sold"},
-    "days_prior": {"days", "dcp", "dtd", "days_out", "days_to_departure", "days_before_departure"},
-    "family": {"fare_family"},
-    "structure": {"fare_structure"},
+    "sold": {"bookings", "seatsleft", "seatsavailable", "remaining"},
+    "days_prior": {"days", "day", "dcp", "frame", "timeframe", "period"},
+    "sd": {"variance", "deviation"},
+    "price_demand": {"priceable", "priceoriented", "qdemand"},
+    "product_demand": {"yieldable", "productoriented"},
 }
 
 
-def plain(heading: str) -> str:
-    """A heading without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "_", heading.lower()).strip("_")
+def table_named(title: str) -> Schema | None:
+    """The table that a file or sheet is named after."""
+    return NETWORK_TABLES.get(squeezed(title))
 
 
 def recognise(sheet: Sheet) -> Schema:
     """The table that a file on its own holds."""
-    names = {plain(heading) for heading in sheet.header}
-    if {"departure", "bookings"} <= names:
+    names = meanings(sheet.header)
+    if {"departure", "bookings", "open"} <= names:
         raise InputError(
             Problem("this is a booking history, not a forecast", "Give tables of demand", sheet.name)
         )
-    named = NETWORK_TABLES.get(sheet.path.stem.lower() if sheet.path else "")
+    named = table_named(sheet.path.stem if sheet.path else "")
     if named and set(named.required) <= names:
         return named
     found = next((schema for schema, marks in TELLTALES if marks & names), named)
     if found is None:
         fault = f"the header ({', '.join(sheet.header)[:80]}) fits none of the input tables"
-        remedy = "Put the column names in the first row, such as leg, capacity, class, fare, demand"
-        raise InputError(Problem(fault, remedy, sheet.name, sheet.first_row - 1 or None))
+        remedy = "Put the column names above the data, such as leg, capacity, class, fare, demand"
+        raise InputError(Problem(fault, remedy, sheet.name, sheet.header_row))
     return found
 
 
 def match_header(sheet: Sheet, schema: Schema) -> tuple[dict[str, int], list[str]]:
     """The position of each column that is present, and the headings that are ignored."""
-    names = [plain(heading) for heading in sheet.header]
-    known = {column.name.replace("_", ""): column.name for column in schema.columns}
-    if "leg" not in known and "path" not in names:
-        known["leg"] = "path"
+    keys = [key(heading) for heading in sheet.header]
+    wanted = [column.name for column in schema.columns]
     faults: list[tuple[str, str, str]] = []
     position: dict[str, int] = {}
-    for k, name in enumerate(names):
-        column = known.get(name.replace("_", ""))
-        if column in position:
-            faults.append(("the column appears twice", "Keep one of them", sheet.header[k]))
-        elif column:
-            position[column] = k
-    absent = [column.name for column in schema.columns if column.name not in position]
-    ignored = [k for k in range(len(names)) if k not in position.values()]
+    for name in wanted:
+        spellings = [{squeezed(name)}, ALIASES.get(name, set())]
+        if name == "path" and "leg" not in wanted:
+            spellings = [{"path"}, {"leg"}, ALIASES["path"] | ALIASES["leg"]]
+        found = next(filter(None, ([k for k, it in enumerate(keys) if it in some] for some in spellings)), [])
+        if found:
+            position[name] = found[0]
+        for k in found[1:]:
+            same = keys[k] == keys[found[0]]
+            fault = (
+                "the column appears twice"
+                if same
+                else f"both this and {sheet.header[found[0]]} may be {name}"
+            )
+            faults.append((fault, f"Keep one of them, and call it {name}", sheet.header[k]))
+    absent = [name for name in wanted if name not in position]
+    if {"product_demand", "price_demand"} <= set(position):
+        absent = [name for name in absent if name != "demand"]  # what looks like it is their total
+    ignored = [k for k in range(len(keys)) if k not in position.values()]
     for k in ignored:
-        alike = [column for column in absent if names[k] in LOOKALIKES.get(column, ())]
-        alike += difflib.get_close_matches(names[k], absent, 1, 0.8) if names[k] not in _all_names() else []
-        if alike:
-            remedy = f"Rename it to {alike[0]}, or remove it if it is something else"
-            faults.append((f"the heading is unknown but looks like {alike[0]}", remedy, sheet.header[k]))
-    remedy = f"Add it: the {schema.name} table needs {', '.join(schema.required)} in its first row"
+        if alike := _resembled(sheet.header[k], absent):
+            remedy = f"Rename it to {alike} if that is what it holds, or else remove it"
+            faults.append((f"the heading is unknown but looks like {alike}", remedy, sheet.header[k]))
+    remedy = f"Add it: the {schema.name} table needs the columns {', '.join(schema.required)}"
     faults += [("the column is missing", remedy, name) for name in schema.required if name in absent]
     if faults:
-        row = sheet.first_row - 1 or None
-        raise InputError(*(Problem(fault, fix, sheet.name, row, column) for fault, fix, column in faults))
-    return position, [sheet.header[k] or f"number {k + 1} (no heading)" for k in ignored]
+        raise InputError(
+            *(
+                Problem(fault, fix, sheet.name, sheet.header_row, column.strip())
+                for fault, fix, column in faults
+            )
+        )
+    unnamed = [k for k in ignored if not sheet.header[k].strip()]
+    filled = sheet.select((pl.col(str(k)).cast(pl.String) != "").any() for k in unnamed) if unnamed else None
+    return position, [
+        sheet.header[k].strip() or f"number {k + 1} (no heading)"
+        for k in ignored
+        if filled is None or k not in unnamed or filled[str(k)].item()
+    ]
 
 
-def _all_names() -> set[str]:
-    return {column.name for schema in NETWORK_TABLES.values() for column in schema.columns}
+def _resembled(heading: str, absent: list[str]) -> str | None:
+    """The absent column that a heading misspells, or names among other words."""
+    whole, words = key(heading), plain(heading).split("_")
+    for name in absent:
+        if whole in LOOKALIKES.get(name, ()):
+            return name
+    if whole in KNOWN or not whole:
+        return None
+    spellings = {alias: name for name in absent for alias in sorted(ALIASES.get(name, ())) if len(alias) > 5}
+    spellings |= {squeezed(name): name for name in absent}
+    if close := difflib.get_close_matches(whole, spellings, 1, 0.75):
+        return spellings[close[0]]
+    for name in sorted(absent, key=len, reverse=True):
+        if all(difflib.get_close_matches(part, words, 1, 0.8) for part in name.split("_")):
+            return name
+    # Whatever is called a demand must not be dropped while a kind of demand is missing.
+    is_demand = difflib.get_close_matches("demand", words, 1, 0.8) or "dmd" in words
+    return next((name for name in DEMANDS if name in absent and is_demand), None)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from fareadj_jax.errors import InputError, Problem
-from fareadj_jax.io.files import Sheet
+from fareadj_jax.io import headings
+from fareadj_jax.io.cells import Check, read_cells
 from fareadj_jax.io.schema import Column, Schema, match_header
+from fareadj_jax.io.sheet import Sheet
 from fareadj_jax.limits import MAX_NUMBER
 
 ROWS_LISTED = 5  # for each kind of fault
@@ -25,6 +29,7 @@ class Table:
     frame: pl.DataFrame  # with `_sheet`, `_row`, and `_faulty` for a row that has been refused already
     sheets: tuple[Sheet, ...]
     positions: tuple[dict[str, int], ...]  # of the columns in each sheet
+    known_names: dict[str, pl.Series] = field(default_factory=dict)  # what reading has found already
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -51,12 +56,22 @@ class Table:
             return pl.repeat("", len(self), eager=True).alias(column)
         return self.frame[column].fill_null("")
 
+    def names(self, column: str) -> pl.Series:
+        """The distinct cells of a text column, sorted."""
+        if not self.has(column):
+            return pl.Series(column, [""][: len(self)], pl.String)
+        if column in self.known_names and not self.frame[column].has_nulls():
+            return self.known_names[column]
+        return self.text(column).unique().sort()
+
     def codes(self, column: str, names: pl.Series) -> NDArray[np.int32]:
         """Each row's position in `names`, or -1."""
+        if not self.has(column):
+            return np.repeat(codes(pl.Series([""]), names), len(self))
         return codes(self.text(column), names)
 
     def take(self, rows: NDArray[Any]) -> "Table":
-        return replace(self, frame=self.frame[rows])
+        return replace(self, frame=self.frame[rows], known_names={})
 
     def place(self, index: int) -> tuple[str, int]:
         return self.sheets[self.frame["_sheet"][index]].name, self.frame["_row"][index]
@@ -78,6 +93,7 @@ class Findings:
 
     problems: list[Problem] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    currency: str | None = None  # of the first fare that shows one
 
     def refuse(
         self, table: Table, bad: NDArray[Any], column: str, fault: str, remedy: str, **more: Any
@@ -150,91 +166,102 @@ def read_table(schema: Schema, sheets: Sequence[Sheet], findings: Findings) -> T
     for sheet in sheets:
         with findings.gathering():
             parts.append(_read_sheet(schema, sheet, findings))
-    types = {column.name: pl.String if column.kind == "text" else pl.Float64 for column in schema.columns}
+    if len(parts) == 1:
+        return parts[0]
+    types = {column.name: pl.String if column.is_text else pl.Float64 for column in schema.columns}
     empty = pl.DataFrame(schema={name: types[name] for name in schema.required} | {"_faulty": pl.Boolean})
     frames = [part.frame.with_columns(_sheet=pl.lit(k, pl.UInt16)) for k, part in enumerate(parts)]
     frame = pl.concat(frames, how="diagonal") if frames else empty
-    return Table(
-        schema, frame, *(tuple(getattr(p, name)[0] for p in parts) for name in ("sheets", "positions"))
-    )
+    return Table(schema, frame, tuple(p.sheets[0] for p in parts), tuple(p.positions[0] for p in parts))
 
 
 def _read_sheet(schema: Schema, sheet: Sheet, findings: Findings) -> Table:
     position, ignored = match_header(sheet, schema)
-    if ignored:
-        findings.notices.append(
-            f"{sheet.name}: ignored the column{'s' * (len(ignored) > 1)} {listed(ignored, 8)}."
-        )
-    columns = [column for column in schema.columns if column.name in position]
-    types = sheet.cells.collect_schema()
-    casts = [_cast(sheet, column, str(position[column.name]), types) for column in columns]
-    query = sheet.cells.with_row_index("_row", sheet.first_row).select("_row", *casts)
-    frame = sheet.collect(query.with_columns(_sheet=pl.lit(0, pl.UInt16), _faulty=False))
-    if all(frame[column.name].has_nulls() for column in columns):
-        frame = frame.filter(pl.any_horizontal(pl.col(column.name).is_not_null() for column in columns))
-    table = Table(schema, frame, (sheet,), (position,))
-    faults = {column.name: _check_cells(table, column, findings) for column in columns}
-    faults = {name: bad for name, bad in faults.items() if bad.any()}
+    columns = {column: position[column.name] for column in schema.columns if column.name in position}
+    cells = read_cells(sheet, columns, findings.currency)
+    findings.notices += [*sheet.notices, *_header_notices(sheet, position, ignored), *cells.notices]
+    findings.currency = cells.currency
+    frame = cells.frame.with_row_index("_row", sheet.first_row)
+    frame, checks = frame.with_columns(_sheet=pl.lit(0, pl.UInt16), _faulty=False), cells.checks
+    if all(frame[name].has_nulls() for name in position):
+        filled = frame.select(pl.any_horizontal(pl.col(*position).is_not_null())).to_series().to_numpy()
+        kept = np.any([filled, *(check.bad for check in checks)], axis=0)
+        frame, checks = frame.filter(kept), [check._replace(bad=check.bad[kept]) for check in checks]
+    table = Table(schema, frame, (sheet,), (position,), cells.names)
+    if not len(table):
+        findings.notices.append(f"{sheet.name}: the {schema.name} table has no rows.")
+    checks += _unnamed_last_row(table)
+    # A row whose fault has a known cause, such as a totals row, is not also listed for its symptoms.
+    explained = np.zeros(len(table), bool)
+    faults: dict[str, NDArray[np.bool_]] = {}
+    symptoms = (check for column in columns for check in _check_cells(table, column))
+    for number, (name, bad, fault, remedy) in enumerate(chain(checks, symptoms)):
+        if bad.any():
+            findings.refuse(table, bad & ~explained, name, fault, remedy, typed=_Typed(table, name))
+            faults[name] = faults.get(name, bad) | bad
+            explained |= bad & (number < len(checks))
     if not faults:
         return table
     # Emptying the faulty cells lets the other checks go on, so that one run lists every kind of problem.
     emptied = (pl.when(pl.Series(~bad)).then(name).alias(name) for name, bad in faults.items())
-    return replace(table, frame=frame.with_columns(*emptied, _faulty=np.any(list(faults.values()), axis=0)))
+    frame = frame.with_columns(*emptied, _faulty=np.any(list(faults.values()), axis=0))
+    return replace(table, frame=frame, known_names={})
 
 
-def _cast(sheet: Sheet, column: Column, source: str, types: pl.Schema) -> pl.Expr:
-    """Empty cells become null, and text that is no number becomes NaN."""
-    cell, dtype = pl.col(source), types[source]
-    if dtype.is_nested() or dtype in (pl.Binary, pl.Object):
-        fault = f"the column holds values of type {dtype}"
-        raise InputError(Problem(fault, "Store plain text or numbers", sheet.name, None, column.name))
-    if column.kind != "text" and dtype.is_numeric():
-        return cell.cast(pl.Float64).alias(column.name)
-    text = cell.cast(pl.String).str.strip_chars()
-    if dtype.is_float():
-        text = text.str.strip_suffix(".0")
-    value = text if column.kind == "text" else text.cast(pl.Float64, strict=False).fill_null(np.nan)
-    return pl.when(text != "").then(value).alias(column.name)
+def _header_notices(sheet: Sheet, position: dict[str, int], ignored: list[str]) -> Iterator[str]:
+    if ignored:
+        yield f"{sheet.name}: ignored the column{'s' * (len(ignored) > 1)} {listed(ignored, 8)}."
+    renamed = [
+        f"{sheet.header[k].strip()} as {name}"
+        for name, k in position.items()
+        if headings.key(sheet.header[k]) not in headings.NAMES
+    ]
+    if renamed:
+        yield f"{sheet.name}: read {', '.join(renamed)}."
 
 
-def _check_cells(table: Table, column: Column, findings: Findings) -> NDArray[np.bool_]:
-    """Refuse the column's faulty cells, and flag them."""
-    name, checks = column.name, []
-    if not column.may_be_empty:
-        checks.append(
-            (table.frame[name].is_null().to_numpy(), "the cell is empty", "Fill it in, or remove the row")
-        )
-    if column.kind != "text":
-        number = table.numbers(name, 0.0)
+def _unnamed_last_row(table: Table) -> list[Check]:
+    names = [c.name for c in table.schema.columns if c.is_text and c.required]
+    if len(table) < 3 or not names or any(table.frame[name][-1] is not None for name in names):
+        return []
+    if table.frame[names[0]].null_count() > 1:
+        return []
+    fault = f"the last row has no {' or '.join(names)}, so it looks like a totals row"
+    return [Check(names[0], np.arange(len(table)) == len(table) - 1, fault, "Remove it, or fill it in")]
+
+
+def _check_cells(table: Table, column: Column) -> Iterator[Check]:
+    name, cells = column.name, table.frame[column.name]
+    if not column.may_be_empty and cells.has_nulls():
+        yield Check(name, cells.is_null().to_numpy(), "the cell is empty", "Fill it in, or remove the row")
+    if column.is_text or not len(table):
+        return
+    number = table.numbers(name, 0.0)
+    if column.kind == "share":
+        remedy = "Write yes, no, or the share of the frame from 0 to 1, such as 0.5"
+        yield Check(name, ~((number >= 0) & (number <= 1)), "'{typed}' is not yes, no or a share", remedy)
+        return
+    if not 0 <= number.min() <= number.max() <= MAX_NUMBER:
         finite = np.isfinite(number)
-        remedy = "Write it as 1234.5, with no currency sign or thousands separator"
-        checks += [
-            (~finite, "'{typed}' is not a finite number", remedy),
-            (finite & (number < 0), "{typed} is negative", "Give 0 or more"),
-            (
-                finite & (number > MAX_NUMBER),
-                f"{{typed}} is above the limit of {MAX_NUMBER:g}",
-                "Check the units",
-            ),
-        ]
-        if column.kind == "count":
-            checks.append((number > np.floor(number), "{typed} is not a whole number", "Round it"))
-    faulty = np.zeros(len(table), bool)
-    for bad, fault, remedy in checks:
-        findings.refuse(table, bad, name, fault, remedy, typed=_Typed(table, name))
-        faulty |= bad
-    return faulty
+        yield Check(name, ~finite, "'{typed}' is not a finite number", "Write a number alone, such as 1234.5")
+        yield Check(name, finite & (number < 0), "{typed} is negative", "Give 0 or more")
+        fault = f"{{typed}} is above the limit of {MAX_NUMBER:g}"
+        yield Check(name, finite & (number > MAX_NUMBER), fault, "Check the units")
+    if column.kind == "count":
+        yield Check(name, number > np.floor(number), "{typed} is not a whole number", "Round it")
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Typed:
-    """A column's cells as they were typed, fetched only for the few that a message shows."""
+    """A column's cells as they were typed, fetched only if a message shows one."""
 
     table: Table
     column: str
 
+    @cached_property
+    def cells(self) -> pl.Series:
+        return self.table.sheets[0].select([pl.col(str(self.table.positions[0][self.column]))]).to_series()
+
     def __getitem__(self, index: int) -> str:
-        sheet = self.table.sheets[0]
-        cell = sheet.cells.select(str(self.table.positions[0][self.column]))
-        offset = self.table.frame["_row"][int(index)] - sheet.first_row
-        return str(sheet.collect(cell.slice(offset, 1)).item())[:40]
+        offset = self.table.frame["_row"][int(index)] - self.table.sheets[0].first_row
+        return str(self.cells[offset]).strip()[:40]

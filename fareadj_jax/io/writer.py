@@ -16,10 +16,12 @@ from typing import Any
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.names import defused
 from fareadj_jax.io.schema import NETWORK_TABLES
 
 FORMAT_VERSION = 1
-FORMATS = ("csv", "parquet")
+FORMATS = ("csv", "parquet", "xlsx")
+SHEET_ROWS = 1_048_575  # below the header
 SUMMARY = "summary.json"
 ELSEWHERE = "Choose another output folder"
 
@@ -40,11 +42,19 @@ def check_folder(folder: Path) -> None:
 
 
 def write_table(table: pl.DataFrame, path: Path) -> None:
+    if path.suffix == ".xlsx":
+        from fareadj_jax.io.workbook_writer import write_workbook
+
+        write_workbook(table, path)
+        return
     with path.open("wb") as file:
         if path.suffix == ".parquet":
             table.write_parquet(file, compression="snappy")
         else:
-            table.write_csv(file)
+            texts = table.select(pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String))
+            safe = table.with_columns(defused(text) for text in texts)
+            safe.columns = defused(pl.Series(table.columns, dtype=pl.String)).to_list()
+            safe.write_csv(file)
 
 
 def write_results(
@@ -58,6 +68,10 @@ def write_results(
     if format not in FORMATS:
         raise InputError(Problem(f"format is {format!r}", f"Choose {' or '.join(FORMATS)}"))
     check_folder(folder)
+    for name, table in tables.items():
+        if format == "xlsx" and len(table) > SHEET_ROWS:
+            fault = f"{name} has {len(table):,} rows, and a workbook's sheet holds {SHEET_ROWS:,}"
+            raise InputError(Problem(fault, "Choose the format csv or parquet"))
     names = [f"{name}.{format}" for name in tables]
     earlier = _earlier_files(folder, summary["command"])
     inputs = [path for path in inputs if path.exists()]

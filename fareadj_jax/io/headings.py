@@ -1,0 +1,96 @@
+"""What people call the columns, and finding the row that names them."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.numerals import CURRENCY
+from fareadj_jax.io.sheet import MAX_COLUMNS
+
+ROWS_SEARCHED = 50
+# Every column of every input table, with the other headings that can mean nothing else.
+SPELLINGS = {
+    "leg": "flight flight_no flight_number flight_id flt flt_no flight_leg leg_id leg_name",
+    "path": "itinerary path_id path_name od route",
+    "class": "fare_class booking_class class_code rbd",
+    "fare": "price fare_amount avg_fare average_fare",
+    "capacity": "cap seats seat_capacity",
+    "sold": "booked seats_sold sold_seats seats_booked",
+    "days_prior": "days_out days_to_departure days_before_departure dtd dbd",
+    "demand": "mean mean_demand demand_mean expected_demand forecast demand_forecast forecast_demand",
+    "product_demand": "product_oriented_demand yieldable_demand",
+    "price_demand": "price_oriented_demand priceable_demand",
+    "sd": "std stdev std_dev std_deviation sigma standard_deviation demand_sd sd_demand demand_std_dev",
+    "family": "fare_family",
+    "structure": "fare_structure",
+    "departure": "departure_date dep_date flight_date",
+    "open": "is_open",
+    "bookings": "booked bkgs",
+} | dict.fromkeys(("beta", "beta_se", "frat5", "base_fare", "segment", "arrivals", "weight"), "")
+# Only units that leave the numbers as they are: "Demand (000s)" is not "Demand".
+UNIT = re.compile(
+    rf"(?<=\w)[\s_]*[\s_(\[](?:in )?(?:{CURRENCY}|seats|pax|passengers|days|y/n)[)\]]?\s*$", re.I
+)
+NUMBER = re.compile(r"\W*\d[\d\W]*")
+
+
+def plain(heading: str) -> str:
+    """A heading without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", heading[:100]).lower()).strip("_")
+
+
+def squeezed(heading: str) -> str:
+    return plain(heading).replace("_", "")
+
+
+NAMES = {squeezed(name): name for name in SPELLINGS}
+ALIASES = {name: {squeezed(alias) for alias in others.split()} for name, others in SPELLINGS.items()}
+KNOWN = set(NAMES).union(*ALIASES.values())
+
+
+def key(heading: str) -> str:
+    """The form in which headings are compared: "Fare (EUR)" is "fare"."""
+    whole = squeezed(heading)
+    return whole if whole in KNOWN else squeezed(UNIT.sub("", unicodedata.normalize("NFKC", heading[:100])))
+
+
+def meanings(header: Sequence[str]) -> set[str]:
+    """The columns that some heading may stand for."""
+    keys = {key(heading) for heading in header[:MAX_COLUMNS] if heading}
+    return {name for name, aliases in ALIASES.items() if keys & aliases or name.replace("_", "") in keys}
+
+
+class Header(NamedTuple):
+    row: int  # counted from 0
+    known: int  # how many of our columns it names
+
+
+def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
+    """The row that names the most columns before the data begins, or else the first that has text."""
+    best = None
+    for number, row in enumerate(rows[:ROWS_SEARCHED]):
+        if not any(cell.strip() for cell in row):
+            continue
+        known = len(meanings(row))
+        if best is None or known > best.known:
+            best = Header(number, known)
+        elif best.known > 1 and _has_number(row) and not _has_number(rows[best.row]):
+            break
+    return best
+
+
+def check_above(name: str, rows: Sequence[Sequence[str]], header: int) -> tuple[str, ...]:
+    """A notice of the title above the header. Rows of data up there would be lost, so they are refused."""
+    filled = [[cell.strip() for cell in row if cell.strip()] for row in rows[: header + 1]]
+    for number, cells in enumerate(filled[:-1], 1):
+        if len(cells) >= max(len(filled[-1]), 3) and _has_number(cells):
+            fault = f"this looks like data, but the header is in row {header + 1}"
+            raise InputError(Problem(fault, "Move the header above it, or remove the row", name, number))
+    title = next((cells[0] for cells in filled[:-1] if cells), None)
+    return (f"{name}: the header is row {header + 1}. Skipped '{title[:40]}' above it.",) if title else ()
+
+
+def _has_number(row: Sequence[str]) -> bool:
+    return any(NUMBER.fullmatch(cell[:40]) for cell in row[:MAX_COLUMNS])

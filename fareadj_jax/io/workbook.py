@@ -1,0 +1,160 @@
+"""The sheets of an xlsx workbook."""
+
+import io
+import posixpath
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal
+from xml.etree import ElementTree
+
+import fastexcel
+import polars as pl
+
+from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.dialect import Dialect
+from fareadj_jax.io.headings import ROWS_SEARCHED, check_above, find_header
+from fareadj_jax.io.sheet import MAX_COLUMNS, POLARS_ERRORS, Flaw, Sheet, unreadable
+
+MAX_BYTES = 1 << 30  # unpacked
+MAX_CELLS = 20_000_000  # from A1 to the last row and column, all of which the reader holds in memory
+DAMAGE = (
+    *(fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError),
+    *(LookupError, OSError, EOFError, RuntimeError, ValueError, *POLARS_ERRORS),
+)
+PLACE = rb"""\br=["']([A-Z]+)(\d+)["']"""
+FILLED = re.compile(rb"<(?:\w+:)?c\s[^<>]*?" + PLACE + rb"[^<>/]*>")
+ERROR = re.compile(rb"""<(?:\w+:)?c(\s[^<>]*?\bt=["']e["'][^<>/]*|\st=["']e["'][^<>/]*)>""")
+UNCALCULATED = re.compile(
+    rb"""<(?:\w+:)?c\b((?:(?!t=["']str)[^<>])*)>\s*<(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</(?:\w+:)?f>)\s*"""
+    rb"(?:<(?:\w+:)?v\s*(?:/>|></(?:\w+:)?v>)\s*)?</(?:\w+:)?c>"
+)
+MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):([A-Z]+)(\d+)""")
+
+
+class Workbook:
+    def __init__(self, path: Path, data: bytes, dialect: Dialect) -> None:
+        self.path, self.dialect = path, dialect
+        with _guarded(str(path)):
+            self._archive = zipfile.ZipFile(io.BytesIO(data))
+            if "xl/workbook.xml" not in self._archive.namelist():
+                remedy = "Unpack it if it is an archive, or save it as xlsx or CSV"
+                raise InputError(Problem("this is not an xlsx workbook", remedy, str(path)))
+            if sum(part.file_size for part in self._archive.infolist()) > MAX_BYTES:
+                fault = f"the workbook unpacks to more than the limit of {MAX_BYTES >> 30} GiB"
+                raise InputError(Problem(fault, "Save its tables as CSV or Parquet", str(path)))
+            links = {link.get("Id"): link.get("Target", "") for link in self._xml("_rels/workbook.xml.rels")}
+            self._parts: dict[str, str] = {}
+            self.hidden: set[str] = set()
+            for sheet in self._xml("workbook.xml").iterfind("{*}sheets/{*}sheet"):
+                target = links[next((v for k, v in sheet.items() if k.endswith("}id")), None)]
+                if "chartsheets/" not in target:
+                    self._parts[sheet.attrib["name"]] = posixpath.normpath(posixpath.join("/xl", target))[1:]
+                if sheet.get("state", "visible") != "visible":
+                    self.hidden.add(sheet.attrib["name"])
+            self._reader = fastexcel.read_excel(data)
+
+    @property
+    def titles(self) -> list[str]:
+        return list(self._parts)
+
+    def sheet(self, title: str) -> Sheet:
+        name = f"{self.path}, sheet {title}"
+        with _guarded(name):
+            xml = self._archive.read(self._parts[title])
+            _check_extent(name, xml)
+            text, left = self._load(title, "string")
+            rows = [[cell or "" for cell in row] for row in text.head(ROWS_SEARCHED).iter_rows()]
+            found = find_header(rows)
+            if found is None:
+                return Sheet(name, (), pl.LazyFrame(), path=self.path)
+            # As text, numbers are rounded. As numbers, text is parsed. Only stored numbers are also flags.
+            numbers, flags = (self._load(title, dtype)[0] for dtype in ("float", "boolean"))
+            flaws = tuple(_flaws(xml, left))
+        start, header, columns = found.row + 1, [], {}
+        for k, heading in enumerate(rows[found.row]):
+            cells = text[start:, k]
+            is_number = flags[start:, k].is_not_null() & ~cells.is_in(["true", "false"])
+            header.append(heading)
+            columns[str(k)] = cells.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1")
+            columns[f"#{k}"] = pl.select(pl.when(is_number).then(numbers[start:, k])).to_series()
+        frame = pl.LazyFrame(
+            {column: columns[column] for column in sorted(columns, key=lambda c: c[0] == "#")}
+        )
+        notices = check_above(name, rows, found.row) if found.known > 1 else ()
+        return Sheet(
+            name,
+            tuple(header),
+            frame,
+            start + 1,
+            self.path,
+            self.dialect,
+            notices,
+            is_local=True,
+            flaws=flaws,
+        )
+
+    def _xml(self, part: str) -> ElementTree.Element:
+        return ElementTree.fromstring(self._archive.read(f"xl/{part}"))
+
+    def _load(self, title: str, dtype: Literal["string", "float", "boolean"]) -> tuple[pl.DataFrame, int]:
+        """Every row from the first, and how many empty columns on the left are missing."""
+        sheet = self._reader.load_sheet(title, header_row=None, skip_rows=0, dtypes=dtype)
+        return sheet.to_polars(), sheet.selected_columns[0].absolute_index if sheet.width else 0
+
+
+@contextmanager
+def _guarded(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, KeyboardInterrupt):
+        raise
+    except BaseException as error:
+        # A panic in the native reader has no class that can be imported.
+        if isinstance(error, DAMAGE) or type(error).__name__ == "PanicException":
+            raise unreadable(name, error) from error
+        raise
+
+
+def _column(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1][:8])) - 1
+
+
+def _check_extent(name: str, xml: bytes) -> None:
+    last_row, letters = 0, {b"A"}
+    for cell in FILLED.finditer(xml):
+        letters.add(cell[1])
+        last_row = max(last_row, int(cell[2]))
+    last = max(letters, key=_column)
+    if last_row * (_column(last) + 1) > MAX_CELLS or _column(last) >= MAX_COLUMNS:
+        fault = (
+            f"the cells reach row {last_row:,} and column {last.decode()}, and the limit is "
+            f"{MAX_CELLS:,} cells in {MAX_COLUMNS:,} columns"
+        )
+        raise InputError(Problem(fault, "Delete stray cells, or save the table as CSV", name))
+
+
+def _flaws(xml: bytes, left: int) -> Iterator[Flaw]:
+    """The reader gives all of these as empty cells, and an empty cell may mean a default."""
+    kinds = (
+        (ERROR, rb"""t=["']e["']""", "the cell holds an error, such as #N/A", "Correct its formula"),
+        (UNCALCULATED, rb"f[ >/]", "the formula has no saved value", "Open the workbook and save it again"),
+    )
+    for pattern, sign, fault, remedy in kinds:
+        for cell in pattern.finditer(xml) if re.search(sign, xml) else ():
+            if place := re.search(PLACE, cell[1]):
+                row, column = int(place[2]), _column(place[1]) - left
+                yield Flaw(range(row, row + 1), range(column, column + 1), fault, remedy)
+            else:
+                raise ValueError(fault)
+    for first, top, last, bottom in MERGED.findall(xml):
+        rows, columns = (
+            range(int(top), int(bottom) + 1),
+            range(_column(first) - left, _column(last) - left + 1),
+        )
+        fault, remedy = "the cell is merged with another", "Unmerge them, and fill in each"
+        yield Flaw(rows[1:], columns, fault, remedy)
+        yield Flaw(rows[:1], columns[1:], fault, remedy)
