@@ -1,0 +1,130 @@
+"""`fareadj simulate`."""
+
+import time
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from fareadj_jax.cli.optimize import HOSTS
+from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, warn, working
+
+if TYPE_CHECKING:
+    from fareadj_jax.simulation import Simulation
+
+KEPT = "unfinished"
+
+
+def simulate(
+    config: list[Path],
+    /,
+    *,
+    out: Path | None = None,
+    trials: int | None = None,
+    departures: int | None = None,
+    burn: int | None = None,
+    seed: int | None = None,
+    scenario: list[str] | None = None,
+    history: bool = False,
+    format: Literal["csv", "parquet"] = "csv",
+    device: Literal["cpu", "gpu", "tpu"] | None = None,
+    coordinator: Annotated[str | None, HOSTS] = None,
+    processes: Annotated[int | None, HOSTS] = None,
+    process_id: Annotated[int | None, HOSTS] = None,
+    host_timeout: Annotated[int, HOSTS] = 60,
+) -> None:
+    """Let carriers learn from their own bookings and compete for simulated passengers.
+
+    Args:
+        config: TOML settings, or PassengerSim's YAML. Later files override earlier ones.
+        out: The folder for the results. An interrupted run goes on from the trials that it kept there.
+        trials: Independent chains of departures.
+        departures: In each trial, with the burn.
+        burn: The first departures of each trial, which are left out of the means.
+        seed: Fixes the passengers, who are the same in every scenario.
+        scenario: Run only this one. Repeat it for several.
+        history: Also write each trial's last departures, for calibrate and forecast.
+        format: Of the result tables.
+        device: The default is an accelerator if JAX finds one.
+        coordinator: HOST:PORT at which process 0 listens.
+        processes: How many share the trials. 1 runs alone, even under SLURM.
+        process_id: This one's number, from 0. Process 0 writes the results.
+        host_timeout: Seconds to wait for a process that has not started or has gone silent.
+    """
+    from fareadj_jax.cli.hosts import run_in_cluster
+    from fareadj_jax.parallel.hosts import find_cluster
+
+    options: dict[str, Any] = {"trials": trials, "departures": departures, "burn": burn, "seed": seed}
+    options |= {"scenarios": scenario or (), "history": history, "device": device}
+    job = partial(_run, config, options, out, format)
+    if cluster := find_cluster(coordinator, processes, process_id, host_timeout):
+        run_in_cluster(cluster, job)
+    else:
+        job()
+
+
+def _run(config: list[Path], options: dict[str, Any], out: Path | None, format: str) -> None:
+    import numpy as np
+
+    from fareadj_jax import simulation
+    from fareadj_jax.io.trial_store import clear_trials, kept_trials
+    from fareadj_jax.parallel.hosts import team
+
+    began, hosts, kept = time.perf_counter(), team.get(), out and out / KEPT
+    try:
+        with working():
+            result = simulation.simulate(*config, resume=kept, **options)
+            files = result.write(out, format) if out and hosts.rank == 0 else []
+            hosts.exchange(np.array(True))  # no process drops its trials before the results are written
+    except KeyboardInterrupt:
+        if kept and (count := len(kept_trials(kept))):
+            warn(f"note: {kept} holds {counted(count, 'finished trial')}. Run the same command to go on.")
+        raise
+    if kept:
+        clear_trials(kept)
+    if hosts.rank == 0:
+        note(result.notices)
+        _summarise(result, time.perf_counter() - began)
+        say_written(files)
+
+
+def _summarise(result: "Simulation", seconds: float) -> None:
+    summary, settings = result.summary, result.summary["settings"]
+    sizes = f"{counted(settings['trials'], 'trial')} of {counted(settings['departures'], 'departure')}"
+    each = f" in each of {len(settings['scenarios'])} scenarios" if result.differences is not None else ""
+    resumed = f" ({summary['resumed_trials']:,} kept from before)" if summary["resumed_trials"] else ""
+    say(f"Simulated {sizes}{each}{resumed}, with {counted(summary['passengers'], 'passenger')},")
+    say(f"in {seconds:.1f} s on {summary['device']}. Means after departure {settings['burn']:,}:")
+    say()
+    rows = (
+        (
+            *(row[name] for name in ("scenario", "carrier", "system")),
+            *(_figure(row[name], form) for name, form in _CARRIER_COLUMNS),
+        )
+        for row in result.carriers.iter_rows(named=True)
+    )
+    say_table(("Scenario", "Carrier", "System", "Revenue", "Std error", "Load factor", "Yield"), rows, 3)
+    if result.differences is not None:
+        first = next(iter(settings["scenarios"]))
+        changes = (
+            (row["scenario"], row["carrier"], *(_figure(row[name], form) for name, form in _CHANGE_COLUMNS))
+            for row in result.differences.filter(baseline=first).iter_rows(named=True)
+        )
+        say()
+        say_table((f"Against {first}", "Carrier", "Revenue", "Std error", "Load factor"), changes, 2)
+
+
+_CARRIER_COLUMNS = (
+    ("revenue", "{:,.0f}"),
+    ("revenue_se", "{:,.0f}"),
+    ("load_factor", "{:.1f}%"),
+    ("yield", "{:.4f}"),
+)
+_CHANGE_COLUMNS = (
+    ("revenue_percent", "{:+.2f}%"),
+    ("revenue_percent_se", "{:.2f}%"),
+    ("load_factor_change", "{:+.1f}"),
+)
+
+
+def _figure(number: float | None, form: str) -> str:
+    return "" if number is None else form.format(number)
