@@ -9,8 +9,10 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does; it helps both sides
 
 import argparse
+import multiprocessing
+import tempfile
 import time
-import tracemalloc
+from pathlib import Path
 
 import numpy as np
 from scipy.optimize import minimize
@@ -72,24 +74,33 @@ def timed(work, *arguments, **options):
     return work(*arguments, **options), time.perf_counter() - began
 
 
-def peak_bytes(paths):
-    """The peak of NumPy's allocations, which hold the history. JAX holds only a few blocks at a time."""
-    table = known_history(paths).history
-    tracemalloc.start()
-    fa.calibrate(table)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / len(table)
+def whole_call(file):
+    """Seconds and peak resident bytes, in a process of its own. Only Linux reports the peak."""
+    fa.use_cache()
+    _, seconds = timed(fa.calibrate, file)
+    status = Path("/proc/self/status")
+    peak = status.read_text().split("VmHWM:")[1].split()[0] if status.exists() else "nan"
+    return seconds, 1024 * float(peak)
+
+
+def print_growth(table, paths):
+    for count in (paths // 4, paths // 2, paths):
+        part = table.head(len(table) // paths * count)
+        with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(1) as pool:
+            part.write_parquet(file := Path(folder, "history.parquet"))
+            seconds, peak = pool.apply(whole_call, (file,))
+        print(f"From Parquet, {count:,} paths and {len(part):,} rows: {seconds:.1f} s, {peak / 1e9:.2f} GB")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paths", type=int, default=5000)
-    parser.add_argument("--sample", type=int, default=60, help="how many of the paths SciPy fits")
+    parser.add_argument("--sample", type=int, default=200, help="how many of the paths SciPy fits")
     options = parser.parse_args()
     fa.use_cache()
-    _, compiling = timed(fa.calibrate, known_history(8).history)
-    named, reading = timed(read_history, known_history(options.paths).history)
+    fa.calibrate(known_history(8).history)  # compiles
+    table = known_history(options.paths).history
+    named = read_history(table)
     history = named.history
     survey, prior = sellup.survey_paths(history), vague_belief(options.paths, 5)
     fits, fitting = timed(sellup.fit_history, history, survey, prior, is_final=True)
@@ -106,12 +117,9 @@ def main():
     ]
     baseline = looping / options.sample
 
-    print(
-        f"{options.paths:,} paths, {named.rows:,} rows, {core_count()} cores; the first call took {compiling:.1f} s"
-    )
-    print(
-        f"SciPy L-BFGS-B: {1e3 * baseline:.2f} ms a path, {np.mean([found.nfev for found in solved]):.0f} evaluations"
-    )
+    evaluations = np.mean([found.nfev for found in solved])
+    print(f"{options.paths:,} paths, {named.rows:,} rows, {core_count()} cores")
+    print(f"SciPy L-BFGS-B: {1e3 * baseline:.2f} ms a path, {evaluations:.0f} evaluations")
     print(f"  its objective less ours: {min(gaps):.1e} to {max(gaps):.1e}")
     steps = np.concatenate([fit.steps for fit in fits]).mean()
     for name, seconds in (
@@ -120,9 +128,8 @@ def main():
     ):
         each = seconds / options.paths
         print(f"{name}: {1e3 * each:.2f} ms a path, {baseline / each:.1f} times as fast")
-    print(f"Checking and packing the rows: {1e3 * reading / options.paths:.2f} ms a path")
     del named, history
-    print("Peak bytes a row:", ", ".join(f"{peak_bytes(n):.0f} at {n:,} paths" for n in (250, 1000, 2000)))
+    print_growth(table, options.paths)
 
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ def with_triggers(sales: Sales, parameters: Parameters) -> Sales:
     """Add the chance that each closure within a frame was set off by a booking on the path itself.
 
     A booking limit closes a class at the moment of a sale, so one of the frame's bookings is known to have
-    come just before it. Ignoring that put beta 12% low. Closures come at some rate by the clock, as when
+    come just before it. Ignoring that put beta 9% low. Closures come at some rate by the clock, as when
     other paths fill a leg, and with some chance at each booking. EM finds the two.
     """
     if sales.fare.shape[-1] == 1:
