@@ -120,7 +120,7 @@ def _read_names(sheet: Sheet, column: Column, cells: Cells) -> None:
     if column.kind == "date":
         dates = parse_dates(sheet.name, names, sheet.dialect.dates)
         text, names = cells.adopt(name, text, dates), dates.value.unique().sort()
-    elif name != "structure" and (alike := lookalikes(names)):
+    elif name not in ("structure", "open") and (alike := lookalikes(names)):
         if name in UNSEEN:
             fault = f"'{{typed}}' is nearly the same as '{literal(alike[0])}'"
             bad = _among(text, pl.Series(alike[1:]))

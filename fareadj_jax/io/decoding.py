@@ -13,13 +13,12 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 # What spreadsheets save. A short sample fits many rarer pages just as well.
-CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950, 850)] + [
-    "gb18030",
-    "mac_roman",
-]
+LATIN_PAGES = ["cp1250", "cp1254", "cp1257", "cp850", "mac_roman"]
+OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 SAMPLE_BYTES = 1 << 16
 # Signs that text read as cp1252 is something else: rare symbols, or words with no plain letter.
 NOT_WESTERN = re.compile(r"[^\0-\x7fÀ-ÿŠšŽžŒœ€£¥°ºª–—‘’“”„…•«»®©™·´\xa0]|[À-ÿ]{3}|[£¥][^\W\d]")  # noqa: RUF001
+IF_WRONG = "If that is wrong, name the encoding with --encoding."
 NAME_IT = "Name its encoding with --encoding, such as cp1252, or save it as CSV UTF-8"
 
 
@@ -46,8 +45,7 @@ def to_utf8(name: str, data: bytes, stated: str | None) -> tuple[bytes, tuple[st
     near = re.split(r'[,;\t\r\n"]', text[max(at - 20, 0) : at + 20])
     sample = next((word for word in near if not word.isascii()), "")
     notice = (
-        f"{name}: the text is not UTF-8, so it was read as {encoding}, which gives '{sample}'. "
-        "If that is wrong, name the encoding with --encoding."
+        f"{name}: the text is not UTF-8, so it was read as {encoding}, which gives '{sample}'. {IF_WRONG}"
     )
     return text.encode(), (notice,)
 
@@ -84,7 +82,11 @@ def _guess(name: str, data: bytes) -> str:
         return "cp1252"
     import charset_normalizer
 
-    best = charset_normalizer.from_bytes(sample, cp_isolation=CODE_PAGES, preemptive_behaviour=False).best()
+    # Words in Latin letters are mostly ASCII, and those in other scripts have none.
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", sample)))
+    is_latin = 2 * in_runs < len(re.findall(rb"[\x80-\xff]", sample))
+    pages = ["cp1252", *LATIN_PAGES] * is_latin + OTHER_PAGES
+    best = charset_normalizer.from_bytes(sample, cp_isolation=pages, preemptive_behaviour=False).best()
     if best is None:
         raise InputError(Problem("the text is not UTF-8, and its encoding is unclear", NAME_IT, name))
     return best.encoding

@@ -19,6 +19,7 @@ from fareadj_jax.io.sheet import MAX_COLUMNS, Sheet
 SEPARATORS = ",;\t|"
 HEAD_BYTES = 1 << 20
 BATCH_ROWS = 2_000
+NARROW, SMALL = 16, 5_000_000  # columns, and cells
 HINT = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.I)
 
 
@@ -28,6 +29,8 @@ def open_delimited(path: Path, data: bytes, dialect: Dialect) -> Sheet:
     if b"\r" in data and re.search(rb"\r(?!\n)", data):
         data = re.sub(rb"\r\r\n|\r\n?", b"\n", data)
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+    if not data.endswith(b"\n"):
+        data += b"\n"  # or polars forgives the last row one cell too many
     head = data[:HEAD_BYTES].decode(errors="ignore")
     separator, rows, ends = _layout(head)
     found = find_header(rows)
@@ -42,6 +45,10 @@ def open_delimited(path: Path, data: bytes, dialect: Dialect) -> Sheet:
     if width > MAX_COLUMNS:
         fault = f"the header has {width:,} columns, and the limit is {MAX_COLUMNS:,}"
         raise InputError(Problem(fault, "Remove those that are not needed", name, first_row - 1))
+    # Short rows are padded, so a small file with a wide header could fill all memory.
+    if width > NARROW and (lines := data.count(b"\n")) * width > max(NARROW * len(data), SMALL):
+        fault = f"most of the {lines:,} rows have far fewer cells than the header's {width:,}"
+        raise InputError(Problem(fault, "Remove the empty rows, or the columns that are not needed", name))
     body = len(head[: ends[found.row]].encode())
     reparse = cache(partial(_parse, name, data, body, separator, first_row, width, len(header)))
     if len(header) > width or _has_loose_quote(data, separator):

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io import headings
 from fareadj_jax.io.cells import Check, read_cells
+from fareadj_jax.io.decoding import IF_WRONG
 from fareadj_jax.io.schema import Column, Schema, match_header
 from fareadj_jax.io.sheet import Sheet
 from fareadj_jax.limits import MAX_NUMBER
@@ -137,8 +138,18 @@ class Findings:
             self.problems.extend(error.problems)
 
     def stop_if_any(self) -> None:
-        if self.problems:
-            raise InputError(*self.problems)
+        if not self.problems:
+            return
+        # A wrong guess of encoding shows as names that match nothing, and a refusal carries no notices.
+        guess = next((notice for notice in self.notices if notice.endswith(IF_WRONG)), None)
+        raise InputError(
+            *(
+                replace(problem, remedy=f"{problem.remedy}. {guess[:-1]}")
+                if guess and not problem.fault.isascii()
+                else problem
+                for problem in self.problems
+            )
+        )
 
 
 @dataclass(frozen=True)

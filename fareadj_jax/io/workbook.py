@@ -55,6 +55,7 @@ class Workbook:
                     self._parts[sheet.attrib["name"]] = posixpath.normpath(posixpath.join("/xl", target))[1:]
                 if sheet.get("state", "visible") != "visible":
                     self.hidden.add(sheet.attrib["name"])
+            self._check_string_count()
             self._reader = fastexcel.read_excel(data)
 
     @property
@@ -96,6 +97,14 @@ class Workbook:
             is_local=True,
             flaws=flaws,
         )
+
+    def _check_string_count(self) -> None:
+        """The reader reserves room for as many strings as the file claims, and aborts if it cannot."""
+        for part in self._archive.infolist():
+            if part.filename.lower().endswith("sharedstrings.xml"):
+                claims = re.findall(rb"""uniqueCount\s*=\s*["'](\d+)""", self._archive.read(part))
+                if any(int(claim) > MAX_CELLS for claim in claims):
+                    raise ValueError(f"it claims more than {MAX_CELLS:,} strings")
 
     def _xml(self, part: str) -> ElementTree.Element:
         return ElementTree.fromstring(self._archive.read(f"xl/{part}"))
