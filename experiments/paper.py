@@ -88,7 +88,9 @@ def figure_2(example: pl.DataFrame) -> alt.HConcatChart:
     names = {name.capitalize(): f"TR {name}" for name in ("differentiated", "undifferentiated")}
     total = curves(example, "TR", names, 0).encode(REVENUE, LEGEND)
     both = steps.mark_line(interpolate="step-before") | total.mark_line(point=True)
-    return both.resolve_scale(color="independent").properties(title="Figure 2. Buy-down bends the revenue curve")
+    return both.resolve_scale(color="independent").properties(
+        title="Figure 2. Buy-down bends the revenue curve"
+    )
 
 
 def hull_figures(example: pl.DataFrame, seats: float = 45, bid_price: float = 420) -> list[alt.LayerChart]:

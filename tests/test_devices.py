@@ -14,7 +14,8 @@ from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
 from fareadj_jax.example import example_tables
-from fareadj_jax.optimizers.engine import tile_kernel
+from fareadj_jax.optimizers import engine
+from fareadj_jax.optimizers.kernel import Packed, pack, solve_tile
 from fareadj_jax.optimizers.recursion import DISCRETE, POISSON
 from fareadj_jax.parallel.hosts import Cluster, find_cluster
 from fareadj_jax.parallel.tiles import plan_tiles
@@ -130,11 +131,14 @@ def test_the_cache_serves_a_changed_network_and_its_faults_cost_only_time(proces
 
 @pytest.mark.parametrize("on_cpu", [True, False])
 def test_a_ferry_pads_no_aircraft(on_cpu):
-    seats, lines = np.append(np.full(10_000, 200), 5000), np.append(np.full(10_000, 10), 26)
-    tiles = plan_tiles(np.arange(10_001), seats, lines, 6 * seats, devices=2, on_cpu=on_cpu)
-    assert sorted(np.concatenate([tile.legs for tile in tiles])) == list(range(10_001))
-    assert {tile.shape[1:] for tile in tiles if 10_000 not in tile.legs} == {(208, 10)}
-    assert len(tiles) == (41 if on_cpu else 2)
+    seats, products = np.append(np.full(10_000, 200), 5000), np.append(np.full(10_000, 10), 66)
+    products = np.repeat(products[:, None], 16, axis=1)
+    calls = plan_tiles(np.arange(10_001), seats, products, 6 * seats, devices=2, on_cpu=on_cpu)
+    tiles = [tile for call in calls for tile in call]
+    assert set(np.concatenate([tile.legs.ravel() for tile in tiles])) == set(range(10_001))
+    aircraft = [tile for tile in tiles if 10_000 not in tile.legs]
+    assert {(tile.shape.seats, tile.blocks.max()) for tile in aircraft} == {(208, 1)}
+    assert [set(tile.legs.ravel()) for tile in tiles if 10_000 in tile.legs] == [{10_000}]
 
 
 FARE = jnp.linspace(500.0, 100, 4)
@@ -163,9 +167,24 @@ def test_array_functions_lower_for_accelerators(name):
     assert_lowers(jax.jit(lambda x: jax.tree.leaves(KERNELS[name](x))), jnp.ones(4))
 
 
-@pytest.mark.parametrize(
-    ("scheme", "long", "lines"), [(POISSON, False, 10), (POISSON, True, 10), (DISCRETE, False, 192)]
-)
-def test_the_tiled_kernel_lowers_for_accelerators(scheme, long, lines):
-    kernel = tile_kernel(scheme, 208, True, long, tuple(jax.devices()))
-    assert_lowers(kernel, *jnp.ones((2, 16, lines, 4096)), jnp.ones((16, 4096), jnp.int32))
+@pytest.mark.parametrize(("scheme", "long"), [(POISSON, False), (POISSON, True), (DISCRETE, False)])
+def test_the_tiled_kernel_lowers_for_accelerators(scheme, long):
+    legs, counts = np.arange(64), np.full((64, 3), 50)
+    (tiles,) = plan_tiles(legs, legs + 99, counts, legs + 9, devices=1, on_cpu=False)
+    packed = pack(
+        np.arange(0, counts.sum() + 1, 50), np.ones((2, counts.sum() + 1, 32), "f4"), counts, tiles, 1
+    )
+    assert_lowers(
+        jax.jit(lambda tile: solve_tile(Packed(*tile), tiles[0].shape, scheme, True, long)), first_of(packed)
+    )
+
+
+def first_of(packed):
+    return jax.tree.map(lambda array: array[0], tuple(packed))
+
+
+def test_an_accelerators_tiling_gives_the_same_bid_prices(scenario, monkeypatch):
+    network = fa.read_network(scenario)
+    expected = fa.optimize(network, all_frames=True).bid_prices
+    monkeypatch.setattr(engine, "plan_tiles", lambda *sizes, **_: plan_tiles(*sizes, devices=1, on_cpu=False))
+    assert_frame_equal(fa.optimize(network, all_frames=True).bid_prices, expected, abs_tol=2e-3, rel_tol=0)

@@ -126,10 +126,10 @@ def run(folder: Path, device: str | None) -> None:
     verdict("speed relative to C", compiled.warm / ours.warm, least=8)
 
     print("The whole command on those legs, from CSV to Parquet")
-    in_process(write_csv, folder / "legs.csv")
+    in_process(write_csv, folder / "flights.csv")
     options = ("--out", folder / "out", "--format", "parquet", *(("--device", device) if device else ()))
     whole = show(
-        "fareadj optimize", time_command("optimize", folder / "legs.csv", *options, cache=folder / "cache")
+        "fareadj optimize", time_command("optimize", folder / "flights.csv", *options, cache=folder / "cache")
     )
     agree("its error", error(in_process(read_bids, folder / "out")), ACCURACY)
     verdict("time relative to the C kernel alone", whole.warm / compiled.warm, most=1)

@@ -143,13 +143,18 @@ def _choice_cells(network: Network, price_demand: Floats) -> tuple[Ints, Ints]:
 def _segments(network: Network, classes: Classes, corners: Corners, not_nested: Flags) -> Segments:
     """The classes themselves, except that a cell that is not nested gives its exact corners."""
     products = network.products
+    path_cells = np.searchsorted(products.cell_start, network.path_start)
     if not not_nested.any():
-        return Segments(network.path_start, products.frame, classes.value, classes.demand)
+        return Segments(
+            network.path_start, products.cell_start, path_cells, products.frame, classes.value, classes.demand
+        )
     exact = not_nested[corners.cell]
     before = products.cell_start[corners.cell[exact]]
     demand = np.where(np.repeat(not_nested, np.diff(products.cell_start)), 0, classes.demand)
     return Segments(
         network.path_start + np.searchsorted(before, network.path_start),
+        products.cell_start + np.searchsorted(before, products.cell_start),
+        path_cells,
         np.insert(products.frame, before, products.frame[before]),
         np.insert(classes.value, before, corners.value[exact]),
         np.insert(demand, before, corners.added_demand[exact]),

@@ -13,6 +13,8 @@ class Segments(NamedTuple):
     """Independent products, ordered by path and frame."""
 
     path_start: Ints
+    cell_start: Ints
+    path_cells: Ints  # the first cell of each path
     frame: Ints
     value: Floats
     demand: Floats

@@ -170,11 +170,11 @@ def _bid_prices_jvp(scheme: Scheme, seats: int, primals: Any, tangents: Any) -> 
     def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
         fare, demand, steps, most = entry
 
-        def gain(bid: Array) -> Array:
-            return (demand[:, None] * jax.nn.relu(fare[:, None] - bid[None])).sum(0)
+        def gain(bid: Array, onto: Array) -> Array:
+            return onto + (demand[:, None] * jax.nn.relu(fare[:, None] - bid[None])).sum(0)
 
-        loop = _bounded_loop(stage(gain, scheme, steps), len(scheme.move) * most, CHECKPOINTS)
-        state = loop(jnp.int32(0), state._replace(slope=gain(state.bid)))
+        loop = _bounded_loop(stage(gain, scheme, steps, fare.dtype), len(scheme.move) * most, CHECKPOINTS)
+        state = loop(jnp.int32(0), state.entering(gain))
         return state, state.bid
 
     def solve(fare: Array, demand: Array) -> Array:

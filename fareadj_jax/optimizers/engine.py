@@ -1,21 +1,20 @@
 """The Bellman recursion for all of a network's legs: tiled, and spread over cores, devices and hosts."""
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fareadj_jax.arrays import Floats, Ints
 from fareadj_jax.optimizers.gains import Gains
-from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme, State, advance, gain_of_products
+from fareadj_jax.optimizers.kernel import Packed, pack, tile_kernel
+from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme
 from fareadj_jax.parallel import ragged
 from fareadj_jax.parallel.hosts import team
-from fareadj_jax.parallel.runtime import CPU_OPTIONS, Hardware, core_count, for_each
-from fareadj_jax.parallel.tiles import Tile, plan_tiles
+from fareadj_jax.parallel.runtime import Hardware, core_count, for_each
+from fareadj_jax.parallel.tiles import ACCELERATOR_LINES, Tile, plan_tiles
 
 # In more stages than this, float32 rounds away the pull of a rare high fare on a bid price near it.
 MOST_PLAIN_STAGES = 3_000
@@ -33,86 +32,82 @@ class BidPrices(NamedTuple):
         return ragged.reduce_groups(np.add, self.price[0], self.start)
 
 
+@dataclass(frozen=True)
+class Plan:
+    """The calls that solve this process's share of the legs. They suit any values for the same products."""
+
+    scheme: Scheme
+    start: Ints  # of the products, by leg and frame
+    steps: Ints  # [legs, frames]
+    calls: list[tuple[list[Tile], bool]]  # and whether rounding is compensated
+    devices: tuple[Any, ...]
+    dtype: np.dtype[Any]
+    host: Ints  # of each leg
+
+    def run(
+        self, stage: str, value: Floats, demand: Floats, work: Callable[[list[Tile], bool, Packed], None]
+    ) -> None:
+        columns = np.zeros((2, len(value) + ACCELERATOR_LINES), self.dtype)
+        columns[0, : len(value)], columns[1, : len(value)] = value, demand
+        windows = list(sliding_window_view(columns, ACCELERATOR_LINES, axis=1))
+
+        def call(job: tuple[list[Tile], bool]) -> None:
+            work(*job, pack(self.start, windows, self.steps, job[0], len(self.devices)))
+
+        # A second call waits behind the one that runs, so that no device idles while the host packs a tile.
+        running = max(core_count() // len(self.devices), 1) if self.devices[0].platform == "cpu" else 1
+        for_each(stage, call, self.calls, running + 1)
+
+    def gather(self, results: Floats, counts: Ints) -> None:
+        """Fill in the other processes' legs, each of which has `counts` entries in the last axis."""
+        if (hosts := team.get()).size > 1:
+            owner = np.repeat(self.host, counts)
+            for rank, share in enumerate(hosts.exchange(results[..., owner == hosts.rank])):
+                results[..., owner == rank] = share
+
+
+def plan_legs(start: Ints, steps: Ints, seats: Ints, scheme: Scheme, hardware: Hardware) -> Plan:
+    stages = steps.sum(1) * len(scheme.move)
+    dtype, devices, hosts = np.dtype(hardware.precision), tuple(hardware.devices()), team.get()
+    long = (stages > MOST_PLAIN_STAGES) & (dtype == np.float32)
+    # Dealing legs by size gives the hosts like shares, from numbers on which they all agree.
+    host = np.argsort(np.argsort(seats, kind="stable")) % hosts.size
+    calls, sizes = [], (seats, np.diff(start).reshape(steps.shape), stages)
+    for compensated in (True, False):
+        legs = np.flatnonzero((long == compensated) & (seats > 0) & (stages > 0) & (host == hosts.rank))
+        planned = plan_tiles(legs, *sizes, devices=len(devices), on_cpu=devices[0].platform == "cpu")
+        calls += [(tiles, compensated) for tiles in planned]
+    return Plan(scheme, start, steps, calls, devices, dtype, host)
+
+
+def time_grid(gains: Gains, steps: int | None) -> tuple[Ints, Scheme]:
+    """The paper's recursion with `steps` periods a frame, or else its Poisson limit."""
+    if steps is None:
+        return gains.poisson_steps, POISSON
+    return np.where(gains.requests > 0, steps, 0).astype(np.int32), DISCRETE
+
+
 def solve_legs(
     gains: Gains, seats: Ints, steps: int | None, hardware: Hardware, *, all_frames: bool
 ) -> BidPrices:
-    """Run the paper's recursion with `steps` periods a frame, or else its Poisson limit."""
-    frames = gains.requests.shape[1]
-    scheme = POISSON if steps is None else DISCRETE
-    counts = gains.poisson_steps if steps is None else np.where(gains.requests > 0, steps, 0).astype(np.int32)
-    stages = counts.sum(1) * len(scheme.move)
-    lines = np.diff(gains.start).reshape(-1, frames).max(1)
-    dtype = np.dtype(hardware.precision)
-    long = (stages > MOST_PLAIN_STAGES) & (dtype == np.float32)
-    devices = tuple(hardware.devices())
-    on_cpu = devices[0].platform == "cpu"
-    hosts = team.get()
-    # Dealing legs by size gives the hosts like shares, from numbers on which they all agree.
-    host = np.argsort(np.argsort(seats, kind="stable")) % hosts.size
-    work = []
-    for compensated in (True, False):
-        legs = np.flatnonzero((long == compensated) & (seats > 0) & (stages > 0) & (host == hosts.rank))
-        sizes = (seats[legs], lines[legs], stages[legs])
-        tiles = plan_tiles(legs, *sizes, devices=len(devices), on_cpu=on_cpu, long=compensated)
-        work += [(tile, compensated) for tile in tiles]
-    start = ragged.starts(seats)
-    price = np.zeros((frames if all_frames else 1, start[-1]))
+    counts, scheme = time_grid(gains, steps)
+    plan = plan_legs(gains.start, counts, seats, scheme, hardware)
+    start, frames = ragged.starts(seats), counts.shape[1] if all_frames else 1
+    price = np.zeros((frames, start[-1]))
 
-    def solve(job: tuple[Tile, bool]) -> None:
-        (shape, legs), compensated = job
-        kernel = tile_kernel(scheme, shape.seats, all_frames, compensated, devices)
-        bids = np.asarray(kernel(*tile_arrays(gains, counts, job[0], len(devices), dtype)))[
-            :frames, : len(legs)
-        ]
-        # Rounding must not take a price out of its range, or let it rise with the seats.
-        bids = np.minimum.accumulate(np.maximum(bids, 0), axis=-1) * gains.scale[legs, None]
-        np.minimum(bids, gains.top[legs, None], out=bids)
-        real = np.arange(shape.seats) < seats[legs, None]
-        places = ragged.spans(start[legs], seats[legs])
-        for frame, prices in enumerate(bids):
-            price[frame][places] = prices[real]
+    def solve(tiles: list[Tile], compensated: bool, packed: Packed) -> None:
+        shape = tiles[0].shape
+        solved = np.asarray(tile_kernel(shape, scheme, all_frames, compensated, plan.devices)(packed))
+        for tile, slots in zip(tiles, solved, strict=False):
+            by_group = slots[: len(tile.legs) * frames].reshape(-1, frames, shape.legs, shape.seats)
+            bids, legs = by_group[:, ::-1].swapaxes(0, 1).reshape(frames, -1, shape.seats), tile.legs.ravel()
+            # Rounding must not take a price out of its range, or let it rise with the seats.
+            bids = np.minimum.accumulate(np.maximum(bids, 0), axis=-1) * gains.scale[legs, None]
+            np.minimum(bids, gains.top[legs, None], out=bids)
+            real, places = np.arange(shape.seats) < seats[legs, None], ragged.spans(start[legs], seats[legs])
+            for frame, prices in enumerate(bids):
+                price[frame][places] = prices[real]
 
-    # A second call waits behind the one that runs, so that no device idles while the host packs a tile.
-    for_each("Solving legs", solve, work, max(core_count() // len(devices), 1) + 1 if on_cpu else 2)
-    if hosts.size > 1:
-        owner = np.repeat(host, seats)
-        for rank, share in enumerate(hosts.exchange(price[:, owner == hosts.rank])):
-            price[:, owner == rank] = share
+    plan.run("Solving legs", gains.value, gains.demand, solve)
+    plan.gather(price, seats)
     return BidPrices(start, price)
-
-
-def tile_arrays(gains: Gains, steps: Ints, tile: Tile, devices: int, dtype: Any) -> tuple[np.ndarray, ...]:
-    """Values and demands [frames, lines, legs], and steps [frames, legs]. Padding has no demand."""
-    frames, legs = steps.shape[1], len(tile.legs)
-    shape = (int(ragged.size_class(np.array(frames), (16, 32))), tile.shape.lines, tile.shape.legs * devices)
-    (value, demand), counts = np.zeros((2, *shape), dtype), np.zeros((shape[0], shape[2]), np.int32)
-    cell = tile.legs * frames + np.arange(frames)[:, None]
-    index = gains.start[cell][:, None] + np.arange(tile.shape.lines)[:, None]
-    value[:frames, :, :legs] = gains.value.take(index, mode="clip")
-    demand[:frames, :, :legs] = gains.demand.take(index, mode="clip")
-    demand[:frames, :, :legs] *= index < gains.start[cell + 1][:, None]
-    counts[:frames, :legs] = steps[tile.legs].T
-    return value, demand, counts
-
-
-@cache
-def tile_kernel(
-    scheme: Scheme, seats: int, all_frames: bool, compensated: bool, devices: tuple[Any, ...]
-) -> Callable[..., Array]:
-    """The compiled program, in which each device solves its own share of a tile's legs."""
-
-    def solve(value: Array, demand: Array, steps: Array) -> Array:
-        def frame(state: State, entry: tuple[Array, Array, Array]) -> tuple[State, Array | None]:
-            state = advance(state, gain_of_products(*entry[:2]), scheme, entry[2], entry[2].max())
-            return state, state.bid if all_frames else None
-
-        # Made from an input, so that it counts as varying between devices.
-        zero = lax.broadcast_in_dim(value[0, 0] * 0, (steps.shape[1], seats), (0,))
-        departure = State.at_departure(zero, compensated=compensated)
-        now, every = lax.scan(frame, departure, (value, demand, steps), reverse=True)
-        return now.bid[None] if every is None else every
-
-    by_line, by_frame = PartitionSpec(None, None, "legs"), PartitionSpec(None, "legs")  # type: ignore[no-untyped-call]
-    mesh = Mesh(np.array(devices), ("legs",))
-    sharded = jax.shard_map(solve, mesh=mesh, in_specs=(by_line, by_line, by_frame), out_specs=by_frame)
-    return jax.jit(sharded, compiler_options=CPU_OPTIONS if devices[0].platform == "cpu" else None)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fareadj_jax.arrays import Flags, Floats, Ints
+from fareadj_jax.frontier.transformed import Segments
 from fareadj_jax.network import Network
 from fareadj_jax.optimizers.lp import blocked_paths
 from fareadj_jax.parallel import ragged
@@ -19,6 +20,15 @@ class LegItems(NamedTuple):
     use: Ints
     value: Floats
     sellable: Flags
+
+
+class FrameItems(NamedTuple):
+    """The segments of some legs, leg by leg and frame by frame, in runs that each belong to one use."""
+
+    start: Ints  # of each leg's frames
+    use: Ints  # of each run
+    counts: Ints  # of each run
+    item: Ints
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,24 @@ class LegUses:
             np.repeat(column, counts) for column in (use, self.share[use], self.cost[use], self.sellable[use])
         )
         return LegItems(start, item, use, value[item] * share - cost, np.asarray(sellable, bool))
+
+    def by_frame(self, legs: slice, segments: Segments, frames: int) -> FrameItems:
+        """The segments that these legs can sell. Sorting runs of them is much faster than sorting each."""
+        use = np.arange(self.start[legs.start], self.start[legs.stop])
+        leg = ragged.owners(self.start[legs.start : legs.stop + 1])[self.sellable[use]]
+        use = use[self.sellable[use]]
+        first, end = (segments.path_cells[self.path[use] + shift] for shift in (0, 1))
+        cell = ragged.spans(first, end - first)
+        place = (
+            np.repeat(leg.astype(np.int64) * frames, end - first) + segments.frame[segments.cell_start[cell]]
+        )
+        order = np.argsort(place, kind="stable")
+        cell, use = cell[order], np.repeat(use, end - first)[order]
+        counts = segments.cell_start[cell + 1] - segments.cell_start[cell]
+        start = ragged.starts(
+            np.bincount(place[order], counts, (legs.stop - legs.start) * frames).astype(int)
+        )
+        return FrameItems(start, use, counts, ragged.spans(segments.cell_start[cell], counts))
 
 
 def leg_uses(network: Network, displacement_cost: Floats | None) -> LegUses:

@@ -10,6 +10,9 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.sharding import Mesh, PartitionSpec
 
 from fareadj_jax.errors import InputError, Problem
 
@@ -18,7 +21,10 @@ Done = TypeVar("Done")
 
 # For programs that run one to a core. XLA would otherwise hand half of every few microseconds' loop to
 # another thread, which halves the speed.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
 
 # Called with a stage's name and the share of it that is done.
 progress: ContextVar[Callable[[str, float], None]] = ContextVar("progress", default=lambda stage, share: None)
@@ -55,15 +61,38 @@ class Hardware:
         )
 
 
+def host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return None
+
+
 @contextmanager
 def double_precision() -> Iterator[None]:
     """Run this thread's JAX work in float64 on the CPU, and leave the caller's settings as they were."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        device = None
-    with jax.enable_x64(True), jax.default_device(device):
+    with jax.enable_x64(True), jax.default_device(host_device()):
         yield
+
+
+def on_devices(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+    """Compile a function of which each device runs its own call, from the first axis of every array.
+
+    On a CPU the whole function becomes one native routine, so that a loop over arrays small enough for the
+    first cache pays nothing to dispatch its operations. It may not sort, scatter or call a library.
+    """
+    on_cpu = devices[0].platform == "cpu"
+
+    def call(*arguments: Any) -> Any:
+        own = jax.tree.map(lambda array: array[0], arguments)
+        results = jax.jit(function)(*own)
+        if on_cpu:
+            results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")  # type: ignore[no-untyped-call]
+        return jax.tree.map(lambda array: array[None], results)
+
+    mesh, split = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")  # type: ignore[no-untyped-call]
+    sharded = jax.shard_map(call, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return jax.jit(sharded, compiler_options=CPU_OPTIONS if on_cpu else None)
 
 
 def in_threads(

@@ -1,7 +1,9 @@
 """Sorting legs into tiles of a few padded shapes.
 
-A tile fits a processor's cache, and legs of like size and length share one, so that one ferry does not
-pad ten thousand aircraft. The shapes are few and fixed, so that tomorrow's network needs no new program.
+A *group* is a few legs of like size that are solved side by side, and it fits a processor's first cache.
+A *block* is a fixed number of products for each leg of a group, and a frame takes as many blocks as it
+needs. A *tile* is the groups of one call. Loops run over what a tile really holds, so its shape depends
+on little but the seats: one ferry pads no aircraft, and tomorrow's network needs no new program.
 """
 
 from typing import NamedTuple
@@ -12,54 +14,68 @@ from fareadj_jax.arrays import Ints
 from fareadj_jax.parallel import ragged
 
 # Rows of a power of two in length are slow: they collide in the cache.
-SEATS, COARSE_SEATS = (
-    (16, 48, 80, 112, 160, 208, 272, 336, 432, 560, 1040, 2064, 5008),
-    (48, 208, 560, 1040, 5008),
-)
-LINES, COARSE_LINES = (6, 10, 16, 24, 32, 40, 48, 64, 96, 128), (10, 24, 64, 128)
-CPU_ENTRIES = 26_624
-LONG_ENTRIES = 6_656  # legs with very many steps are rare, and padding beside them is dear
-ACCELERATOR_ENTRIES = 1 << 22
-# A shape of its own must save about the time that loading its program takes, in units of `_work`.
-WORTH_A_SHAPE = 1e9
+SEATS = (48, 80, 112, 160, 208, 272, 336, 432, 560, 1040, 2064, 5008)
+COARSE_SEATS = (48, 208, 560, 1040, 5008)
+# A shape of its own must save about the time that loading its program takes, in seats x blocks x stages.
+WORTH_A_SHAPE = 3e8
+CPU_ENTRIES, CPU_LINES, CPU_GROUPS, CPU_BLOCKS = 1664, 10, 32, 512  # ten lines fill the vector registers
+ACCELERATOR_ENTRIES, ACCELERATOR_LINES = 1 << 22, 32
 
 
 class Shape(NamedTuple):
-    legs: int
+    legs: int  # in a group
     seats: int
-    lines: int
+    lines: int  # products in a block
+    groups: int
+    blocks: int
 
 
 class Tile(NamedTuple):
-    """`legs` fills the shape once for each device, or less."""
-
     shape: Shape
-    legs: Ints
+    legs: Ints  # [groups, shape.legs]; the last group repeats a leg to fill up
+    blocks: Ints  # [groups, frames]
 
 
 def plan_tiles(
-    legs: Ints, seats: Ints, lines: Ints, steps: Ints, *, devices: int, on_cpu: bool, long: bool = False
-) -> list[Tile]:
-    """Tiles for these legs, the longest first so that the workers finish together."""
-    fine = np.stack([ragged.size_class(seats, SEATS), ragged.size_class(lines, LINES)])
-    coarse = np.stack([ragged.size_class(seats, COARSE_SEATS), ragged.size_class(lines, COARSE_LINES)])
-    group = np.unique(fine[0] << 32 | fine[1], return_inverse=True)[1]
-    saving = np.bincount(group, _work(coarse, steps) - _work(fine, steps))
-    padded = np.where(saving[group] > WORTH_A_SHAPE, fine, coarse)
-    order = np.lexsort((-steps, *padded))
-    edges = ragged.run_starts(*padded[:, order])
-    tiles = []
-    for members in np.split(order, edges[1:-1]) if len(order) else []:
-        width, depth = padded[:, members[0]].tolist()
-        rows = max(1, (LONG_ENTRIES if long else CPU_ENTRIES) // width)
+    legs: Ints, seats: Ints, products: Ints, stages: Ints, *, devices: int, on_cpu: bool
+) -> list[list[Tile]]:
+    """Calls of one tile for each device, or fewer. The longest come first, so that workers end together.
+
+    `seats` and `stages` are by leg, and `products` is [legs, frames].
+    """
+    lines = CPU_LINES if on_cpu else ACCELERATOR_LINES
+    blocks = np.maximum(-(-products[legs] // lines), 1)
+    depth = blocks.mean(1)
+    work = depth * stages[legs]
+    fine, coarse = (ragged.size_class(seats[legs], sizes) for sizes in (SEATS, COARSE_SEATS))
+    padded = np.where(np.bincount(fine, (coarse - fine) * work)[fine] > WORTH_A_SHAPE, fine, coarse)
+    calls = []
+    for width in np.unique(padded).tolist():
+        members = np.flatnonzero(padded == width)
+        members = members[np.lexsort((-work[members], -depth[members].round()))]
+        rows = max(1, CPU_ENTRIES // width)
         if not on_cpu:
-            rows = min(ACCELERATOR_ENTRIES // width, 1 << (-(-len(members) // devices) - 1).bit_length())
-        for begin in range(0, len(members), rows * devices):
-            tile = Tile(Shape(rows, width, depth), legs[members[begin : begin + rows * devices]])
-            tiles.append((rows * width * (depth + 4.0) * steps[members[begin]], tile))
-    return [tile for _, tile in sorted(tiles, key=lambda entry: -entry[0])]
+            fitting = ACCELERATOR_ENTRIES // max(width, int(blocks[members].max(0).sum()) * lines // 4)
+            rows = min(
+                1 << max(fitting.bit_length() - 1, 0), 1 << ((len(members) - 1) // devices).bit_length()
+            )
+        groups = members.take(np.arange(-(-len(members) // rows) * rows), mode="clip").reshape(-1, rows)
+        needed = blocks[groups].max(1)
+        room = int(ragged.size_class(needed.sum(1).max(), (CPU_BLOCKS if on_cpu else 16,)))
+        shape = Shape(rows, width, lines, CPU_GROUPS if on_cpu else 1, room)
+        cuts = _cuts(needed.sum(1), shape, devices)
+        for first in range(0, len(cuts), devices):
+            tiles = [Tile(shape, legs[groups[cut]], needed[cut]) for cut in cuts[first : first + devices]]
+            calls.append((width * work[groups[cuts[first]]].sum(), tiles))
+    return [tiles for _, tiles in sorted(calls, key=lambda call: -call[0])]
 
 
-def _work(shape: Ints, steps: Ints) -> np.ndarray:
-    """Multiply-adds, counting a stage's other arithmetic as four lines."""
-    return np.asarray(shape[0] * (shape[1] + 4.0) * steps)
+def _cuts(blocks: Ints, shape: Shape, devices: int) -> list[slice]:
+    """Consecutive groups that fit the shape, in enough parts to keep a few workers busy."""
+    start, most = ragged.starts(blocks), min(shape.groups, -(-len(blocks) // (4 * devices)))
+    cuts, begin = [], 0
+    while begin < len(blocks):
+        end = min(int(np.searchsorted(start, start[begin] + shape.blocks, side="right")) - 1, begin + most)
+        cuts.append(slice(begin, end))
+        begin = end
+    return cuts
