@@ -11,6 +11,8 @@ import polars as pl
 from fareadj_jax.arrays import Flags, Floats
 from fareadj_jax.estimate.pooling import ASSUMED_FRAT5, knot_weights
 from fareadj_jax.estimate.sellup import Estimates, calibrate_history
+from fareadj_jax.io.dialect import Dialect
+from fareadj_jax.io.frames import to_pandas
 from fareadj_jax.io.history import NamedHistory, read_history
 from fareadj_jax.io.sources import Source
 from fareadj_jax.io.table import listed
@@ -46,27 +48,35 @@ class Calibration:
     _inputs: tuple[Path, ...] = field(default=())
 
     def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
-        """Save the tables and `summary.json` as "csv" or "parquet", all or nothing, and give the files."""
+        """Save the tables and `summary.json` as csv, parquet or xlsx, all or nothing, and give the files."""
         tables = {name: getattr(self, name) for name in TABLES}
         return write_results(Path(folder), tables, self.summary, format, self._inputs)
+
+    def to_pandas(self) -> dict[str, Any]:
+        """The tables as pandas frames, by name."""
+        return to_pandas({name: getattr(self, name) for name in TABLES})
 
     def __repr__(self) -> str:
         return f"Calibration({', '.join(TABLES)})"
 
 
-def calibrate(history: Source) -> Calibration:
+def calibrate(
+    history: Source, *, encoding: str | None = None, decimal: str | None = None, dates: str | None = None
+) -> Calibration:
     """Fit sell-up, price-oriented and product-oriented demand together. This runs on the host, in float64.
 
     Args:
-        history: a CSV, TSV or Parquet file or a polars data frame, with the columns path, departure,
+        history: a table file, or a polars or pandas data frame, with the columns path, departure,
             days_prior, class, fare, open and bookings.
+        encoding, decimal: as for `read_network`.
+        dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
     """
     seconds = Stopwatch()
     with seconds.timing("read"):
-        named = read_history(history, MOST_PRODUCTS)
+        named = read_history(history, MOST_PRODUCTS, Dialect(encoding, decimal, dates))
     with seconds.timing("fit"):
         estimates = calibrate_history(named.history)
     with seconds.timing("tables"):

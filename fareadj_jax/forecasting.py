@@ -12,6 +12,8 @@ from fareadj_jax.arrays import Floats
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.estimate.history import Block, History, filled
 from fareadj_jax.estimate.pickup import hybrid_forecast, standard_forecast
+from fareadj_jax.io.dialect import Dialect
+from fareadj_jax.io.frames import to_pandas
 from fareadj_jax.io.frat5 import Curve, read_frat5
 from fareadj_jax.io.history import read_history
 from fareadj_jax.io.sources import Source
@@ -39,22 +41,36 @@ class Forecast:
     _inputs: tuple[Path, ...] = field(default=())
 
     def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
-        """Save the table and `summary.json` as "csv" or "parquet", all or nothing, and give the files."""
+        """Save the table and `summary.json` as csv, parquet or xlsx, all or nothing, and give the files."""
         return write_results(Path(folder), {"products": self.products}, self.summary, format, self._inputs)
+
+    def to_pandas(self) -> dict[str, Any]:
+        """The tables as pandas frames, by name."""
+        return to_pandas({"products": self.products})
 
     def __repr__(self) -> str:
         return "Forecast(products)"
 
 
-def forecast(history: Source, *, method: str | None = None, frat5: Curve | None = None) -> Forecast:
+def forecast(
+    history: Source,
+    *,
+    method: str | None = None,
+    frat5: Curve | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+) -> Forecast:
     """Run `standard_forecast` or `hybrid_forecast` on every path of a history, on the host in float64.
 
     Args:
-        history: a CSV, TSV or Parquet file or a polars data frame, with the columns path, departure,
+        history: a table file, or a polars or pandas data frame, with the columns path, departure,
             days_prior, class, fare, open and bookings.
         method: "standard" or "hybrid". The default is hybrid when `frat5` is given.
         frat5: one number, one for each frame from the earliest, or a table with the column frat5 and
             either or both of path and days_prior.
+        encoding, decimal: as for `read_network`.
+        dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
@@ -66,12 +82,12 @@ def forecast(history: Source, *, method: str | None = None, frat5: Curve | None 
         raise InputError(
             Problem("a hybrid forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
         )
-    seconds, curve = Stopwatch(), None
+    seconds, curve, dialect = Stopwatch(), None, Dialect(encoding, decimal, dates)
     with seconds.timing("read"):
-        named = read_history(history)
+        named = read_history(history, dialect=dialect)
         notices = list(named.notices)
         if frat5 is not None and method == "hybrid":
-            curve, more = read_frat5(frat5, named)
+            curve, more = read_frat5(frat5, named, dialect)
             notices += more
         elif frat5 is not None:
             notices.append("The frat5 option does nothing for the standard method.")

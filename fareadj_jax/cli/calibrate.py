@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
 
 if TYPE_CHECKING:
@@ -14,7 +15,12 @@ PATHS_SHOWN = 8
 
 
 def calibrate(
-    history: Path, /, *, out: Path | None = None, format: Literal["csv", "parquet"] = "csv"
+    history: Path,
+    /,
+    *,
+    out: Path | None = None,
+    format: Literal["csv", "parquet", "xlsx"] = "csv",
+    reading: HistoryReading = HISTORY_AS_SAVED,
 ) -> None:
     """Fit sell-up and demand to a booking history, with standard errors, ready for `optimize`.
 
@@ -32,7 +38,7 @@ def calibrate(
     if out:
         check_folder(out)
     with working():
-        fitted = calibration.calibrate(history)
+        fitted = calibration.calibrate(history, **reading.keywords())
         files = fitted.write(out, format) if out else []
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.screen import counted, note, say, say_written, working
 from fareadj_jax.errors import InputError, Problem
 
@@ -17,7 +18,8 @@ def forecast(
     out: Path | None = None,
     method: Literal["standard", "hybrid"] | None = None,
     frat5: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
-    format: Literal["csv", "parquet"] = "csv",
+    format: Literal["csv", "parquet", "xlsx"] = "csv",
+    reading: HistoryReading = HISTORY_AS_SAVED,
 ) -> None:
     """Forecast demand from a booking history by the industry's methods, ready for `optimize`.
 
@@ -37,7 +39,8 @@ def forecast(
     if out:
         check_folder(out)
     with working():
-        made = forecasting.forecast(history, method=method, frat5=_curve(frat5) if frat5 else None)
+        curve = _curve(frat5) if frat5 else None
+        made = forecasting.forecast(history, method=method, frat5=curve, **reading.keywords())
         files = made.write(out, format) if out else []
     note(made.notices)
     summary, seconds = made.summary, time.perf_counter() - began

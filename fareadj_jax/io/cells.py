@@ -60,7 +60,7 @@ def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) 
     texts = {column: _text(str(k), types[str(k)]) for column, k in position.items()}
     written = [c for c, k in position.items() if not c.is_text and not types[str(k)].is_numeric()]
     doubted = {c.name for c in written if sheet.is_local or c.kind in ("money", "count")}
-    is_plain, shows_point = _sample(sheet, [texts[column] for column in written])
+    is_plain, shows_point = _sample(sheet, {column: texts[column] for column in written})
     is_plain &= not any(f"#{position[column]}" in types for column in written)
 
     def first_pass(column: Column) -> pl.Expr:
@@ -69,7 +69,7 @@ def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) 
             return text
         if column not in written:
             return pl.col(str(position[column])).cast(pl.Float64)
-        number = text.cast(pl.Float64, strict=False).fill_null(np.nan)
+        number = _plain_number(column, text).fill_null(np.nan)
         if column.name in doubted and not shows_point:
             number = pl.when(text.str.contains(".", literal=True)).then(np.nan).otherwise(number)
         return pl.when(text != "").then(number)
@@ -94,13 +94,28 @@ def _text(source: str, dtype: pl.DataType) -> pl.Expr:
     return text.str.strip_suffix(".0") if dtype.is_float() else text
 
 
-def _sample(sheet: Sheet, texts: list[pl.Expr]) -> tuple[bool, bool]:
+def _plain_number(column: Column, text: pl.Expr) -> pl.Expr:
+    """As programs write them, or null."""
+    number = text.cast(pl.Float64, strict=False)
+    if column.kind == "share":
+        return (
+            pl.when(text.is_in(["yes", "true"]))
+            .then(1.0)
+            .when(text.is_in(["no", "false"]))
+            .then(0.0)
+            .otherwise(number)
+        )
+    return number
+
+
+def _sample(sheet: Sheet, texts: dict[Column, pl.Expr]) -> tuple[bool, bool]:
     """Whether the first rows hold only plain numbers, and whether one of them proves the decimal point."""
     if not texts:
         return True, False
-    sample = pl.concat(sheet.select(texts, ROWS_SAMPLED).get_columns()).replace("", None).drop_nulls()
-    is_plain = sheet.dialect.decimal != "comma" and not sample.cast(pl.Float64, strict=False).has_nulls()
-    return is_plain, bool(sample.str.contains(SHOWS_POINT).any())
+    odd = pl.any_horizontal((text != "") & _plain_number(c, text).is_null() for c, text in texts.items())
+    point = pl.any_horizontal(text.str.contains(SHOWS_POINT) for text in texts.values())
+    has_odd, shows_point = sheet.select([odd.any().alias("odd"), point.any()], ROWS_SAMPLED).row(0)
+    return sheet.dialect.decimal != "comma" and not has_odd, shows_point
 
 
 def _read_names(sheet: Sheet, column: Column, cells: Cells) -> None:

@@ -9,8 +9,7 @@ import polars as pl
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.delimited import open_delimited
 from fareadj_jax.io.dialect import UNSTATED, Dialect
-from fareadj_jax.io.sheet import POLARS_ERRORS, unreadable
-from fareadj_jax.io.sheet import Sheet as Sheet
+from fareadj_jax.io.sheet import POLARS_ERRORS, Sheet, unreadable
 
 if TYPE_CHECKING:
     from fareadj_jax.io.workbook import Workbook

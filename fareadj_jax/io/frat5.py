@@ -1,17 +1,16 @@
 """The FRAT5 curve that a hybrid forecast is given: one number, one for each frame, or a table."""
 
-import os
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-import polars as pl
 
 from fareadj_jax.arrays import Floats
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.dialect import UNSTATED, Dialect
 from fareadj_jax.io.history import NamedHistory
 from fareadj_jax.io.schema import DAYS_PRIOR, Column, Schema
-from fareadj_jax.io.sources import Source, as_sheet
+from fareadj_jax.io.sources import Source, as_sheet, is_source
 from fareadj_jax.io.table import Findings, read_table
 from fareadj_jax.parallel import ragged
 
@@ -21,10 +20,10 @@ FRAT5 = Schema("frat5", (Column("path", "text", required=False), DAYS_PRIOR, Col
 ABOVE_ONE = "Give ratios of fares above 1, such as 1.5"
 
 
-def read_frat5(curve: Curve, named: NamedHistory) -> tuple[Floats, list[str]]:
+def read_frat5(curve: Curve, named: NamedHistory, dialect: Dialect = UNSTATED) -> tuple[Floats, list[str]]:
     """The FRAT5 of each of the history's products, and notices."""
-    if isinstance(curve, str | os.PathLike | pl.DataFrame):
-        return _from_table(curve, named)
+    if is_source(curve):
+        return _from_table(curve, named, dialect)
     days = named.history.days_prior
     try:
         values = np.asarray(curve, float).ravel()
@@ -42,8 +41,9 @@ def read_frat5(curve: Curve, named: NamedHistory) -> tuple[Floats, list[str]]:
     return np.broadcast_to(values, days.shape)[named.history.frame], []
 
 
-def _from_table(source: Source, named: NamedHistory) -> tuple[Floats, list[str]]:
-    findings, history, sheet = Findings(), named.history, as_sheet(source, "the frat5 table")
+def _from_table(source: Source, named: NamedHistory, dialect: Dialect) -> tuple[Floats, list[str]]:
+    findings, history = Findings(), named.history
+    sheet = as_sheet(source, "the frat5 table", dialect, FRAT5.name)
     table = read_table(FRAT5, [sheet], findings)
     findings.refuse(table, table.numbers("frat5", 2.0) <= 1, "frat5", "{frat5} is not above 1", ABOVE_ONE)
     findings.stop_if_any()

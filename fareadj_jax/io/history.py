@@ -6,18 +6,25 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from fareadj_jax.arrays import Floats, Ints
+from fareadj_jax.arrays import Ints
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.estimate.history import History
 from fareadj_jax.estimate.packing import Layout, Rows
-from fareadj_jax.io.files import SUFFIXES, Sheet
-from fareadj_jax.io.schema import CLASS, PATH, Column, Schema, plain
+from fareadj_jax.io.dialect import UNSTATED, Dialect
+from fareadj_jax.io.files import SUFFIXES
+from fareadj_jax.io.schema import CLASS, PATH, Column, Schema
 from fareadj_jax.io.sources import Source, as_sheet
 from fareadj_jax.io.table import Findings, Table, listed, read_table
 from fareadj_jax.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.parallel import ragged
 
-WORDS = dict.fromkeys(("yes", "y", "true", "open"), 1.0) | dict.fromkeys(("no", "n", "false", "closed"), 0.0)
+HISTORY = Schema(
+    "history",
+    (
+        *(PATH, Column("departure", "date"), Column("days_prior"), CLASS),
+        *(Column("fare", "money"), Column("open", "share"), Column("bookings", "count")),
+    ),
+)
 # Rows that are missing still take room. Past both of these, the table is not a history of whole departures.
 SPARSEST, SMALL = 50, 20_000_000
 
@@ -48,23 +55,25 @@ class NamedHistory:
         return listed(self.paths.gather(np.unique(path)))
 
 
-def read_history(source: Source, most_products: int = MAX_FRAMES * MAX_CLASSES) -> NamedHistory:
+def read_history(
+    source: Source, most_products: int = MAX_FRAMES * MAX_CLASSES, dialect: Dialect = UNSTATED
+) -> NamedHistory:
     """Read and check a history. `most_products` limits a path's frames times its classes."""
-    findings, sheet = Findings(), as_sheet(_file_in(source))
-    table = read_table(_schema(sheet), [sheet], findings)
+    findings, sheet = Findings(), as_sheet(_file_in(source), dialect=dialect, table=HISTORY.name)
+    table = read_table(HISTORY, [sheet], findings)
     if not len(table):
         findings.stop_if_any()
         raise InputError(
             Problem("the history has no rows", "Give a row for each class and frame", sheet.name)
         )
-    open_share, bookings = _open_share(table, findings), table.numbers("bookings", 0.0)
+    open_share, bookings = table.numbers("open"), table.numbers("bookings", 0.0)
     fault = "class {class} of {path} is closed but has {bookings} bookings"
     remedy = "If it was open for part of the frame, give that share in open, such as 0.5"
     findings.refuse(table, (open_share == 0) & (bookings > 0), "bookings", fault, remedy)
     fault = f"{{bookings}} is above the limit of {MAX_REQUESTS:,}"
     findings.refuse(table, bookings > MAX_REQUESTS, "bookings", fault, "Check the units")
 
-    paths, classes = (table.text(column).unique().sort() for column in ("path", "class"))
+    paths, classes = (table.names(column) for column in ("path", "class"))
     day = table.numbers("days_prior", 0.0)
     days_prior = pl.Series(day).unique().sort(descending=True).to_numpy() + 0.0
     if len(days_prior) > MAX_FRAMES:
@@ -72,7 +81,7 @@ def read_history(source: Source, most_products: int = MAX_FRAMES * MAX_CLASSES) 
         findings.refuse(table, np.array([day.argmax()]), "days_prior", fault, "Merge neighbouring days")
     rows = Rows(
         table.codes("path", paths),
-        table.codes("departure", table.text("departure").unique().sort()),
+        table.codes("departure", table.names("departure")),
         np.searchsorted(-days_prior, -day).astype(np.int32),
         table.codes("class", classes),
         table.numbers("fare", 0.0),
@@ -106,39 +115,15 @@ def _file_in(source: Source) -> Source:
     """A folder stands for its history file."""
     if not isinstance(source, str | Path) or not Path(source).is_dir():
         return source
-    found = [path for suffix in SUFFIXES if (path := Path(source, f"history{suffix}")).is_file()]
+    found = [
+        path
+        for path in Path(source).iterdir()
+        if path.stem.lower() == HISTORY.name and path.suffix.lower() in SUFFIXES
+    ]
     if len(found) != 1:
-        fault = f"the folder holds {'more than one' if found else 'no'} history.csv or history.parquet"
+        fault = f"the folder holds {'more than one' if found else 'no'} history.csv, .parquet or .xlsx"
         raise InputError(Problem(fault, "Name the file itself", str(source)))
     return found[0]
-
-
-def _schema(sheet: Sheet) -> Schema:
-    """`open` is read as text unless it is stored as numbers."""
-    types = zip(sheet.header, sheet.cells.collect_schema().dtypes(), strict=False)
-    is_stored = any(plain(heading) == "open" and dtype.is_numeric() for heading, dtype in types)
-    when = (Column("departure", "text"), Column("days_prior"))
-    what = (Column("fare"), Column("open", "number" if is_stored else "text"), Column("bookings", "count"))
-    return Schema("history", (PATH, *when, CLASS, *what))
-
-
-def _open_share(table: Table, findings: Findings) -> Floats:
-    cells = table.frame["open"]
-    if cells.dtype == pl.String:
-        number = cells.cast(pl.Float64, strict=False)
-        typed = cells.filter(number.is_null()).unique().drop_nulls()
-        words = {word: WORDS[word.lower()] for word in typed if word.lower() in WORDS}
-        cells = (
-            number.fill_null(cells.replace_strict(words, default=None, return_dtype=pl.Float64))
-            if words
-            else number
-        )
-    share = cells.fill_null(np.nan).to_numpy()
-    remedy = "Write yes, no, or the share of the frame from 0 to 1, such as 0.5"
-    findings.refuse(
-        table, ~((share >= 0) & (share <= 1)), "open", "'{open}' is not yes, no or a share", remedy
-    )
-    return share
 
 
 def _check_sizes(table: Table, layout: Layout, most_products: int, findings: Findings) -> None:

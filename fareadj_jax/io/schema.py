@@ -7,8 +7,7 @@ from typing import Literal, TypeAlias
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
-from fareadj_jax.io.headings import ALIASES, KNOWN, key, meanings, squeezed
-from fareadj_jax.io.headings import plain as plain
+from fareadj_jax.io.headings import ALIASES, KNOWN, key, meanings, plain, squeezed
 from fareadj_jax.io.sheet import Sheet
 
 # A date may also be any label, and a share may also be yes or no.
