@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fareadj_jax.estimate.logit import fit_logit as fit_logit
     from fareadj_jax.estimate.pickup import hybrid_forecast as hybrid_forecast
     from fareadj_jax.estimate.pickup import standard_forecast as standard_forecast
+    from fareadj_jax.evaluation import evaluate as evaluate
     from fareadj_jax.forecasting import forecast as forecast
     from fareadj_jax.frontier.ladder import adjust_fares as adjust_fares
     from fareadj_jax.frontier.ladder import adjust_logit_fares as adjust_logit_fares
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from fareadj_jax.optimizers.emsrb import emsrb as emsrb
     from fareadj_jax.optimizers.exact import exact_network_dp as exact_network_dp
     from fareadj_jax.parallel.cache import use_cache as use_cache
+    from fareadj_jax.simulation import simulate as simulate
 
 _MODULES = {
     "InputError": "errors",
@@ -41,6 +43,7 @@ _MODULES = {
     "deterministic_optimum": "optimizers.deterministic",
     "efficient_frontier": "frontier.offer_sets",
     "emsrb": "optimizers.emsrb",
+    "evaluate": "evaluation",
     "exact_network_dp": "optimizers.exact",
     "fit_logit": "estimate.logit",
     "forecast": "forecasting",
@@ -53,6 +56,7 @@ _MODULES = {
     "seats_from_bid_prices": "control.availability",
     "seats_from_limits": "control.availability",
     "sellup_demand": "choice.sellup",
+    "simulate": "simulation",
     "standard_forecast": "estimate.pickup",
     "use_cache": "parallel.cache",
 }

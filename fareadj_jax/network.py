@@ -10,6 +10,7 @@ import zlib
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +42,8 @@ class Sellup:
     beta: Floats
     base_fare: Floats
     beta_se: Floats
+    base_is_lowest: Flags  # no base_fare was given, so it moves with the lowest fare
+    by_frat5: Flags  # no beta was given, so it moves with the base fare
 
 
 @dataclass(frozen=True)
@@ -68,28 +71,13 @@ class Offers(Entries):
 
 
 @dataclass(frozen=True, repr=False)
-class Network:
-    """Legs, paths, fares and demand, as `read_network` returns them. The fields are not public."""
+class Inventory:
+    """The seats and the paths over them: all that an optimiser needs beside the transformed demand."""
 
     legs: tuple[str, ...]
-    paths: tuple[str, ...]
-    classes: tuple[str, ...]
     days_prior: Floats  # falling: frame 0 is now
-    capacity: Ints
     seats_left: Ints
     path_legs: Ints  # [paths, most legs], padded with -1
-    products: Products
-    sellup: Sellup
-    logit: Logit
-    offers: Offers
-    structure: str = "differentiated"  # assumed for demand that did not say
-    files: tuple[Path, ...] = ()  # that it was read from
-    notices: tuple[str, ...] = ()
-
-    @cached_property
-    def path_start(self) -> Ints:
-        """The first row of each path."""
-        return np.searchsorted(self.products.path, np.arange(len(self.paths) + 1, dtype=np.int32))
 
     @property
     def has_connections(self) -> bool:
@@ -103,6 +91,43 @@ class Network:
         """Add a number for each path to each of its legs."""
         path, position = np.nonzero(self.path_legs >= 0)
         return np.bincount(self.path_legs[path, position], per_path[path], len(self.legs)).astype(float)
+
+    def incidence(self) -> Any:
+        """A sparse matrix [legs, paths] of ones."""
+        from scipy.sparse import csr_array  # slow to import, and the main job does without
+
+        path, position = np.nonzero(self.path_legs >= 0)
+        shape = (len(self.legs), len(self.path_legs))
+        return csr_array((np.ones(len(path)), (self.path_legs[path, position], path)), shape)
+
+    def leg_groups(self) -> Ints:
+        """A label for each leg, which it shares with all that a chain of paths connects to it."""
+        from scipy.sparse.csgraph import connected_components
+
+        uses = self.incidence()
+        return np.asarray(connected_components(uses @ uses.T, directed=False)[1])
+
+
+@dataclass(frozen=True, repr=False)
+class Network(Inventory):
+    """Legs, paths, fares and demand, as `read_network` returns them. The fields are not public."""
+
+    paths: tuple[str, ...]
+    classes: tuple[str, ...]
+    capacity: Ints
+    products: Products
+    sellup: Sellup
+    logit: Logit
+    offers: Offers
+    structure: str = "differentiated"  # assumed for demand that did not say
+    steps: int | None = None  # periods a frame, where the source's format fixes them
+    files: tuple[Path, ...] = ()  # that it was read from
+    notices: tuple[str, ...] = ()
+
+    @cached_property
+    def path_start(self) -> Ints:
+        """The first row of each path."""
+        return np.searchsorted(self.products.path, np.arange(len(self.paths) + 1, dtype=np.int32))
 
     def checksum(self) -> int:
         """Of all the numbers, in single precision so that processors that round differently agree."""

@@ -1,40 +1,46 @@
 """The main job as one call: a network in, tables of controls out."""
 
-import os
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.frontier.transformed import Transformed
 from fareadj_jax.io import result_tables
+from fareadj_jax.io.results import Results
 from fareadj_jax.io.table import listed
-from fareadj_jax.io.writer import summary_of, write_results
+from fareadj_jax.io.writer import summary_of
 from fareadj_jax.limits import MAX_ENUMERATED_CLASSES
-from fareadj_jax.methods import DEFAULT_BUCKETS, DYNAMIC, Settings, Solution, Stopwatch, solve
+from fareadj_jax.methods import DEFAULT_BUCKETS, DYNAMIC, Settings, Stopwatch, solve
 from fareadj_jax.network import Network
 from fareadj_jax.parallel.hosts import team
 from fareadj_jax.parallel.runtime import Hardware
 
-TABLES = ("adjusted_fares", "availability", "leg_results", "booking_limits", "bid_prices", "frontier")
-
 
 @dataclass(frozen=True, repr=False)
-class Controls:
+class Controls(Results):
     """What `optimize` returns. The tables have the columns of the files of the same names.
 
     Attributes:
         booking_limits: for emsrb and davn only.
-        bid_prices: for the dynamic methods only.
+        bid_prices: for dp and lagrangian only.
         frontier: only when a path has logit or offers demand.
-        expected_revenue: exact for legs on their own under dp, an estimate on a network, and the LP's own
-            value for lp. Without adjustment it is what the optimiser believes, not what it would earn.
+        expected_revenue: exact for legs on their own under dp and lagrangian, an estimate for dp on a
+            network, and the LP's own value for lp. Without adjustment it is what the optimiser believes,
+            not what it would earn. `evaluate` measures it for any method.
         upper_bound: no policy earns more than this on average.
-        notices: what was assumed or approximated.
-        summary: the contents of `summary.json`.
     """
+
+    _TABLES: ClassVar = (
+        "adjusted_fares",
+        "availability",
+        "leg_results",
+        "booking_limits",
+        "bid_prices",
+        "frontier",
+    )
 
     adjusted_fares: pl.DataFrame
     availability: pl.DataFrame
@@ -44,17 +50,6 @@ class Controls:
     frontier: pl.DataFrame | None
     expected_revenue: float | None
     upper_bound: float | None
-    notices: tuple[str, ...]
-    summary: dict[str, Any]
-    _inputs: tuple[Path, ...] = field(default=())
-
-    def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
-        """Save the tables and `summary.json` as "csv" or "parquet", all or nothing, and give the files."""
-        tables = {name: table for name in TABLES if (table := getattr(self, name)) is not None}
-        return write_results(Path(folder), tables, self.summary, format, self._inputs)
-
-    def __repr__(self) -> str:
-        return f"Controls({', '.join(name for name in TABLES if getattr(self, name) is not None)})"
 
 
 def optimize(
@@ -72,7 +67,8 @@ def optimize(
 
     Args:
         network: from `read_network`.
-        method: "dp" (exact on a lone leg, and decomposition on a network), "emsrb", "lp" or "davn".
+        method: "dp" (exact on a lone leg, and decomposition on a network), "lagrangian" (slower, with
+            better bid prices and a tighter bound on a network), "emsrb", "lp" or "davn".
         adjust: false gives the same demands their face fares.
         steps: the paper's recursion with this many periods a frame. The default is Poisson arrivals.
         all_frames: keep bid prices for every frame, not only the current one.
@@ -81,6 +77,7 @@ def optimize(
         precision: "float32" or "float64", for the dynamic programs. All else is float64.
     """
     check_network(network)
+    steps = network.steps if steps is None and method in DYNAMIC else steps
     settings = Settings(method, adjust, steps, all_frames, buckets, Hardware(device, precision))
     seconds, device_name = Stopwatch(), str(settings.hardware)
     solution = solve(network, settings, seconds)
@@ -94,7 +91,12 @@ def optimize(
             result_tables.bid_prices(network, solution.bids) if solution.bids else None,
             result_tables.frontier(network, solution.transformed.corners) if has_sets else None,
         )
-    notices = (*network.notices, *_unused_options(settings), *_approximations(network, solution))
+    notices = (
+        *network.notices,
+        *_unused_options(settings),
+        *approximations(network, solution.transformed),
+        *solution.notices,
+    )
     summary = summary_of(
         "optimize",
         settings=settings_record(network, settings),
@@ -109,7 +111,14 @@ def optimize(
         nesting_loss=float(solution.transformed.nesting_loss.sum()),
         notices=list(notices),
     )
-    return Controls(*tables, solution.expected_revenue, solution.upper_bound, notices, summary, network.files)
+    return Controls(
+        *tables,
+        solution.expected_revenue,
+        solution.upper_bound,
+        notices=notices,
+        summary=summary,
+        _inputs=network.files,
+    )
 
 
 def check_network(network: object) -> None:
@@ -140,9 +149,8 @@ def _unused_options(settings: Settings) -> list[str]:
     return [f"The {name} option does nothing for {settings.method}." for name, idle in unused.items() if idle]
 
 
-def _approximations(network: Network, solution: Solution) -> list[str]:
-    products, transformed = network.products, solution.transformed
-    notices = []
+def approximations(network: Network, transformed: Transformed) -> list[str]:
+    products, notices = network.products, []
     if (loss := transformed.nesting_loss).any():
         paths = np.unique(products.path[products.cell_start[np.flatnonzero(loss)]])
         notices.append(

@@ -8,10 +8,12 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError, Parameter
 
 from fareadj_jax.cli.calibrate import calibrate
+from fareadj_jax.cli.evaluate import evaluate
 from fareadj_jax.cli.example import example
 from fareadj_jax.cli.forecast import forecast
 from fareadj_jax.cli.optimize import optimize
 from fareadj_jax.cli.screen import warn
+from fareadj_jax.cli.simulate import simulate
 from fareadj_jax.errors import InputError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
@@ -23,7 +25,7 @@ app = App(
     version=lambda: version("fareadj"),
     default_parameter=Parameter(negative=()),
 )
-for command in (example, calibrate, forecast, optimize):
+for command in (example, calibrate, forecast, optimize, evaluate, simulate):
     app.command(command)
 
 

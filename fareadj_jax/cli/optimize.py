@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
+from fareadj_jax.cli.options import Device, Format, Precision, Structure, load_network
+from fareadj_jax.cli.reading import AS_SAVED, Reading
+from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
 from fareadj_jax.errors import InputError, Problem
 
 if TYPE_CHECKING:
@@ -25,15 +27,16 @@ def optimize(
     /,
     *,
     out: Path | None = None,
-    method: Literal["dp", "emsrb", "lp", "davn"] = "dp",
+    method: Literal["dp", "emsrb", "lp", "davn", "lagrangian"] = "dp",
     no_adjust: bool = False,
-    structure: Literal["differentiated", "undifferentiated"] = "differentiated",
+    structure: Structure = "differentiated",
     steps: int | None = None,
     all_frames: bool = False,
     buckets: int | None = None,
-    format: Literal["csv", "parquet"] = "csv",
-    device: Literal["cpu", "gpu", "tpu"] | None = None,
-    precision: Literal["float32", "float64"] = "float32",
+    format: Format = "csv",
+    device: Device | None = None,
+    precision: Precision = "float32",
+    reading: Reading = AS_SAVED,
     coordinator: Annotated[str | None, HOSTS] = None,
     processes: Annotated[int | None, HOSTS] = None,
     process_id: Annotated[int | None, HOSTS] = None,
@@ -42,9 +45,10 @@ def optimize(
     """Turn fares and demand into adjusted fares, bid prices or booking limits, and seats to offer.
 
     Args:
-        source: Folders of tables, or CSV, TSV and Parquet files. Several are merged.
+        source: Folders or workbooks of tables, or CSV, TSV, Parquet and xlsx files. Several are merged.
         out: The folder for the results. Without it, only the summary is printed.
-        method: dp is exact for a leg on its own, and decomposes a network by leg.
+        method: dp is exact for a leg on its own, and decomposes a network by leg. lagrangian takes
+            longer on a network, and gives better bid prices and a tighter upper bound.
         no_adjust: Give the same demands their face fares, as a classic optimiser would.
         structure: What `demand` means where products has no structure column.
         steps: Run the paper's recursion with this many periods a frame, not Poisson arrivals.
@@ -68,27 +72,29 @@ def optimize(
         "all_frames": all_frames,
     }
     options |= {"buckets": buckets, "device": device, "precision": precision}
-    job = partial(_run, source, structure, options, out, format)
+    job = partial(_run, source, structure, reading, options, out, format)
     if cluster := find_cluster(coordinator, processes, process_id, host_timeout):
         run_in_cluster(cluster, job)
     else:
         job()
 
 
-def _run(source: list[Path], structure: str, options: dict[str, Any], out: Path | None, format: str) -> None:
+def _run(
+    source: list[Path],
+    structure: str,
+    reading: Reading,
+    options: dict[str, Any],
+    out: Path | None,
+    format: str,
+) -> None:
     import numpy as np
 
     from fareadj_jax import optimization
-    from fareadj_jax.io.reader import read_network
-    from fareadj_jax.io.writer import check_folder
     from fareadj_jax.parallel.hosts import team
 
     began, hosts = time.perf_counter(), team.get()
-    if out and hosts.rank == 0:
-        check_folder(out)
     with working():
-        network = read_network(*source, structure=structure)
-        reading = time.perf_counter() - began
+        network, seconds = load_network(source, structure, reading, out if hosts.rank == 0 else None)
         if hosts.size > 1:
             job = zlib.crc32(repr(options | {"device": None}).encode(), network.checksum())
             if np.ptp(hosts.exchange(np.array(job))):
@@ -96,11 +102,18 @@ def _run(source: list[Path], structure: str, options: dict[str, Any], out: Path 
                     Problem("the processes differ in input or options", "Give them all the same")
                 )
         controls = optimization.optimize(network, **options)
-        controls.summary["seconds"] = {"read": reading} | controls.summary["seconds"]
+        controls.summary["seconds"] = seconds | controls.summary["seconds"]
         files = controls.write(out, format) if out and hosts.rank == 0 else []
         hosts.exchange(np.array(True))  # no process reports success before the results are written
     if hosts.rank == 0:
-        note([*controls.notices, _assumption(options["method"], options["steps"], network.has_connections)])
+        note(
+            [
+                *controls.notices,
+                _assumption(
+                    options["method"], controls.summary["settings"]["steps"], network.has_connections
+                ),
+            ]
+        )
         _summarise(network, controls, time.perf_counter() - began)
         say_written(files)
 
@@ -115,11 +128,7 @@ def _assumption(method: str, steps: int | None, connected: bool) -> str:
             else ""
         )
         return f"Demand is taken as normal, with the square root of its mean where no sd is given{prorated}."
-    return (
-        f"Each frame has {steps:,} periods of at most one request."
-        if steps
-        else "Arrivals are taken as Poisson."
-    )
+    return arrivals(steps)
 
 
 def _summarise(network: "Network", controls: "Controls", seconds: float) -> None:
@@ -146,14 +155,10 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
     if 0 < len(now) <= CLASSES_SHOWN:
         shown = now.join(controls.availability, on=["path", "class"], maintain_order="left")
         rows = shown.select("path", "class", "fare", "adjusted_fare", "seats").iter_rows()
-        lines = ((*row[:2], _money(row[2]), _money(row[3]), str(row[4])) for row in rows)
+        lines = ((*row[:2], figure(row[2]), figure(row[3]), str(row[4])) for row in rows)
         say_table(("Path", "Class", "Fare", "Adjusted fare", "Seats"), lines, 2)
         say()
     legs = controls.leg_results.sort("bid_price", descending=True, maintain_order=True).head(LEGS_SHOWN)
     title = "Tightest legs" if len(network.legs) > LEGS_SHOWN else "Leg"
-    lines_of_legs = ((leg, str(left), _money(bid), _money(cost)) for leg, left, bid, cost in legs.iter_rows())
+    lines_of_legs = ((leg, str(left), figure(bid), figure(cost)) for leg, left, bid, cost in legs.iter_rows())
     say_table((title, "Seats left", "Bid price", "Displacement cost"), lines_of_legs)
-
-
-def _money(amount: float | None) -> str:
-    return "" if amount is None else f"{amount:,.2f}"

@@ -31,6 +31,19 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
+def figure(number: float | None, form: str = "{:,.2f}") -> str:
+    return "" if number is None else form.format(number)
+
+
+def arrivals(steps: int | None) -> str:
+    """The assumption about time."""
+    return (
+        f"Each frame has {counted(steps, 'period')} of at most one request."
+        if steps
+        else "Arrivals are taken as Poisson."
+    )
+
+
 def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
     """The first columns are text and the rest are numbers."""
     lines = [header, *rows]

@@ -14,7 +14,10 @@ ADD_PRODUCT = "Correct the name, or give it a fare in products"
 
 def read_sellup(table: Table, catalogue: Catalogue, findings: Findings) -> Sellup:
     products = catalogue.products
-    curve = Sellup(*np.zeros((4, len(products.ladder_start) - 1)))
+    numbers, flags = (
+        np.zeros((size, len(products.ladder_start) - 1), kind) for size, kind in ((4, float), (2, bool))
+    )
+    curve = Sellup(*numbers, *flags)
     if not len(table):
         return curve
     table, cell, share = _place(table, catalogue, findings)
@@ -26,6 +29,10 @@ def read_sellup(table: Table, catalogue: Catalogue, findings: Findings) -> Sellu
     findings.refuse_repeats(table, ladder, np.arange(len(table)), "path", "the sell-up curve of {path}")
 
     base_fare = table.numbers("base_fare")
+    curve.base_is_lowest[ladder], curve.by_frat5[ladder] = (
+        np.isnan(base_fare),
+        np.isnan(table.numbers("beta")),
+    )
     base_fare = np.where(np.isnan(base_fare), products.fare[products.ladder_start[ladder + 1] - 1], base_fare)
     curve.demand[ladder] = table.numbers("demand") * share[kept]
     curve.beta[ladder] = _beta(table, base_fare, findings)

@@ -28,7 +28,8 @@ def read_network(
 
     Args:
         sources: folders or workbooks of named tables, CSV, TSV, Parquet or xlsx files, or polars or pandas
-            data frames. A file or frame on its own is recognised by its columns.
+            data frames. A file or frame on its own is recognised by its columns. A file in Topaloglu's
+            benchmark format is a source too.
         structure: what `demand` means where `products` has no `structure`: "differentiated" demand
             buys only its own class, and "undifferentiated" demand the lowest open one.
         encoding: of text files that are not UTF-8 or UTF-16, such as "cp1252". The default is a guess,
@@ -48,7 +49,7 @@ def read_network(
         findings.stop_if_any()
     table = tables["products"]
     if not len(table):
-        place = table.sheets[0].name if table.sheets else None
+        place = next((sheet.name for found in (table.sheets, *sheets.values()) for sheet in found), None)
         findings.problems.append(Problem("there are no products", "Give rows of path, class and fare", place))
         findings.stop_if_any()
     days_prior = _frames(tables, findings)
@@ -73,7 +74,10 @@ def read_network(
         logit=read_logit(logit, catalogue, findings),
         offers=read_offers(offers, catalogue, findings),
         structure=structure,
-        files=tuple(sheet.path.resolve() for found in sheets.values() for sheet in found if sheet.path),
+        steps=next((sheet.steps for sheet in table.sheets if sheet.steps), None),
+        files=tuple(
+            dict.fromkeys(sheet.path.resolve() for found in sheets.values() for sheet in found if sheet.path)
+        ),
         notices=tuple(findings.notices),
     )
     findings.stop_if_any()

@@ -102,7 +102,8 @@ def recognise(sheet: Sheet) -> Schema:
             Problem("this is a booking history, not a forecast", "Give tables of demand", sheet.name)
         )
     named = table_named(sheet.path.stem if sheet.path else "")
-    if named and set(named.required) <= names:
+    is_one_table = named in (LEGS, PATHS) and {"class", "fare"} <= names
+    if named and set(named.required) <= names and not is_one_table:
         return named
     found = next((schema for schema, marks in TELLTALES if marks & names), named)
     if found is None:

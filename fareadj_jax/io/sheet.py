@@ -40,6 +40,7 @@ class Sheet:
     notices: tuple[str, ...] = ()
     separator: str | None = None  # of a text file
     is_local: bool = False  # saved in a way that follows the user's locale, so 1.200 may be 1200
+    steps: int | None = None  # periods a frame, where the format fixes them
     flaws: tuple[Flaw, ...] = ()
     reparse: Callable[[], pl.LazyFrame] | None = None  # slower, but forgives more and names the faulty row
 

@@ -18,6 +18,7 @@ from fareadj_jax.io.headings import meanings, squeezed
 from fareadj_jax.io.schema import NETWORK_TABLES, recognise
 from fareadj_jax.io.sheet import Sheet
 from fareadj_jax.io.table import Findings, listed
+from fareadj_jax.io.topaloglu import is_topaloglu, read_topaloglu
 
 if TYPE_CHECKING:
     from fareadj_jax.io.workbook import Workbook
@@ -55,6 +56,9 @@ def find_sheets(
                 for name, path in _folder_tables(Path(source), findings).items():
                     with findings.gathering():
                         sheets[name].append(as_sheet(path, dialect=dialect, table=name))
+            elif isinstance(source, str | os.PathLike) and is_topaloglu(Path(source)):
+                for name, frame in read_topaloglu(Path(source)).items():
+                    sheets[name].append(replace(Sheet.of(str(source), frame, Path(source)), steps=1))
             elif isinstance(opened := _open(source, f"data frame {number}", dialect), Sheet):
                 sheets[recognise(opened).name].append(opened)
             else:

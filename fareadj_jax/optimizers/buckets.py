@@ -12,7 +12,7 @@ import numpy as np
 
 from fareadj_jax.arrays import Floats, Ints
 from fareadj_jax.frontier.transformed import Classes
-from fareadj_jax.network import Network
+from fareadj_jax.network import Inventory
 from fareadj_jax.optimizers.emsrb import ranked_emsrb
 from fareadj_jax.optimizers.leg_products import LegUses
 from fareadj_jax.parallel import ragged
@@ -36,11 +36,13 @@ class Buckets(NamedTuple):
     of_row: Ints  # [rows, most legs]: the row's bucket on each leg of its path, or -1
 
 
-def solve_buckets(network: Network, classes: Classes, uses: LegUses, most: int) -> Buckets:
+def solve_buckets(
+    network: Inventory, path_start: Ints, classes: Classes, uses: LegUses, most: int
+) -> Buckets:
     of_row = np.full((len(classes.value), network.path_legs.shape[1]), -1, np.int32)
 
     def pool(legs: slice) -> tuple[Ints, Ints, Ints, tuple[Ints, Floats, Floats, Floats]]:
-        items = uses.items(legs, network.path_start, classes.value)
+        items = uses.items(legs, path_start, classes.value)
         kept = np.flatnonzero(np.isfinite(items.value))
         start = np.searchsorted(kept, items.start)
         kept = kept[ragged.order_within(start, -items.value[kept])]
@@ -61,7 +63,7 @@ def solve_buckets(network: Network, classes: Classes, uses: LegUses, most: int) 
 
     parts, so_far = [], 0
     for row, position, bucket, pooled in in_threads(
-        "Filling buckets", pool, ragged.slices(uses.item_counts(network.path_start))
+        "Filling buckets", pool, ragged.slices(uses.item_counts(path_start))
     ):
         of_row[row, position] = bucket + so_far
         so_far += len(pooled[1])

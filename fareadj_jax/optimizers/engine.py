@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -15,6 +15,8 @@ from fareadj_jax.parallel import ragged
 from fareadj_jax.parallel.hosts import team
 from fareadj_jax.parallel.runtime import Hardware, core_count, for_each
 from fareadj_jax.parallel.tiles import ACCELERATOR_LINES, Tile, plan_tiles
+
+Steps: TypeAlias = int | Ints | None  # periods in every frame, or in each; None for Poisson arrivals
 
 # In more stages than this, float32 rounds away the pull of a rare high fare on a bid price near it.
 MOST_PLAIN_STAGES = 3_000
@@ -80,17 +82,15 @@ def plan_legs(start: Ints, steps: Ints, seats: Ints, scheme: Scheme, hardware: H
     return Plan(scheme, start, steps, calls, devices, dtype, host)
 
 
-def time_grid(gains: Gains, steps: int | None) -> tuple[Ints, Scheme]:
-    """The paper's recursion with `steps` periods a frame, or else its Poisson limit."""
+def time_grid(requests: Floats, poisson_steps: Ints, steps: Steps) -> tuple[Ints, Scheme]:
+    """The steps [legs, frames] of the paper's recursion, or else of its Poisson limit."""
     if steps is None:
-        return gains.poisson_steps, POISSON
-    return np.where(gains.requests > 0, steps, 0).astype(np.int32), DISCRETE
+        return poisson_steps, POISSON
+    return np.where(requests > 0, steps, 0).astype(np.int32), DISCRETE
 
 
-def solve_legs(
-    gains: Gains, seats: Ints, steps: int | None, hardware: Hardware, *, all_frames: bool
-) -> BidPrices:
-    counts, scheme = time_grid(gains, steps)
+def solve_legs(gains: Gains, seats: Ints, steps: Steps, hardware: Hardware, *, all_frames: bool) -> BidPrices:
+    counts, scheme = time_grid(gains.requests, gains.poisson_steps, steps)
     plan = plan_legs(gains.start, counts, seats, scheme, hardware)
     start, frames = ragged.starts(seats), counts.shape[1] if all_frames else 1
     price = np.zeros((frames, start[-1]))

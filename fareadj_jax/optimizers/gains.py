@@ -1,5 +1,6 @@
 """Each leg's products in each frame, by falling value: the lines of its gain function."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,15 +30,15 @@ class Gains(NamedTuple):
 
 def leg_gains(segments: Segments, uses: LegUses, frames: int, *, pool: bool = True) -> Gains:
     def gather(legs: slice) -> Gains:
-        start, use, counts, item = uses.by_frame(legs, segments, frames)
-        value, demand = segments.value[item] - np.repeat(uses.cost[use], counts), segments.demand[item]
-        kept = np.flatnonzero((value > 0) & (demand > 0))
-        if len(kept) < len(item):
-            start, value, demand = np.searchsorted(kept, start), value[kept], demand[kept]
+        _, start, _, value, demand = uses.by_frame(legs, segments, frames)
         return gains_of(start, value, demand, frames, pool=pool)
 
-    slices = ragged.slices(uses.item_counts(segments.path_start), 2 * ragged.BLOCK)
-    parts = list(in_threads("Gathering products", gather, slices))
+    return joined(gather, uses.item_counts(segments.path_start))
+
+
+def joined(gather: Callable[[slice], Gains], counts: Ints) -> Gains:
+    """Gather a few legs at a time, by their counts of products, so that memory stays bounded."""
+    parts = list(in_threads("Gathering products", gather, ragged.slices(counts, 2 * ragged.BLOCK)))
     start = ragged.starts(np.concatenate([np.diff(part.start) for part in parts]))
     return Gains(start, *(np.concatenate(column) for column in list(zip(*parts, strict=True))[1:]))
 

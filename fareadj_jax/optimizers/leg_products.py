@@ -7,9 +7,10 @@ import numpy as np
 
 from fareadj_jax.arrays import Flags, Floats, Ints
 from fareadj_jax.frontier.transformed import Segments
-from fareadj_jax.network import Network
+from fareadj_jax.network import Inventory
 from fareadj_jax.optimizers.lp import blocked_paths
 from fareadj_jax.parallel import ragged
+from fareadj_jax.parallel.runtime import in_threads
 
 
 class LegItems(NamedTuple):
@@ -22,13 +23,21 @@ class LegItems(NamedTuple):
     sellable: Flags
 
 
-class FrameItems(NamedTuple):
-    """The segments of some legs, leg by leg and frame by frame, in runs that each belong to one use."""
+class LegProducts(NamedTuple):
+    """The segments that legs gain from selling, leg by leg and frame by frame."""
 
-    start: Ints  # of each leg's frames
-    use: Ints  # of each run
-    counts: Ints  # of each run
+    frames: int
+    start: Ints
     item: Ints
+    value: Floats
+    demand: Floats
+
+    @property
+    def leg_start(self) -> Ints:
+        return self.start[:: self.frames]
+
+    def requests(self) -> Floats:
+        return ragged.reduce_groups(np.add, self.demand, self.start).reshape(-1, self.frames)
 
 
 @dataclass(frozen=True)
@@ -57,8 +66,8 @@ class LegUses:
         )
         return LegItems(start, item, use, value[item] * share - cost, np.asarray(sellable, bool))
 
-    def by_frame(self, legs: slice, segments: Segments, frames: int) -> FrameItems:
-        """The segments that these legs can sell. Sorting runs of them is much faster than sorting each."""
+    def by_frame(self, legs: slice, segments: Segments, frames: int) -> LegProducts:
+        """Net of the costs. Putting whole cells in order is much faster than sorting their segments."""
         use = np.arange(self.start[legs.start], self.start[legs.stop])
         leg = ragged.owners(self.start[legs.start : legs.stop + 1])[self.sellable[use]]
         use = use[self.sellable[use]]
@@ -73,10 +82,26 @@ class LegUses:
         start = ragged.starts(
             np.bincount(place[order], counts, (legs.stop - legs.start) * frames).astype(int)
         )
-        return FrameItems(start, use, counts, ragged.spans(segments.cell_start[cell], counts))
+        item = ragged.spans(segments.cell_start[cell], counts)
+        value, demand = segments.value[item] - np.repeat(self.cost[use], counts), segments.demand[item]
+        kept = np.flatnonzero((value > 0) & (demand > 0))
+        if len(kept) < len(item):
+            start, item, value, demand = np.searchsorted(kept, start), item[kept], value[kept], demand[kept]
+        return LegProducts(frames, start, item, value, demand)
+
+    def products(self, segments: Segments, frames: int) -> LegProducts:
+        """Of all the legs."""
+
+        def gather(legs: slice) -> LegProducts:
+            part = self.by_frame(legs, segments, frames)
+            return part._replace(start=np.diff(part.start), item=part.item.astype(np.int32))
+
+        parts = in_threads("Gathering products", gather, ragged.slices(self.item_counts(segments.path_start)))
+        counts, item, value, demand = map(np.concatenate, list(zip(*parts, strict=True))[1:])
+        return LegProducts(frames, ragged.starts(counts), item, value, demand)
 
 
-def leg_uses(network: Network, displacement_cost: Floats | None) -> LegUses:
+def leg_uses(network: Inventory, displacement_cost: Floats | None) -> LegUses:
     """Charge each leg the *other* legs' displacement costs or, with none given, prorate fares equally."""
     path, position = np.nonzero(network.path_legs >= 0)
     order = np.argsort(network.path_legs[path, position], kind="stable")

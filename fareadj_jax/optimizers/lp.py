@@ -14,7 +14,7 @@ import numpy as np
 
 from fareadj_jax.arrays import Floats, Ints
 from fareadj_jax.frontier.transformed import Segments
-from fareadj_jax.network import Network
+from fareadj_jax.network import Inventory
 from fareadj_jax.parallel import ragged
 from fareadj_jax.parallel.runtime import in_threads
 
@@ -38,12 +38,12 @@ class Ranked(NamedTuple):
     demand: Floats
 
 
-def blocked_paths(network: Network) -> Floats:
+def blocked_paths(network: Inventory) -> Floats:
     """How many of each path's legs are full."""
     return np.asarray(network.over_legs(network.seats_left == 0).sum(1))
 
 
-def solve_lp(network: Network, segments: Segments) -> LpSolution:
+def solve_lp(network: Inventory, segments: Segments) -> LpSolution:
     sellable = blocked_paths(network) == 0
     connects = sellable & ((network.path_legs >= 0).sum(1) > 1)
     shared = network.onto_legs(connects.astype(float)) > 0
@@ -81,7 +81,7 @@ def _ranked(segments: Segments, paths: Ints, route_start: Ints) -> Ranked:
     return Ranked(ragged.starts(sizes), value, demand)
 
 
-def _price_lone_legs(network: Network, segments: Segments, paths: Ints, cost: Floats) -> None:
+def _price_lone_legs(network: Inventory, segments: Segments, paths: Ints, cost: Floats) -> None:
     """A leg with no connections needs no solver: its dual is the value of its last seat."""
     if not len(paths):
         return

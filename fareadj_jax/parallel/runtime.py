@@ -23,11 +23,21 @@ Done = TypeVar("Done")
 # another thread, which halves the speed.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,dot-library-rewriter",
 }
 
 # Called with a stage's name and the share of it that is done.
 progress: ContextVar[Callable[[str, float], None]] = ContextVar("progress", default=lambda stage, share: None)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hide the progress of the stages inside a longer one."""
+    token = progress.set(lambda stage, share: None)
+    try:
+        yield
+    finally:
+        progress.reset(token)
 
 
 def core_count() -> int:

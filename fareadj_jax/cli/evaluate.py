@@ -1,0 +1,107 @@
+"""`fareadj evaluate`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from fareadj_jax.cli.options import Device, Format, Precision, Structure, load_network
+from fareadj_jax.cli.reading import AS_SAVED, Reading
+from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
+
+if TYPE_CHECKING:
+    from fareadj_jax.evaluation import Evaluation
+
+CLASSES_SHOWN = 12
+
+
+def evaluate(
+    source: list[Path],
+    /,
+    *,
+    out: Path | None = None,
+    method: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = ("dp",),
+    no_adjust: bool = False,
+    compare_adjust: bool = False,
+    runs: int = 1000,
+    seed: int = 0,
+    reoptimize: int = 0,
+    structure: Structure = "differentiated",
+    steps: int | None = None,
+    buckets: int | None = None,
+    format: Format = "csv",
+    device: Device | None = None,
+    precision: Precision = "float32",
+    reading: Reading = AS_SAVED,
+) -> None:
+    """Simulate controls against the scenario's own demand, and measure what they earn.
+
+    Args:
+        source: As for optimize.
+        out: The folder for the results. Without it, only the summary is printed.
+        method: One or more of dp, lagrangian, davn, emsrb and lp. All meet the same passengers.
+        no_adjust: Optimise on face fares. Passengers still buy down.
+        compare_adjust: Run each method both with and without fare adjustment.
+        runs: Booking horizons to simulate.
+        seed: The same seed gives the same passengers.
+        reoptimize: How many more times to optimise during each run. It costs one solve a run each time.
+        structure: What `demand` means where products has no structure column.
+        steps: Periods a frame, each with at most one request, in place of Poisson arrivals.
+        buckets: The most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
+        format: Of the result tables.
+        device: The default is an accelerator if JAX finds one.
+        precision: Of the dynamic programs.
+    """
+    from fareadj_jax import evaluation
+
+    began = time.perf_counter()
+    with working():
+        network, seconds = load_network(source, structure, reading, out)
+        result = evaluation.evaluate(
+            network,
+            method=[name for names in method for name in names.split(",")],
+            adjust=(not no_adjust, no_adjust) if compare_adjust else not no_adjust,
+            runs=runs,
+            seed=seed,
+            reoptimize=reoptimize,
+            steps=steps,
+            buckets=buckets,
+            device=device,
+            precision=precision,
+        )
+        result.summary["seconds"] = seconds | result.summary["seconds"]
+        files = result.write(out, format) if out else []
+    solves = (
+        f"solved {counted(reoptimize + 1, 'time')} in each run" if reoptimize else "solved once, at the start"
+    )
+    note([*result.notices, arrivals(result.summary["settings"]["steps"]), f"Controls are {solves}."])
+    size = f"{counted(runs, 'run')} of {counted(len(network.legs), 'leg')}"
+    say(f"Simulated {size}, in {time.perf_counter() - began:.1f} s on {result.summary['device']}.")
+    _summarise(result)
+    say_written(files)
+
+
+def _summarise(result: "Evaluation") -> None:
+    rows = list(result.methods.iter_rows(named=True))
+    names = [row["method"] + ("" if row["adjust"] else ", not adjusted") for row in rows]
+    columns = {"Revenue": ("revenue", "{:,.0f}"), "Std error": ("revenue_se", "{:,.1f}")}
+    columns |= {"Load factor": ("load_factor", "{:.1f}%"), "Gap to bound": ("gap", "{:.2f}%")}
+    if len(rows) > 1:
+        columns |= {
+            "Against first": ("difference", "{:+,.0f}"),
+            "Its std error": ("difference_se", "{:,.1f}"),
+        }
+    say()
+    cells = ([figure(row[column], form) for column, form in columns.values()] for row in rows)
+    say_table(("Method", *columns), ((name, *line) for name, line in zip(names, cells, strict=True)))
+    say()
+    say(f"  Upper bound {result.upper_bound:,.0f}, by {result.summary['bound_method']}: no policy beats it.")
+    say()
+    mixes = result.class_mix.partition_by("method", "adjust")
+    shown = sorted(mixes[0]["bookings"].arg_sort(descending=True)[:CLASSES_SHOWN])
+    shares = ([figure(share, "{:.1f}%") for share in mix["share"][shown]] for mix in mixes)
+    say_table(
+        ("Share of bookings", *mixes[0]["class"][shown]),
+        ((name, *line) for name, line in zip(names, shares, strict=True)),
+    )

@@ -1,0 +1,29 @@
+"""Options that several commands share, and the first step of those that read a network."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+from fareadj_jax.cli.reading import Reading
+
+if TYPE_CHECKING:
+    from fareadj_jax.network import Network
+
+Device: TypeAlias = Literal["cpu", "gpu", "tpu"]
+Format: TypeAlias = Literal["csv", "parquet", "xlsx"]
+Precision: TypeAlias = Literal["float32", "float64"]
+Structure: TypeAlias = Literal["differentiated", "undifferentiated"]
+
+
+def load_network(
+    source: list[Path], structure: str, reading: Reading, out: Path | None
+) -> tuple["Network", dict[str, float]]:
+    """The network and the seconds that it took. An output folder that will not do is refused first."""
+    from fareadj_jax.io.reader import read_network
+    from fareadj_jax.io.writer import check_folder
+
+    began = time.perf_counter()
+    if out:
+        check_folder(out)
+    network = read_network(*source, structure=structure, **reading.keywords())
+    return network, {"read": time.perf_counter() - began}

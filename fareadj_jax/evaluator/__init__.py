@@ -1,0 +1,1 @@
+"""Monte Carlo runs of a method's controls against the scenario's own demand."""

@@ -1,0 +1,149 @@
+"""A method's controls as tables for the booking loop: the first ones, or new ones for each run."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fareadj_jax.arrays import Floats, Ints
+from fareadj_jax.frontier.transformed import Classes, Segments, Transformed
+from fareadj_jax.methods import DYNAMIC, Settings, leg_problems, static_buckets
+from fareadj_jax.network import Inventory, Network
+from fareadj_jax.optimizers.engine import solve_legs
+from fareadj_jax.optimizers.gains import Gains
+from fareadj_jax.optimizers.lp import solve_lp
+from fareadj_jax.parallel import ragged
+
+CLOSED = np.iinfo(np.int16).max
+
+
+class Switches(NamedTuple):
+    """Each cell's products. The classes on offer are the exclusive-or of the bits of those that are open."""
+
+    cell_start: Any
+    value: Any
+    bits: Any
+
+
+class BidTables(NamedTuple):
+    """`price[edge * stride + leg_start[copy, leg] + seats left]`. A copy is a run, or one serves all runs."""
+
+    price: Any
+    leg_start: Any
+    stride: Any
+
+
+class Limits(NamedTuple):
+    bucket: Any  # [copies, rows, most legs]
+    limit: Any  # [copies, legs + 1, buckets]
+
+
+class Policy(NamedTuple):
+    controls: BidTables | Limits
+    upper_bound: float
+    notices: tuple[str, ...] = ()
+
+
+def switches(network: Network, transformed: Transformed, method: str) -> Switches:
+    """Bid prices choose among the efficient offer sets, nested or not. Booking limits open class by class."""
+    cell_start, segments, corners = network.products.cell_start, transformed.segments, transformed.corners
+    own = np.uint64(1) << ragged.spans(0 * cell_start[1:], np.diff(cell_start)).astype(np.uint64)
+    added = np.diff(segments.cell_start) - np.diff(cell_start)
+    if method not in (*DYNAMIC, "lp") or not added.any():
+        return Switches(cell_start, transformed.classes.value, own)
+    exact = added[corners.cell] > 0
+    cell, bits = corners.cell[exact], corners.open_bits[exact]
+    changes = bits ^ np.where(np.diff(cell, prepend=-1) == 0, np.roll(bits, 1), 0)
+    own[np.repeat(added > 0, np.diff(cell_start))] = 0
+    return Switches(segments.cell_start, segments.value, np.insert(own, cell_start[cell], changes))
+
+
+@dataclass(frozen=True)
+class Contender:
+    """One method, with or without adjustment."""
+
+    network: Network
+    transformed: Transformed
+    settings: Settings
+
+    def policy(self, seats: Ints, edges: Floats) -> Policy:
+        """Controls for `seats` [copies, legs] at the time `edges[0]`, with bid prices at every edge."""
+        network, settings, frames = self.network, self.settings, len(self.network.days_prior)
+        to_come = np.clip(np.arange(frames) + 1 - edges[0], 0, 1)
+        inventory, segments = (
+            _copies(network, seats),
+            _copied_segments(self.transformed.segments, to_come, len(seats)),
+        )
+        lp = solve_lp(inventory, segments)
+        leg_start = ragged.starts(inventory.seats_left)[:-1].reshape(seats.shape) - 1
+        if settings.method == "lp":
+            return Policy(BidTables(np.repeat(lp.displacement_cost, seats.ravel()), leg_start, 0), lp.revenue)
+        if settings.method not in DYNAMIC:
+            return Policy(self._limits(inventory, to_come, lp.displacement_cost, len(seats)), lp.revenue)
+        steps = None if settings.steps is None else np.rint(to_come * settings.steps).astype(int)
+        legs = leg_problems(inventory, segments, lp, settings, steps, certify=not edges[0])
+        cuts = np.append(edges, np.arange(np.floor(edges[-1]) + 1, frames + 1))
+        frame, length = cuts[:-1].astype(int), np.diff(cuts)
+        steps = None if settings.steps is None else np.rint(length * settings.steps).astype(int)
+        gains = _sliced(legs.gains, frame, length / to_come[frame])
+        price = solve_legs(gains, inventory.seats_left, steps, settings.hardware, all_frames=True).price
+        table = np.zeros((len(edges), price.shape[1]), settings.hardware.precision)
+        table[: len(price)] = price[: len(edges)]
+        return Policy(BidTables(table.ravel(), leg_start, price.shape[1]), legs.upper_bound, legs.notices)
+
+    def _limits(self, inventory: Inventory, to_come: Floats, cost: Floats, copies: int) -> Limits:
+        network, classes = self.network, self.transformed.classes
+        share, legs = to_come[network.products.frame], len(network.legs)
+        columns = {
+            "value": classes.value,
+            "demand": classes.demand * share,
+            "variance": classes.variance * share,
+        }
+        left: Classes = replace(
+            classes, **{name: np.tile(column, copies) for name, column in columns.items()}
+        )
+        buckets = static_buckets(inventory, _repeated(network.path_start, copies), left, cost, self.settings)
+        leg = ragged.owners(buckets.start)
+        rank = np.arange(len(leg)) - buckets.start[leg]
+        limit = np.zeros(
+            (copies, legs + 1, int(ragged.size_class(rank.max(initial=0) + 1, (16, 64, 256)))), np.int16
+        )
+        limit[leg // legs, leg % legs, rank] = buckets.booking_limit
+        bucket = np.append(rank, CLOSED).astype(np.int16)[buckets.of_row]
+        return Limits(bucket.reshape(copies, len(share), -1), limit)
+
+
+def _repeated(start: Ints, copies: int) -> Ints:
+    return ragged.starts(np.tile(np.diff(start), copies))
+
+
+def _copies(network: Network, seats: Ints) -> Inventory:
+    """The runs side by side as one network, so that they are optimised in one batch."""
+    shift = np.arange(len(seats))[:, None, None] * len(network.legs)
+    path_legs = np.where(network.path_legs < 0, -1, network.path_legs + shift).reshape(
+        -1, network.path_legs.shape[1]
+    )
+    return Inventory(network.legs * len(seats), network.days_prior, seats.ravel().astype(np.int64), path_legs)
+
+
+def _copied_segments(segments: Segments, to_come: Floats, copies: int) -> Segments:
+    if copies == 1 and to_come[0] == 1:
+        return segments
+    starts = (_repeated(start, copies) for start in segments[:3])
+    columns = (segments.frame, segments.value, segments.demand * to_come[segments.frame])
+    return Segments._make([*starts, *(np.tile(column, copies) for column in columns)])
+
+
+def _sliced(gains: Gains, frame: Ints, share: Floats) -> Gains:
+    """Each of these shares of a frame as a frame of its own."""
+    legs, frames = gains.requests.shape
+    cell = (np.arange(legs)[:, None] * frames + frame).ravel()
+    counts = np.diff(gains.start)[cell]
+    item = ragged.spans(gains.start[cell], counts)
+    return gains._replace(
+        start=ragged.starts(counts),
+        value=gains.value[item],
+        demand=gains.demand[item] * np.repeat(np.tile(share, legs), counts),
+        requests=gains.requests[:, frame] * share,
+        poisson_steps=np.ceil(gains.poisson_steps[:, frame] * share).astype(np.int32),
+    )

@@ -1,0 +1,207 @@
+"""Reverse-mode derivatives of all legs' dynamic programs by their products' values and demands.
+
+Each stage is differentiated by `jax.vjp`. The loops around it have lengths that are not known when compiling,
+so they are reversed here: the way out keeps a checkpoint every few steps, and the way back replays each span.
+The gain is written as a sum over products, which needs no sorting and is right at ties.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fareadj_jax.arrays import Floats, Ints
+from fareadj_jax.optimizers.engine import Plan
+from fareadj_jax.optimizers.kernel import Packed, block_items
+from fareadj_jax.optimizers.recursion import Scheme
+from fareadj_jax.parallel.runtime import on_devices
+from fareadj_jax.parallel.tiles import Shape, Tile
+
+SPAN = 48  # stages between checkpoints: a whole number of steps
+FEWEST_CHECKPOINTS = 256
+
+
+class Derivatives(NamedTuple):
+    """Of one number for each leg, by that leg's own products."""
+
+    result: Floats  # [legs]
+    by_value: Floats
+    by_demand: Floats
+
+
+def differentiate_legs(
+    plan: Plan, value: Floats, demand: Floats, seats: Ints, *, of_bid: bool = False
+) -> Derivatives:
+    """Each leg's revenue, or with `of_bid` its next seat's bid price. Revenue by value is expected sales."""
+    result, slopes = np.zeros(len(seats)), np.zeros((2, len(value)), plan.dtype)
+
+    def solve(tiles: list[Tile], long: bool, packed: Packed) -> None:
+        shape = tiles[0].shape
+        spans = (-(-plan.steps[tile.legs].max(1) * len(plan.scheme.move) // SPAN) for tile in tiles)
+        needed = max(FEWEST_CHECKPOINTS, *(int(counts.sum(1).max()) for counts in spans))
+        left = np.zeros((len(plan.devices), shape.groups, shape.legs), np.int32)
+        for device, tile in enumerate(tiles):
+            left[device, : len(tile.legs)] = seats[tile.legs]
+        program = _program(shape, plan.scheme, 1 << (needed - 1).bit_length(), long, plan.devices)
+        answers = jax.device_get(program(packed, left - 1 if of_bid else 0 * left, left))
+        for tile, by_leg, by_block in zip(tiles, *answers, strict=False):
+            result[tile.legs] = by_leg[: len(tile.legs)]
+            first, filled = block_items(plan.start, tile)
+            real = np.arange(shape.lines) < filled[..., None]
+            items = (first[..., None] + np.arange(shape.lines))[real]
+            for which, column in enumerate(slopes):
+                column[items] = by_block[: len(first), which].swapaxes(1, 2)[real]
+
+    plan.run("Differentiating legs", value, demand, solve)
+    plan.gather(result, np.ones(len(seats), int))
+    plan.gather(slopes, np.diff(plan.start[:: plan.steps.shape[1]]))
+    return Derivatives(result, slopes[0], slopes[1])
+
+
+@cache
+def _program(
+    shape: Shape, scheme: Scheme, checkpoints: int, long: bool, devices: tuple[Any, ...]
+) -> Callable[..., Any]:
+    return on_devices(
+        partial(reverse_tile, shape=shape, scheme=scheme, checkpoints=checkpoints, long=long), devices
+    )
+
+
+def _gain(products: Array, bid: Array) -> Array:
+    total = jnp.zeros_like(bid)
+    for value, demand in zip(*(jnp.unstack(part[..., None]) for part in jnp.unstack(products)), strict=True):
+        total += demand * jnp.where(value > bid, value - bid, 0)
+    return total
+
+
+def _gains(bid: Array, value: Array, demand: Array) -> Array:
+    """`_gain` without unrolling, whose transpose is two plain sums."""
+    margin = value[..., None] - bid[None]
+    return (demand[..., None] * jnp.where(margin > 0, margin, 0)).sum(0)
+
+
+def _difference(slope: Array) -> Array:
+    return slope - jnp.pad(slope[:, :-1], [(0, 0), (1, 0)])
+
+
+class Round(NamedTuple):
+    """One frame of one group. A stage is as in `recursion.Scheme`, with `length` for move / steps."""
+
+    products: Array  # [blocks, (value, demand), lines, legs]
+    first: Array
+    end: Array
+    steps: Array
+    scheme: Scheme
+
+    def stages(self) -> Array:
+        return len(self.scheme.move) * self.steps.max()
+
+    def keep(self, stage: Array) -> Array:
+        return self._of(self.scheme.keep, stage)
+
+    def length(self, stage: Array) -> Array:
+        length = self._of(self.scheme.move, stage) / jnp.maximum(self.steps, 1).astype(self.products.dtype)
+        return jnp.where(stage < len(self.scheme.move) * self.steps, length, 0)[:, None]
+
+    def _of(self, table: tuple[float, ...], stage: Array) -> Array:
+        return jnp.asarray(table, self.products.dtype)[lax.rem(stage, np.int32(len(table)))]
+
+    def forward(self, begin: Array, bid: Array, tape: Array) -> tuple[Array, Array]:
+        """Run the span that starts at this stage, and record the bid prices that each stage saw."""
+
+        def stage(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            bid, slope, tape = carry
+            tape = lax.dynamic_update_index_in_dim(tape, bid, index - begin, 0)
+            slope = lax.fori_loop(
+                self.first, self.end, lambda block, total: total + _gain(self.products[block], bid), slope
+            )
+            return bid + self.length(index) * _difference(slope), self.keep(index + 1) * slope, tape
+
+        end = jnp.minimum(begin + SPAN, self.stages())
+        bid, _, tape = lax.fori_loop(begin, end, stage, (bid, jnp.zeros_like(bid), tape))
+        return bid, tape
+
+    def backward(self, begin: Array, tape: Array, by_bid: Array, by_product: Array) -> tuple[Array, Array]:
+        last = jnp.minimum(begin + SPAN, self.stages()) - 1
+
+        def stage(back: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            by_bid, by_slope, by_product = carry
+            index = last - back
+            (moved,) = jax.linear_transpose(_difference, by_bid)(by_bid)
+            by_slope, bid = self.keep(index + 1) * by_slope + self.length(index) * moved, tape[index - begin]
+
+            def add(block: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+                products = self.products[block]
+                through_bid = by_slope * jax.jvp(partial(_gain, products), (bid,), (jnp.ones_like(bid),))[1]
+                own = jnp.stack(jax.vjp(partial(_gains, bid), *jnp.unstack(products))[1](by_slope))
+                added = lax.dynamic_update_index_in_dim(totals[1], totals[1][block] + own, block, 0)
+                return totals[0] + through_bid, added
+
+            by_bid, by_product = lax.fori_loop(self.first, self.end, add, (by_bid, by_product))
+            return by_bid, by_slope, by_product
+
+        start = (by_bid, jnp.zeros_like(by_bid), by_product)
+        by_bid, _, by_product = lax.fori_loop(jnp.int32(0), last + 1 - begin, stage, start)
+        return by_bid, by_product
+
+
+def reverse_tile(
+    tile: Packed, low: Array, high: Array, shape: Shape, scheme: Scheme, checkpoints: int, long: bool
+) -> tuple[Array, Array]:
+    """The sums [groups, legs] of the bid prices from seat `low` up to `high`, and their derivatives."""
+    dtype = jnp.float64 if long else tile.value.dtype
+    demand = jnp.where(jnp.arange(shape.lines)[None, None] < tile.filled[..., None], tile.demand, 0)
+    products = jnp.stack([tile.value, demand]).transpose(1, 0, 3, 2).astype(dtype)
+    (groups, frames), zero, seat = (
+        tile.sizes,
+        jnp.zeros((shape.legs, shape.seats), dtype),
+        jnp.arange(shape.seats),
+    )
+
+    def round_at(index: Array) -> tuple[Round, Array]:
+        found = Round(products, tile.first[index], tile.first[index + 1], tile.steps[index], scheme)
+        return found, (found.stages() + SPAN - 1) // SPAN
+
+    def go_out(index: Array, carry: Any) -> Any:
+        current, spans = round_at(index)
+
+        def span(number: Array, carry: Any) -> Any:
+            bid, count, saved, tape = carry
+            saved = lax.dynamic_update_index_in_dim(saved, bid, count, 0)
+            bid, tape = current.forward(number * SPAN, bid, tape)
+            return bid, count + 1, saved, tape
+
+        return lax.fori_loop(jnp.int32(0), spans, span, carry)
+
+    def solve_group(group: Array, carry: Any) -> Any:
+        sums, by_product, saved, tape = carry
+        first = group * frames
+        bid, count, saved, tape = lax.fori_loop(
+            first, first + frames, go_out, (zero, jnp.int32(0), saved, tape)
+        )
+        wanted = ((low[group][:, None] <= seat[None]) & (seat[None] < high[group][:, None])).astype(dtype)
+
+        def come_back(back: Array, carry: Any) -> Any:
+            current, spans = round_at(first + frames - 1 - back)
+
+            def span(number: Array, carry: Any) -> Any:
+                by_bid, by_product, count, tape = carry
+                begin = (spans - 1 - number) * SPAN
+                tape = current.forward(begin, saved[count - 1], tape)[1]
+                return *current.backward(begin, tape, by_bid, by_product), count - 1, tape
+
+            return lax.fori_loop(jnp.int32(0), spans, span, carry)
+
+        _, by_product, _, tape = lax.fori_loop(
+            jnp.int32(0), frames, come_back, (wanted, by_product, count, tape)
+        )
+        return lax.dynamic_update_index_in_dim(sums, (wanted * bid).sum(1), group, 0), by_product, saved, tape
+
+    buffers = (jnp.zeros((length, *zero.shape), dtype) for length in (checkpoints, SPAN))
+    start = (jnp.zeros(low.shape, dtype), jnp.zeros_like(products), *buffers)
+    sums, by_product, *_ = lax.fori_loop(jnp.int32(0), groups, solve_group, start)
+    return sums, by_product
