@@ -156,14 +156,16 @@ def history_table(outcome: Outcome) -> pl.DataFrame:
     )
     parts = []
     for number, trial in enumerate(outcome.trials):
-        kept = trial.bookings.shape[1]
+        kept = len(trial.bookings)
         for k in range(kept):
             # Departures are numbered on through the trials, so that no two share a number.
             departure = pl.lit((number + 1) * run.departures - kept + k + 1, pl.Int64)
-            share = trial.open_ends[path, k, frame, rung] / np.float32(2)
+            share = trial.open_ends[k, frame, rung, path] / np.float32(2)
             parts.append(
                 cells.with_columns(
-                    departure=departure, open=share, bookings=trial.bookings[path, k, frame, rung]
+                    departure=departure,
+                    open=share,
+                    bookings=trial.bookings[k, frame, rung, path].astype(np.int32),
                 )
             )
     return pl.concat(parts).select("path", "departure", "days_prior", "class", "fare", "open", "bookings")

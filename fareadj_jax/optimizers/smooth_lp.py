@@ -80,7 +80,7 @@ def smooth_lp(
         kept = _Point(*(jnp.where(is_better, new, old) for new, old in zip(trial, point, strict=True)))
         return kept, jnp.where(is_better, jnp.minimum(radius * 1.5, 0.25), radius / 4), count + 1
 
-    first = (at(jnp.clip(start, 0, reach)), jnp.asarray(0.05, value.dtype), jnp.int32(0))
+    first = (at(jnp.clip(start, 0, 2 * reach)), jnp.asarray(0.05, value.dtype), jnp.int32(0))
     point, _, count = lax.while_loop(unfinished, step, first)
     return SmoothSolution(point.cost, jnp.abs(violation(point)).max() <= TOLERANCE, count)
 

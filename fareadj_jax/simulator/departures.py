@@ -51,7 +51,7 @@ def blank_memories(program: Program, world: World) -> tuple[Memory, ...]:
     memories = []
     for method, airline in zip(program.methods, world.airlines, strict=True):
         frames, classes, paths = airline.on_sale.shape
-        shape = (paths, program.window, frames, classes)
+        shape = (program.window, frames, classes, paths)
         records, outlook = Records._make(np.zeros(shape, kind) for kind in (np.int16, np.int8)), None
         if method.optimizer != "fcfs":
             pools = POOLS if method.adjusts else classes
@@ -158,7 +158,8 @@ def fly(
     )
     (seats, bought, _), (ends, costs, unsolved) = lax.scan(sell, start, jnp.arange(frames))
     frame = (people.start[1:-1, None] <= jnp.arange(len(bought))[None]).sum(0)
-    cell = jnp.where(bought == NO_SALE, frames * paths * classes, frame * paths * classes + bought)
+    is_lost = (bought == NO_SALE) | (jnp.arange(len(bought)) >= people.start[-1])
+    cell = jnp.where(is_lost, frames * paths * classes, frame * paths * classes + bought)
     bookings = jnp.zeros(frames * paths * classes, jnp.int32).at[cell].add(1, mode="drop")
     opening = tuple(cost[0] for cost in costs)
     return Day(bought, bookings.reshape(ends.shape), ends, seats, opening, unsolved.sum())
@@ -168,7 +169,7 @@ def remembered(
     program: Program, world: World, memories: tuple[Memory, ...], day: Day, number: Array
 ) -> tuple[Memory, ...]:
     def added(ring: Array, new: Array) -> Any:
-        return lax.dynamic_update_index_in_dim(ring, new.swapaxes(0, 1).astype(ring.dtype), slot, 1)
+        return lax.dynamic_update_index_in_dim(ring, new.swapaxes(1, 2).astype(ring.dtype), slot, 0)
 
     slot = number % program.window
     return tuple(
@@ -187,9 +188,9 @@ def _joined(program: Program, world: World, controls: list[Control]) -> tuple[Ga
     limits = [jnp.pad(control.limit, ((0, shut + 1 - len(control.limit)), (0, 0))).T for control in controls]
     available = jnp.concatenate([*limits, jnp.full((1, shut + 1), ENDLESS).at[0, shut].set(0)])
     value = jnp.pad(jnp.concatenate([control.value.T for control in controls]), ((0, 1), (0, 0)))
-    bucket = jnp.concatenate([jnp.moveaxis(control.bucket, -1, 0) for control in controls])
-    bucket = jnp.where(value[:, None] < 0, shut, jnp.pad(bucket, ((0, 1), (0, 0), (0, 0))))
-    slot = world.offers.path_legs[:, :, None] * (shut + 1) + bucket
+    bucket = jnp.concatenate([control.bucket.swapaxes(1, 2) for control in controls], 1)
+    bucket = jnp.where(value[None] < 0, shut, jnp.pad(bucket, ((0, 0), (0, 1), (0, 0))))
+    slot = world.offers.path_legs.T[:, :, None] * (shut + 1) + bucket
     if all(control.bid_price is None for control in controls):
         return Gates(slot, None, None), available
     bids = jnp.zeros((len(available), max(program.most_seats) + 1))

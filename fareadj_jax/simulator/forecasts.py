@@ -13,7 +13,9 @@ from fareadj_jax.estimate.pickup import hybrid_forecast, standard_forecast
 from fareadj_jax.frontier.ladder import ladder_hull
 from fareadj_jax.simulator.world import Airline, Method
 
-PATHS_AT_ONCE = 8  # so that the forecaster's iterations stay in a core's cache
+# So that the forecasters' iterations stay in a core's cache.
+PATHS_AT_ONCE, CELLS_AT_ONCE = 4, 32
+LANES = 16
 POOLS = 16
 # A path with no bookings in a frame is still believed to sell up, which takes some demand to express.
 LEAST_Q = 1e-4
@@ -22,8 +24,8 @@ LEAST_Q = 1e-4
 class Records(NamedTuple):
     """The last departures, in a ring. Slots not yet filled are closed and empty."""
 
-    bookings: Int[Array, "paths window frames classes"]
-    open_ends: Int[Array, "paths window frames classes"]  # at how many of the frame's two ends
+    bookings: Int[Array, "window frames classes paths"]
+    open_ends: Int[Array, "window frames classes paths"]  # at how many of the frame's two ends
 
 
 class Outlook(NamedTuple):
@@ -38,7 +40,11 @@ class Outlook(NamedTuple):
 
 def look_ahead(method: Method, airline: Airline, records: Records, filled: Array) -> Outlook:
     """Forecast, transform and pool. `filled` is the number of departures so far."""
-    product, price, variance = _forecast(method, airline, records, filled)
+    product, price, variance = (
+        _hybrid(airline, records)
+        if method.forecast == "hybrid"
+        else _standard(records, filled, unconstrain=method.unconstrain)
+    )
     fare = jnp.broadcast_to(airline.fare[None], product.shape)
     value = _adjusted(airline, product, price) if method.adjusts else fare
     value = jnp.where(airline.on_sale & (value >= 0), value, -1)
@@ -59,36 +65,62 @@ def _to_come(amount: Array) -> Array:
     return lax.scan(lambda total, own: (total + own,) * 2, jnp.zeros_like(amount[0]), amount, reverse=True)[1]
 
 
-def _forecast(method: Method, airline: Airline, records: Records, filled: Array) -> tuple[Array, ...]:
-    """Product demand, price demand and the variance of their sum, each [frames, classes, paths]."""
+def _standard(records: Records, filled: Array, *, unconstrain: bool) -> tuple[Array, Array, Array]:
+    """Product demand, price demand and the variance of their sum, each [frames, classes, paths].
 
-    def one_path(path: tuple[Array, ...]) -> tuple[Array, ...]:
-        bookings, open_ends, fare, frat5 = path
-        bookings, share = bookings.astype(jnp.float32), open_ends.astype(jnp.float32) / 2
-        if method.forecast == "hybrid":
-            product, price, sd = hybrid_forecast(bookings, share, fare, frat5)
-            return product, price, sd**2
-        if not method.unconstrain:  # every departure counts as it was booked
-            share = jnp.broadcast_to((jnp.arange(len(share)) < filled)[:, None, None], share.shape)
-        mean, sd = standard_forecast(bookings, share)
-        return mean, jnp.zeros_like(mean), sd**2
+    With no censored bookings, `standard_forecast` is the plain mean and variance of the open frames. That
+    is most cells, so only the others go through its iterations.
+    """
+    bookings, ends = records.bookings.astype(jnp.float32), records.open_ends
+    if unconstrain:
+        counts = ends == 2
+    else:  # every departure counts as it was booked
+        counts = jnp.broadcast_to(lax.broadcasted_iota(int, ends.shape, 0) < filled, ends.shape)
+    known = counts.sum(0, dtype=jnp.float32)
+    mean = ratio((bookings * counts).sum(0), known)
+    variance = ratio(((bookings - mean[None]) ** 2 * counts).sum(0), known)
+    if unconstrain:
+        censored = ((bookings * ~counts).sum(0) > 0).ravel()
+        size = min(CELLS_AT_ONCE, mean.size)
+        cells = jnp.nonzero(censored, size=-(-mean.size // size) * size, fill_value=mean.size)[0]
 
+        def tile(number: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
+            own = lax.dynamic_slice_in_dim(cells, number * size, size)
+            past = (jnp.take(ring.reshape(len(ring), -1), own, 1, mode="clip")[:, None] for ring in records)
+            demand = standard_forecast(*_as_history(*past))
+            new = (demand.mean[0], demand.sd[0] ** 2)
+            return moments[0].at[own].set(new[0], mode="drop"), moments[1].at[own].set(new[1], mode="drop")
+
+        flat = lax.fori_loop(0, -(-censored.sum() // size), tile, (mean.ravel(), variance.ravel()))
+        mean, variance = (part.reshape(mean.shape) for part in flat)
+    return mean, jnp.zeros_like(mean), variance
+
+
+def _as_history(bookings: Array, open_ends: Array) -> tuple[Array, Array]:
+    """Bookings and open shares. Closed departures change no forecast, and fill out the CPU's vectors."""
+    spare = [(0, -len(bookings) % LANES)] + [(0, 0)] * (bookings.ndim - 1)
+    return jnp.pad(bookings.astype(jnp.float32), spare), jnp.pad(open_ends.astype(jnp.float32) / 2, spare)
+
+
+def _hybrid(airline: Airline, records: Records) -> tuple[Array, ...]:
+    """The same three, from `hybrid_forecast`."""
     # Placed just under the lowest fare, a class that is not on sale takes no demand from those that are.
     fare = jnp.where(airline.on_sale, airline.fare[None], airline.fare[None, -1:] * (1 - 1e-6))
-    by_path = (*records, jnp.moveaxis(fare, -1, 0), airline.frat5.T)
-    paths = len(records.bookings)
+    paths = fare.shape[-1]
     size = min(PATHS_AT_ONCE, paths)
 
     def tile(number: Array, parts: tuple[Array, ...]) -> tuple[Array, ...]:
         # The last tile overlaps the one before, so that one shape is compiled.
         first = jnp.minimum(number * size, paths - size)
-        new = vmap(one_path)(tuple(lax.dynamic_slice_in_dim(part, first, size) for part in by_path))
-        return tuple(
-            lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(parts, new, strict=True)
+        bookings, ends, *belief = (
+            lax.dynamic_slice_in_dim(part, first, size, -1) for part in (*records, fare, airline.frat5)
         )
+        product, price, sd = vmap(hybrid_forecast, -1, -1)(*_as_history(bookings, ends), *belief)
+        pairs = zip(parts, (product, price, sd**2), strict=True)
+        return tuple(lax.dynamic_update_slice_in_dim(whole, new, first, -1) for whole, new in pairs)
 
-    parts = lax.fori_loop(0, -(-paths // size), tile, (jnp.zeros_like(by_path[2]),) * 3)
-    return tuple(jnp.moveaxis(part, 0, -1) for part in parts)
+    parts: tuple[Array, ...] = lax.fori_loop(0, -(-paths // size), tile, (jnp.zeros_like(fare),) * 3)
+    return parts
 
 
 def _adjusted(airline: Airline, product: Array, price: Array) -> Array:

@@ -13,6 +13,7 @@ from fareadj_jax.simulator.world import Demand, Offers
 
 DISUTILITY_CV = 0.3
 PATH_COSTS = 3
+QUEUE = 16  # how many choose at once, for which the arrays need room at their end
 HEADROOM = 7.0  # standard deviations, which one day in a million million passes
 
 
@@ -23,7 +24,7 @@ class Passengers(NamedTuple):
     row: Int[Array, " passengers"]
     market: Int[Array, " passengers"]
     willing: Float[Array, " passengers"]  # the highest fare that the passenger would pay
-    disutility: Float[Array, "passengers costs"]  # as in `Demand`
+    disutility: Float[Array, "costs passengers"]  # as in `Demand`
     carrier: Int[Array, " passengers"]  # the one preferred
     time: Float[Array, " passengers"]  # of the path preferred
     lot: UInt32[Array, " passengers"]  # breaks ties
@@ -40,7 +41,7 @@ def room_for(demand: Demand) -> int:
     level = mean * (1 + 0.4 * cv * math.exp(-0.5 / max(cv, 0.01) ** 2))
     lifted = level + np.minimum(0.4 * np.sqrt(ratio * level), ratio / 8) + np.minimum(level, 0.5)
     variance = sum(float(spread @ spread) for spread in spreads) + (2 * ratio * level + 0.25).sum()
-    needed = lifted.sum() + HEADROOM * (math.sqrt(variance) + ratio)
+    needed = lifted.sum() + HEADROOM * (math.sqrt(variance) + ratio) + QUEUE
     # A few sizes only, so that a change of demand seldom recompiles.
     step = 2 ** max(int(math.log2(needed)) - 2, 4)
     return int(math.ceil(needed / step) * step)
@@ -53,14 +54,14 @@ def draw_passengers(key: Array, demand: Demand, offers: Offers, carriers: int, r
     lots = random.bits(taste_key, (4, room), jnp.uint32)
     rich, favourite, anchor = _uniform(lots[:3])
     market = demand.market[row]
-    spread = 1 + DISUTILITY_CV * random.normal(cost_key, (room, demand.disutility.shape[1]))
+    spread = 1 + DISUTILITY_CV * random.normal(cost_key, (demand.disutility.shape[1], room))
     liked = offers.market_paths[market, (anchor * offers.market_size[market]).astype(jnp.int32)]
     return Passengers(
         start,
         row,
         market,
         demand.reference_fare[row] - demand.halving[row] * jnp.log2(rich),
-        demand.disutility[row] * jnp.maximum(spread, 0),
+        demand.disutility[row].T * jnp.maximum(spread, 0),
         (favourite * carriers).astype(jnp.int32),
         offers.departs[liked],
         lots[3],

@@ -11,7 +11,7 @@ Place: TypeAlias = tuple[str | int, ...]
 FORMAT_VERSION = 1
 MOST_CARRIERS = 16
 MOST_SCENARIOS = 100
-MOST_RESTRICTIONS = 32
+MOST_RESTRICTIONS = 30
 
 
 def _minutes(time: object) -> object:

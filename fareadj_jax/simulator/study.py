@@ -254,7 +254,7 @@ def _demand(
                 fare,
                 fare * (segment.emult - 1),
                 curves[name],
-                costs + [weights.get(rule, 0.0) * fare for rule in rules or [""]],
+                costs + [weights.get(rule, 0.0) * fare for rule in rules],
             )
         )
     faults.stop_if_any()
@@ -275,11 +275,11 @@ def _offers(
     members: list[list[int]] = [[] for _ in markets]
     for k, path in enumerate(paths):
         members[markets[path.market]].append(k)
-    number, carriers, kinds = _numbered(legs), list(settings.carriers), dict[tuple[float, ...], int]()
+    number, carriers = _numbered(legs), list(settings.carriers)
 
     def kind(restrictions: list[str]) -> int:
         named = {rule.lower() for rule in restrictions}
-        return kinds.setdefault(tuple(float(rule in named) for rule in rules or [""]), len(kinds))
+        return sum(1 << bit for bit, rule in enumerate(rules) if rule in named)
 
     arrays = (
         _padded(members, len(paths)),
@@ -290,7 +290,6 @@ def _offers(
         [*(float(path.legs[0].departs) for path in paths), 0.0],
         np.pad(np.where(fare > 0, fare, np.inf), ((0, 1), (0, 0)), constant_values=np.inf),
         _padded([*([kind(fare.restrictions) for fare in path.fares] for path in paths), []], 0),
-        list(kinds),
         [leg.capacity for leg in legs],
         settings.passengers.time_window,
     )

@@ -13,11 +13,14 @@ import numpy as np
 from fareadj_jax.arrays import Floats, Ints
 from fareadj_jax.parallel.runtime import CPU_OPTIONS, core_count, progress
 from fareadj_jax.simulator.departures import DEPARTURES_A_CALL, Tally, blank_memories, run_departures, spans
+from fareadj_jax.simulator.passengers import QUEUE
 from fareadj_jax.simulator.settings import Run
 from fareadj_jax.simulator.study import Scenario, Study
 from fareadj_jax.simulator.world import Program
 
 FEWEST_BATCHES = 10
+# XLA would hand sums to a library, which is slower on these small arrays.
+NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _compiling = threading.Lock()
 
 
@@ -31,7 +34,7 @@ class Trial(NamedTuple):
     frame_bookings: Floats  # [batches, carriers, frames]
     leg_bookings: Floats  # [batches, legs]
     counts: Ints  # passengers generated, and LPs that stopped short
-    bookings: Ints  # [paths, last departures, frames, classes], or empty if no history was asked for
+    bookings: Ints  # [last departures, frames, classes, paths], or empty if no history was asked for
     open_ends: Ints
 
 
@@ -82,7 +85,7 @@ def run_jobs(
 
 @cache
 def _kernel(program: Program, platform: str) -> Any:
-    options = CPU_OPTIONS if platform == "cpu" else None
+    options = CPU_OPTIONS | NO_LIBRARY if platform == "cpu" else None
     return jax.jit(partial(run_departures, program), donate_argnums=1, compiler_options=options)
 
 
@@ -117,13 +120,13 @@ def _run_trial(study: Study, job: Job, device: Any, history: bool, advanced: Cal
         return trial
     slots = np.arange(max(run.departures - run.window, run.burn), run.departures) % run.window
     rings = zip(*(memory.records for memory in memories), strict=True)
-    bookings, open_ends = (np.concatenate(ring)[:, slots] for ring in rings)
+    bookings, open_ends = (np.concatenate(ring, -1)[slots] for ring in rings)
     return trial._replace(bookings=bookings, open_ends=open_ends)
 
 
 def _count(study: Study, scenario: Scenario, tally: Tally, first: int, batch: int, trial: Trial) -> None:
     """Add some departures to the trial's totals. Batch -1 is the burn."""
-    if tally.passengers.max() > scenario.program.most_passengers:
+    if tally.passengers.max() + QUEUE > scenario.program.most_passengers:
         raise MemoryError("a day drew more passengers than there was room for")
     trial.counts[:] += (tally.passengers.sum(), tally.unsolved.sum())
     days, sales = slice(first, first + len(tally.sales)), np.asarray(tally.sales)

@@ -31,8 +31,7 @@ class Offers(NamedTuple):
     carrier: Int[Array, " paths"]
     departs: Float[Array, " paths"]  # in minutes
     fare: Float[Array, "paths classes"]  # infinite for padding
-    rules: Int[Array, "paths classes"]  # a row of `restrictions`
-    restrictions: Float[Array, "rules restrictions"]
+    rules: Int[Array, "paths classes"]  # a bit for each restriction
     seats: Int[Array, " legs"]
     time_window: Float[Array, ""]
 
