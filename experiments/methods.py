@@ -19,9 +19,8 @@ def main() -> None:
     fa.use_cache()
     network = fa.read_network(*example_tables(options.legs).values())
     once = fa.evaluate(network, method=METHODS, adjust=(True, False), runs=options.runs)
-    print(
-        f"Upper bounds: LP {fa.optimize(network, method='lp').upper_bound:,.0f}, Lagrangian {once.upper_bound:,.0f}\n"
-    )
+    lp = fa.optimize(network, method="lp").upper_bound
+    print(f"Upper bounds: LP {lp:,.0f}, Lagrangian {once.upper_bound:,.0f}\n")
     print(
         "| Method | Seconds | Revenue | Against dp | Gap to bound | Load factor | Against dp, not adjusted |"
     )
@@ -33,13 +32,11 @@ def main() -> None:
         seconds = time.perf_counter() - began
         row, face = once.methods.filter(method=method).iter_rows(named=True)
         print(
-            f"| {method} | {seconds:.2f} | {row['revenue']:,.0f} | {against(row, once.revenue)} | {row['gap']:.2f}% "
-            f"| {row['load_factor']:.1f}% | {against(face, once.revenue)} |"
+            f"| {method} | {seconds:.2f} | {row['revenue']:,.0f} | {against(row, once.revenue)} "
+            f"| {row['gap']:.2f}% | {row['load_factor']:.1f}% | {against(face, once.revenue)} |"
         )
     often = fa.evaluate(network, method=("dp", *STATIC), runs=options.reoptimized_runs, reoptimize=7)
-    print(
-        f"\nSolved 8 times in each run, dp earns {often.revenue:,.0f} ± {often.revenue_se:,.0f}. Against that:"
-    )
+    print(f"\nSolved 8 times a run, dp earns {often.revenue:,.0f} ± {often.revenue_se:,.0f}. Against that:")
     for row in often.methods[1:].iter_rows(named=True):
         print(f"  {row['method']} {against(row, often.revenue)}")
 

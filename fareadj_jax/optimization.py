@@ -68,7 +68,7 @@ def optimize(
     Args:
         network: from `read_network`.
         method: "dp" (exact on a lone leg, and decomposition on a network), "lagrangian" (slower, with
-            better bid prices and a tighter bound on a network), "emsrb", "lp" or "davn".
+            a tighter upper bound on a network), "emsrb", "lp" or "davn".
         adjust: false gives the same demands their face fares.
         steps: the paper's recursion with this many periods a frame. The default is Poisson arrivals.
         all_frames: keep bid prices for every frame, not only the current one.

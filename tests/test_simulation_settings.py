@@ -93,7 +93,8 @@ def test_later_files_override_and_what_is_not_modelled_is_named(write):
     assert (read.study.run.trials, read.study.run.burn, read.study.paths) == (7, 60, ("NO 0012+3",))
     assert read.settings.segments["biz"].emult == 1.5 and len(read.files) == 5
     assert read.notices[0].endswith(
-        "other_controls, simulation_controls.tf_k_factor, choice_models.tolerance, carriers.load_factor_curve."
+        "other_controls, simulation_controls.tf_k_factor, choice_models.tolerance, "
+        "carriers.load_factor_curve."
     )
 
 

@@ -48,7 +48,7 @@ def optimize(
         source: Folders or workbooks of tables, or CSV, TSV, Parquet and xlsx files. Several are merged.
         out: The folder for the results. Without it, only the summary is printed.
         method: dp is exact for a leg on its own, and decomposes a network by leg. lagrangian takes
-            longer on a network, and gives better bid prices and a tighter upper bound.
+            longer on a network, and gives a tighter upper bound.
         no_adjust: Give the same demands their face fares, as a classic optimiser would.
         structure: What `demand` means where products has no structure column.
         steps: Run the paper's recursion with this many periods a frame, not Poisson arrivals.

@@ -85,7 +85,7 @@ def _pool_lanes(products: Array, span: Array, width: Array, floor: Array) -> Arr
         begins_cell = lax.rem(place + 1, width) == 0
         fits = ~begins_cell & (by_range | by_variance)
         grown = (above, highest, count, drop, drop_squared)
-        fresh = (jnp.where(begins_cell, floor, above + pool[2]), value, demand, 0, 0)
+        fresh: tuple[Array | int, ...] = (jnp.where(begins_cell, floor, above + pool[2]), value, demand, 0, 0)
         pool = tuple(jnp.where(fits, old, new) for old, new in zip(grown, fresh, strict=True))
         return pool, (fits, pool[2], pool[1] - pool[3] / jnp.maximum(pool[2], 1e-37))
 
