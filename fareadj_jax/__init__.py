@@ -27,10 +27,13 @@ if TYPE_CHECKING:
     from fareadj_jax.optimization import optimize as optimize
     from fareadj_jax.optimizers.bellman import bellman as bellman
     from fareadj_jax.optimizers.bellman import pricing_dp as pricing_dp
+    from fareadj_jax.optimizers.decomposition import dp_decomposition as dp_decomposition
     from fareadj_jax.optimizers.deterministic import deterministic_optimum as deterministic_optimum
     from fareadj_jax.optimizers.emsrb import emsrb as emsrb
     from fareadj_jax.optimizers.exact import exact_network_dp as exact_network_dp
     from fareadj_jax.parallel.cache import use_cache as use_cache
+    from fareadj_jax.reporting.reports import report as report
+    from fareadj_jax.sensitivities import sensitivity as sensitivity
     from fareadj_jax.simulation import simulate as simulate
 
 _MODULES = {
@@ -41,6 +44,7 @@ _MODULES = {
     "bellman": "optimizers.bellman",
     "calibrate": "calibration",
     "deterministic_optimum": "optimizers.deterministic",
+    "dp_decomposition": "optimizers.decomposition",
     "efficient_frontier": "frontier.offer_sets",
     "emsrb": "optimizers.emsrb",
     "evaluate": "evaluation",
@@ -53,9 +57,11 @@ _MODULES = {
     "optimize": "optimization",
     "pricing_dp": "optimizers.bellman",
     "read_network": "io.reader",
+    "report": "reporting.reports",
     "seats_from_bid_prices": "control.availability",
     "seats_from_limits": "control.availability",
     "sellup_demand": "choice.sellup",
+    "sensitivity": "sensitivities",
     "simulate": "simulation",
     "standard_forecast": "estimate.pickup",
     "use_cache": "parallel.cache",

@@ -1,9 +1,7 @@
 """Calibration as one call: a booking history in, tables of demand out."""
 
-import os
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
@@ -12,22 +10,21 @@ from fareadj_jax.arrays import Flags, Floats
 from fareadj_jax.estimate.pooling import ASSUMED_FRAT5, knot_weights
 from fareadj_jax.estimate.sellup import Estimates, calibrate_history
 from fareadj_jax.io.dialect import Dialect
-from fareadj_jax.io.frames import to_pandas
 from fareadj_jax.io.history import NamedHistory, read_history
+from fareadj_jax.io.results import Results
 from fareadj_jax.io.sources import Source
 from fareadj_jax.io.table import listed
-from fareadj_jax.io.writer import summary_of, write_results
+from fareadj_jax.io.writer import summary_of
 from fareadj_jax.methods import Stopwatch
 from fareadj_jax.parallel import ragged
 
-TABLES = ("products", "sellup", "path_fit", "standard_errors")
 MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
 THIN = 0.5  # the standard error of log beta, from a path's own bookings
 FURTHEST = 100  # how many times the demand at the lowest fare ever open a cheaper class may be given
 
 
 @dataclass(frozen=True, repr=False)
-class Calibration:
+class Calibration(Results):
     """What `calibrate` returns. The tables have the columns of the files of the same names.
 
     Attributes:
@@ -35,29 +32,15 @@ class Calibration:
         sellup: price-oriented demand and its beta, for each path and frame.
         path_fit: where each path's beta came from, whether its fit converged, and its held-out errors.
         standard_errors: of the two kinds of demand.
-        notices: what was assumed or pooled.
-        summary: the contents of `summary.json`.
     """
+
+    _TABLES: ClassVar = ("products", "sellup", "path_fit", "standard_errors")
 
     products: pl.DataFrame
     sellup: pl.DataFrame
     path_fit: pl.DataFrame
     standard_errors: pl.DataFrame
-    notices: tuple[str, ...]
-    summary: dict[str, Any]
-    _inputs: tuple[Path, ...] = field(default=())
-
-    def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
-        """Save the tables and `summary.json` as csv, parquet or xlsx, all or nothing, and give the files."""
-        tables = {name: getattr(self, name) for name in TABLES}
-        return write_results(Path(folder), tables, self.summary, format, self._inputs)
-
-    def to_pandas(self) -> dict[str, Any]:
-        """The tables as pandas frames, by name."""
-        return to_pandas({name: getattr(self, name) for name in TABLES})
-
-    def __repr__(self) -> str:
-        return f"Calibration({', '.join(TABLES)})"
+    _history: NamedHistory
 
 
 def calibrate(
@@ -102,7 +85,16 @@ def calibrate(
         **held_out,
         notices=notices,
     )
-    return Calibration(products, sellup, path_fit, errors, tuple(notices), summary, named.files)
+    return Calibration(
+        products,
+        sellup,
+        path_fit,
+        errors,
+        named,
+        notices=tuple(notices),
+        summary=summary,
+        _inputs=named.files,
+    )
 
 
 def _demand_tables(

@@ -87,7 +87,8 @@ def evaluate(
         transformed = {way: transform(network, adjust=way) for way in {True, *adjustments}}
     with seconds.timing("simulate"):
         contenders = [Contender(network, transformed[each.adjust], each) for each in settings]
-        outcomes, policies = zip(*run_all(contenders, runs, seed, reoptimize), strict=True)
+        price_demand = transformed[True].classes.price_demand
+        outcomes, policies = zip(*run_all(contenders, price_demand, runs, seed, reoptimize), strict=True)
     bounds = [policy.upper_bound for policy, each in zip(policies, settings, strict=True) if each.adjust]
     bound = min(bounds) if bounds else solve_lp(network, transformed[True].segments).revenue
     tables = _tables(network, settings, outcomes, bound)

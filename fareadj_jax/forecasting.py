@@ -1,9 +1,9 @@
 """Forecasting as one call: a booking history in, a `products` table out."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
@@ -13,11 +13,11 @@ from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.estimate.history import Block, History, filled
 from fareadj_jax.estimate.pickup import hybrid_forecast, standard_forecast
 from fareadj_jax.io.dialect import Dialect
-from fareadj_jax.io.frames import to_pandas
 from fareadj_jax.io.frat5 import Curve, read_frat5
 from fareadj_jax.io.history import read_history
+from fareadj_jax.io.results import Results
 from fareadj_jax.io.sources import Source
-from fareadj_jax.io.writer import summary_of, write_results
+from fareadj_jax.io.writer import summary_of
 from fareadj_jax.methods import Stopwatch
 from fareadj_jax.parallel.runtime import for_each
 
@@ -26,30 +26,16 @@ UNAFFORDABLE = 1e30  # the fare of padding, which then takes no share of Q
 
 
 @dataclass(frozen=True, repr=False)
-class Forecast:
+class Forecast(Results):
     """What `forecast` returns.
 
     Attributes:
         products: each class's demand and its sd in each frame, ready for `read_network`.
-        notices: what was assumed.
-        summary: the contents of `summary.json`.
     """
 
+    _TABLES: ClassVar = ("products",)
+
     products: pl.DataFrame
-    notices: tuple[str, ...]
-    summary: dict[str, Any]
-    _inputs: tuple[Path, ...] = field(default=())
-
-    def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
-        """Save the table and `summary.json` as csv, parquet or xlsx, all or nothing, and give the files."""
-        return write_results(Path(folder), {"products": self.products}, self.summary, format, self._inputs)
-
-    def to_pandas(self) -> dict[str, Any]:
-        """The tables as pandas frames, by name."""
-        return to_pandas({"products": self.products})
-
-    def __repr__(self) -> str:
-        return "Forecast(products)"
 
 
 def forecast(
@@ -122,7 +108,7 @@ def forecast(
         demand=float(np.sum(demands)),
         notices=notices,
     )
-    return Forecast(products, tuple(notices), summary, files)
+    return Forecast(products, notices=tuple(notices), summary=summary, _inputs=files)
 
 
 def _forecast_blocks(history: History, frat5: Floats | None) -> Floats:

@@ -52,6 +52,7 @@ class Solution:
     lp: LpSolution
     bid_price: Floats  # of each leg's next seat
     bids: BidPrices | None = None
+    gains: Gains | None = None
     buckets: Buckets | None = None
     expected_revenue: float | None = None
     upper_bound: float | None = None
@@ -165,7 +166,13 @@ def _decompose(network: Network, settings: Settings, solution: Solution) -> Solu
             bound,
         )
     return replace(
-        solution, bids=bids, bid_price=next_seat, expected_revenue=revenue, upper_bound=bound, notices=notices
+        solution,
+        bids=bids,
+        gains=gains,
+        bid_price=next_seat,
+        expected_revenue=revenue,
+        upper_bound=bound,
+        notices=notices,
     )
 
 

@@ -92,6 +92,10 @@ class Inventory:
         path, position = np.nonzero(self.path_legs >= 0)
         return np.bincount(self.path_legs[path, position], per_path[path], len(self.legs)).astype(float)
 
+    def shared_legs(self) -> Flags:
+        """Those that a connecting path uses."""
+        return self.onto_legs((self.path_legs >= 0).sum(1) - 1.0) > 0
+
     def incidence(self) -> Any:
         """A sparse matrix [legs, paths] of ones."""
         from scipy.sparse import csr_array  # slow to import, and the main job does without

@@ -1,6 +1,8 @@
 """The main job as one call: a network in, tables of controls out."""
 
+from contextvars import Context
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +17,8 @@ from fareadj_jax.io.writer import summary_of
 from fareadj_jax.limits import MAX_ENUMERATED_CLASSES
 from fareadj_jax.methods import DEFAULT_BUCKETS, DYNAMIC, Settings, Stopwatch, solve
 from fareadj_jax.network import Network
+from fareadj_jax.optimizers.engine import solve_legs
+from fareadj_jax.optimizers.gains import Gains
 from fareadj_jax.parallel.hosts import team
 from fareadj_jax.parallel.runtime import Hardware
 
@@ -50,6 +54,9 @@ class Controls(Results):
     frontier: pl.DataFrame | None
     expected_revenue: float | None
     upper_bound: float | None
+    _network: Network
+    _settings: Settings
+    _gains: Gains | None
 
 
 def optimize(
@@ -115,10 +122,24 @@ def optimize(
         *tables,
         solution.expected_revenue,
         solution.upper_bound,
+        network,
+        settings,
+        solution.gains,
         notices=notices,
         summary=summary,
         _inputs=network.files,
     )
+
+
+def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | None:
+    """These legs' `bid_prices` in every frame, whether or not the run kept them."""
+    network, settings = controls._network, controls._settings
+    if controls._gains is None:
+        return None
+    seats = network.seats_left * np.isin(network.legs, legs)
+    job = partial(solve_legs, controls._gains, seats, settings.steps, settings.hardware, all_frames=True)
+    # In a fresh context this process is alone, and waits for no other host.
+    return result_tables.bid_prices(network, Context().run(job))
 
 
 def check_network(network: object) -> None:

@@ -4,18 +4,19 @@ import os
 import zlib
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io import trial_store
+from fareadj_jax.io.results import Results
 from fareadj_jax.io.simulation_settings import Config, ReadStudy, read_study
 from fareadj_jax.io.simulation_tables import Outcome, history_table, result_tables
-from fareadj_jax.io.writer import check_folder, summary_of, write_results
+from fareadj_jax.io.writer import check_folder, summary_of
 from fareadj_jax.methods import Stopwatch
 from fareadj_jax.parallel.hosts import team
 from fareadj_jax.parallel.runtime import Hardware
@@ -23,20 +24,11 @@ from fareadj_jax.simulator.settings import BUILT_IN
 from fareadj_jax.simulator.study import Study
 from fareadj_jax.simulator.trials import FEWEST_BATCHES, Job, Trial, run_jobs
 
-TABLES = (
-    "carriers",
-    "class_mix",
-    "bookings_by_frame",
-    "revenue_by_departure",
-    "leg_loads",
-    "differences",
-    "history",
-)
 MOST_HISTORY_ROWS = 200_000_000
 
 
 @dataclass(frozen=True, repr=False)
-class Simulation:
+class Simulation(Results):
     """What `simulate` returns. The tables have the columns of the files of the same names.
 
     Figures are means for one departure after the burn, and a column that ends in `_se` is a standard error.
@@ -49,9 +41,17 @@ class Simulation:
         leg_loads: the seats sold on each leg.
         differences: each scenario against each earlier one, on the same passengers. None for one scenario.
         history: the last departures of each trial, ready for `calibrate` and `forecast`, if asked for.
-        notices: what was assumed or left out.
-        summary: the contents of `summary.json`.
     """
+
+    _TABLES: ClassVar = (
+        "carriers",
+        "class_mix",
+        "bookings_by_frame",
+        "revenue_by_departure",
+        "leg_loads",
+        "differences",
+        "history",
+    )
 
     carriers: pl.DataFrame
     class_mix: pl.DataFrame
@@ -60,17 +60,6 @@ class Simulation:
     leg_loads: pl.DataFrame
     differences: pl.DataFrame | None
     history: pl.DataFrame | None
-    notices: tuple[str, ...]
-    summary: dict[str, Any]
-    _inputs: tuple[Path, ...] = field(default=())
-
-    def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
-        """Save the tables and `summary.json` as "csv" or "parquet", all or nothing, and give the files."""
-        tables = {name: table for name in TABLES if (table := getattr(self, name)) is not None}
-        return write_results(Path(folder), tables, self.summary, format, self._inputs)
-
-    def __repr__(self) -> str:
-        return f"Simulation({', '.join(name for name in TABLES if getattr(self, name) is not None)})"
 
 
 def simulate(
@@ -118,7 +107,7 @@ def simulate(
         outcomes = [
             Outcome(study, one, done[k * count : (k + 1) * count]) for k, one in enumerate(study.scenarios)
         ]
-        tables = dict.fromkeys(TABLES) | result_tables(outcomes)
+        tables = dict.fromkeys(Simulation._TABLES) | result_tables(outcomes)
         tables["history"] = history_table(outcomes[0]) if history else None
     passengers, unsolved = np.sum([trial.counts for trial in done], 0).tolist()
     notices = (*read.notices, *_doubts(len(outcomes[0].sizes), unsolved))

@@ -142,15 +142,15 @@ def test_spiral_down_emerges_when_the_fences_go():
     fenced, unfenced = duopoly(), duopoly()
     unfenced["fares"] = [fare | {"restrictions": [], "advance_purchase": 0} for fare in fenced["fares"]]
     (program, before), (_, after) = (study_of(settings).scenarios[0][2:] for settings in (fenced, unfenced))
-    run, dear = trials._kernel(program, "cpu"), np.zeros((10, 8))
-    for trial in range(10):
+    run, dear = trials._kernel(program, "cpu"), np.zeros((100, 8))
+    for trial in range(len(dear)):
         memories = blank_memories(program, before)
         for k in range(8):
             memories, tally = run(before if k < 2 else after, memories, np.uint32([0, trial]), 25 * k, 25)
             dear[trial, k] = np.asarray(tally.sales)[:, :, :2].sum() / 25
     # At first the old forecasts still protect seats, and some sell up. Each round of history protects fewer.
     falls = -np.diff(dear[:, [1, 2, 3, 7]])
-    assert (falls.mean(0) > 3 * falls.std(0, ddof=1) / np.sqrt(10)).all()
+    assert (falls.mean(0) > 3 * falls.std(0, ddof=1) / np.sqrt(len(dear))).all()
 
 
 def test_adjustment_earns_more_and_scenarios_pair_off(tmp_path):
@@ -168,7 +168,7 @@ def test_adjustment_earns_more_and_scenarios_pair_off(tmp_path):
     settings = market({"X": "davn"}, systems=systems, scenarios=scenarios)
     settings["fares"] = [fare | {"restrictions": []} for fare in settings["fares"]]
     file = as_toml(settings, tmp_path / "s.toml")
-    result = simulate(file, {"booking": {"advance_purchase": False}}, departures=230, burn=100)
+    result = simulate(file, {"booking": {"advance_purchase": False}}, departures=900, burn=100)
     gain, same = (result.differences.row(k, named=True) for k in (0, 2))
     revenue, errors = result.carriers["revenue"], result.carriers["revenue_se"]
     assert gain["revenue_change"] == pytest.approx(revenue[1] - revenue[0])

@@ -3,9 +3,11 @@
 import os
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
+from fareadj_jax.cli.options import Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
+from fareadj_jax.cli.reporting import NO_REPORT, PathReporting
 from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
 
 if TYPE_CHECKING:
@@ -19,7 +21,8 @@ def calibrate(
     /,
     *,
     out: Path | None = None,
-    format: Literal["csv", "parquet", "xlsx"] = "csv",
+    format: Format = "csv",
+    reporting: PathReporting = NO_REPORT,
     reading: HistoryReading = HISTORY_AS_SAVED,
 ) -> None:
     """Fit sell-up and demand to a booking history, with standard errors, ready for `optimize`.
@@ -35,11 +38,12 @@ def calibrate(
     from fareadj_jax.io.writer import check_folder
 
     began = time.perf_counter()
+    reporting.check(out)
     if out:
         check_folder(out)
     with working():
         fitted = calibration.calibrate(history, **reading.keywords())
-        files = fitted.write(out, format) if out else []
+        files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)
     say_written(files)

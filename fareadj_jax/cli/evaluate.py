@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from fareadj_jax.cli.options import Device, Format, Precision, Structure, load_network
 from fareadj_jax.cli.reading import AS_SAVED, Reading
+from fareadj_jax.cli.reporting import NO_REPORT, Reporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ def evaluate(
     format: Format = "csv",
     device: Device | None = None,
     precision: Precision = "float32",
+    reporting: Reporting = NO_REPORT,
     reading: Reading = AS_SAVED,
 ) -> None:
     """Simulate controls against the scenario's own demand, and measure what they earn.
@@ -56,6 +58,7 @@ def evaluate(
     from fareadj_jax import evaluation
 
     began = time.perf_counter()
+    reporting.check(out)
     with working():
         network, seconds = load_network(source, structure, reading, out)
         result = evaluation.evaluate(
@@ -71,11 +74,15 @@ def evaluate(
             precision=precision,
         )
         result.summary["seconds"] = seconds | result.summary["seconds"]
-        files = result.write(out, format) if out else []
+        files = reporting.write(result, out, format)
     solves = (
         f"solved {counted(reoptimize + 1, 'time')} in each run" if reoptimize else "solved once, at the start"
     )
-    note([*result.notices, arrivals(result.summary["settings"]["steps"]), f"Controls are {solves}."])
+    static = {name for name, _ in result.summary["settings"]["compared"]} & {"davn", "emsrb", "lp"}
+    advice = " Those of davn, emsrb and lp are meant to be renewed: try --reoptimize." * bool(
+        static and not reoptimize
+    )
+    note([*result.notices, arrivals(result.summary["settings"]["steps"]), f"Controls are {solves}.{advice}"])
     size = f"{counted(runs, 'run')} of {counted(len(network.legs), 'leg')}"
     say(f"Simulated {size}, in {time.perf_counter() - began:.1f} s on {result.summary['device']}.")
     _summarise(result)

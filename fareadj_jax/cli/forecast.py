@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from fareadj_jax.cli.options import Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.screen import counted, note, say, say_written, working
 from fareadj_jax.errors import InputError, Problem
@@ -18,7 +19,7 @@ def forecast(
     out: Path | None = None,
     method: Literal["standard", "hybrid"] | None = None,
     frat5: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
-    format: Literal["csv", "parquet", "xlsx"] = "csv",
+    format: Format = "csv",
     reading: HistoryReading = HISTORY_AS_SAVED,
 ) -> None:
     """Forecast demand from a booking history by the industry's methods, ready for `optimize`.

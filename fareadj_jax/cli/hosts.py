@@ -14,10 +14,23 @@ from pathlib import Path
 
 from fareadj_jax.cli.screen import warn
 from fareadj_jax.errors import InputError
-from fareadj_jax.parallel.hosts import Cluster, Team, team
+from fareadj_jax.parallel.hosts import Cluster, Team, find_cluster, team
 
 
-def run_in_cluster(cluster: Cluster, job: Callable[[], None]) -> None:
+def run_on_hosts(
+    job: Callable[[], None],
+    coordinator: str | None,
+    processes: int | None,
+    process_id: int | None,
+    timeout: int,
+) -> None:
+    if cluster := find_cluster(coordinator, processes, process_id, timeout):
+        _run_in_cluster(cluster, job)
+    else:
+        job()
+
+
+def _run_in_cluster(cluster: Cluster, job: Callable[[], None]) -> None:
     context = multiprocessing.get_context("spawn")
     hear, tell = context.Pipe(duplex=False)
     with tempfile.TemporaryDirectory(prefix="fareadj-") as folder:

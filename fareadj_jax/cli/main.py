@@ -13,6 +13,7 @@ from fareadj_jax.cli.example import example
 from fareadj_jax.cli.forecast import forecast
 from fareadj_jax.cli.optimize import optimize
 from fareadj_jax.cli.screen import warn
+from fareadj_jax.cli.sensitivity import sensitivity
 from fareadj_jax.cli.simulate import simulate
 from fareadj_jax.errors import InputError
 
@@ -25,7 +26,7 @@ app = App(
     version=lambda: version("fareadj"),
     default_parameter=Parameter(negative=()),
 )
-for command in (example, calibrate, forecast, optimize, evaluate, simulate):
+for command in (example, calibrate, forecast, optimize, evaluate, sensitivity, simulate):
     app.command(command)
 
 

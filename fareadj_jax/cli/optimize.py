@@ -6,10 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from cyclopts import Parameter
-
-from fareadj_jax.cli.options import Device, Format, Precision, Structure, load_network
+from fareadj_jax.cli.options import HOSTS, Device, Format, Precision, Structure, load_network
 from fareadj_jax.cli.reading import AS_SAVED, Reading
+from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
 from fareadj_jax.errors import InputError, Problem
 
@@ -17,7 +16,6 @@ if TYPE_CHECKING:
     from fareadj_jax.network import Network
     from fareadj_jax.optimization import Controls
 
-HOSTS = Parameter(group="Several hosts (found by themselves under SLURM)")
 LEGS_SHOWN = 5
 CLASSES_SHOWN = 24
 
@@ -36,6 +34,7 @@ def optimize(
     format: Format = "csv",
     device: Device | None = None,
     precision: Precision = "float32",
+    reporting: FocusedReporting = NO_REPORT,
     reading: Reading = AS_SAVED,
     coordinator: Annotated[str | None, HOSTS] = None,
     processes: Annotated[int | None, HOSTS] = None,
@@ -62,8 +61,7 @@ def optimize(
         process_id: This one's number, from 0. Process 0 writes the results.
         host_timeout: Seconds to wait for a process that has not started or has gone silent.
     """
-    from fareadj_jax.cli.hosts import run_in_cluster
-    from fareadj_jax.parallel.hosts import find_cluster
+    from fareadj_jax.cli.hosts import run_on_hosts
 
     options: dict[str, Any] = {
         "method": method,
@@ -72,11 +70,9 @@ def optimize(
         "all_frames": all_frames,
     }
     options |= {"buckets": buckets, "device": device, "precision": precision}
-    job = partial(_run, source, structure, reading, options, out, format)
-    if cluster := find_cluster(coordinator, processes, process_id, host_timeout):
-        run_in_cluster(cluster, job)
-    else:
-        job()
+    reporting.check(out)
+    job = partial(_run, source, structure, reading, options, out, format, reporting)
+    run_on_hosts(job, coordinator, processes, process_id, host_timeout)
 
 
 def _run(
@@ -86,6 +82,7 @@ def _run(
     options: dict[str, Any],
     out: Path | None,
     format: str,
+    reporting: FocusedReporting,
 ) -> None:
     import numpy as np
 
@@ -95,6 +92,7 @@ def _run(
     began, hosts = time.perf_counter(), team.get()
     with working():
         network, seconds = load_network(source, structure, reading, out if hosts.rank == 0 else None)
+        reporting.check_names(network.legs, network.paths)
         if hosts.size > 1:
             job = zlib.crc32(repr(options | {"device": None}).encode(), network.checksum())
             if np.ptp(hosts.exchange(np.array(job))):
@@ -103,7 +101,7 @@ def _run(
                 )
         controls = optimization.optimize(network, **options)
         controls.summary["seconds"] = seconds | controls.summary["seconds"]
-        files = controls.write(out, format) if out and hosts.rank == 0 else []
+        files = reporting.write(controls, out, format) if hosts.rank == 0 else []
         hosts.exchange(np.array(True))  # no process reports success before the results are written
     if hosts.rank == 0:
         note(

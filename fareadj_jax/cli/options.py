@@ -4,10 +4,14 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
+from cyclopts import Parameter
+
 from fareadj_jax.cli.reading import Reading
 
 if TYPE_CHECKING:
     from fareadj_jax.network import Network
+
+HOSTS = Parameter(group="Several hosts (found by themselves under SLURM)")
 
 Device: TypeAlias = Literal["cpu", "gpu", "tpu"]
 Format: TypeAlias = Literal["csv", "parquet", "xlsx"]

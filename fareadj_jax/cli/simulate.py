@@ -3,10 +3,11 @@
 import time
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
-from fareadj_jax.cli.optimize import HOSTS
-from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, warn, working
+from fareadj_jax.cli.options import HOSTS, Device, Format
+from fareadj_jax.cli.reporting import NO_REPORT, Reporting
+from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, warn, working
 
 if TYPE_CHECKING:
     from fareadj_jax.simulation import Simulation
@@ -25,8 +26,9 @@ def simulate(
     seed: int | None = None,
     scenario: list[str] | None = None,
     history: bool = False,
-    format: Literal["csv", "parquet"] = "csv",
-    device: Literal["cpu", "gpu", "tpu"] | None = None,
+    format: Format = "csv",
+    device: Device | None = None,
+    reporting: Reporting = NO_REPORT,
     coordinator: Annotated[str | None, HOSTS] = None,
     processes: Annotated[int | None, HOSTS] = None,
     process_id: Annotated[int | None, HOSTS] = None,
@@ -50,19 +52,18 @@ def simulate(
         process_id: This one's number, from 0. Process 0 writes the results.
         host_timeout: Seconds to wait for a process that has not started or has gone silent.
     """
-    from fareadj_jax.cli.hosts import run_in_cluster
-    from fareadj_jax.parallel.hosts import find_cluster
+    from fareadj_jax.cli.hosts import run_on_hosts
 
     options: dict[str, Any] = {"trials": trials, "departures": departures, "burn": burn, "seed": seed}
     options |= {"scenarios": scenario or (), "history": history, "device": device}
-    job = partial(_run, config, options, out, format)
-    if cluster := find_cluster(coordinator, processes, process_id, host_timeout):
-        run_in_cluster(cluster, job)
-    else:
-        job()
+    reporting.check(out)
+    job = partial(_run, config, options, out, format, reporting)
+    run_on_hosts(job, coordinator, processes, process_id, host_timeout)
 
 
-def _run(config: list[Path], options: dict[str, Any], out: Path | None, format: str) -> None:
+def _run(
+    config: list[Path], options: dict[str, Any], out: Path | None, format: str, reporting: Reporting
+) -> None:
     import numpy as np
 
     from fareadj_jax import simulation
@@ -73,7 +74,7 @@ def _run(config: list[Path], options: dict[str, Any], out: Path | None, format: 
     try:
         with working():
             result = simulation.simulate(*config, resume=kept, **options)
-            files = result.write(out, format) if out and hosts.rank == 0 else []
+            files = reporting.write(result, out, format) if hosts.rank == 0 else []
             hosts.exchange(np.array(True))  # no process drops its trials before the results are written
     except KeyboardInterrupt:
         if kept and (count := len(kept_trials(kept))):
@@ -98,7 +99,7 @@ def _summarise(result: "Simulation", seconds: float) -> None:
     rows = (
         (
             *(row[name] for name in ("scenario", "carrier", "system")),
-            *(_figure(row[name], form) for name, form in _CARRIER_COLUMNS),
+            *(figure(row[name], form) for name, form in _CARRIER_COLUMNS),
         )
         for row in result.carriers.iter_rows(named=True)
     )
@@ -106,7 +107,7 @@ def _summarise(result: "Simulation", seconds: float) -> None:
     if result.differences is not None:
         first = next(iter(settings["scenarios"]))
         changes = (
-            (row["scenario"], row["carrier"], *(_figure(row[name], form) for name, form in _CHANGE_COLUMNS))
+            (row["scenario"], row["carrier"], *(figure(row[name], form) for name, form in _CHANGE_COLUMNS))
             for row in result.differences.filter(baseline=first).iter_rows(named=True)
         )
         say()
@@ -124,7 +125,3 @@ _CHANGE_COLUMNS = (
     ("revenue_percent_se", "{:.2f}%"),
     ("load_factor_change", "{:+.1f}"),
 )
-
-
-def _figure(number: float | None, form: str) -> str:
-    return "" if number is None else form.format(number)

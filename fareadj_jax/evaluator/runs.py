@@ -32,10 +32,10 @@ class Outcome(NamedTuple):
 
 
 def run_all(
-    contenders: Sequence[Contender], runs: int, seed: int, reoptimize: int
+    contenders: Sequence[Contender], price_demand: Floats, runs: int, seed: int, reoptimize: int
 ) -> list[tuple[Outcome, Policy]]:
-    """Each contender's outcome, and the policy that it started with."""
-    trial = _Trial(contenders, reoptimize)
+    """Each contender's outcome, and the policy that it started with. `price_demand` is the true one."""
+    trial = _Trial(contenders, price_demand, reoptimize)
     size = trial.batch_size(runs)
 
     def run(batch: int) -> list[Outcome]:
@@ -56,10 +56,10 @@ def _total(parts: Sequence[Floats]) -> Floats:
 
 
 class _Trial:
-    def __init__(self, contenders: Sequence[Contender], reoptimize: int) -> None:
+    def __init__(self, contenders: Sequence[Contender], price_demand: Floats, reoptimize: int) -> None:
         self.contenders, self.network = contenders, contenders[0].network
         network, steps = self.network, contenders[0].settings.steps
-        self.demand, choices = passenger_types(network, contenders[0].transformed.classes.price_demand, steps)
+        self.demand, choices = passenger_types(network, price_demand, steps)
         self.edges = _edges(network, self.demand, reoptimize)
         self.first = [contender.policy(network.seats_left[None], self.edges[0]) for contender in contenders]
         by_cell = [switches(network, each.transformed, each.settings.method) for each in contenders]

@@ -28,15 +28,15 @@ def transform(network: Network, *, adjust: bool = True) -> Transformed:
     plain_logit, searched = _choice_cells(network, classes.price_demand)
     corners, loss, greedy = transform_cells(network, searched, classes, adjust=adjust)
     joined = Corners.joined(corners + _transform_logit(network, plain_logit, classes, adjust))
-    segments = _segments(network, classes, joined, (loss > 0) & adjust)
+    segments = segments_of(network, classes, joined, (loss > 0) & adjust)
     return Transformed(classes, segments, joined, loss, greedy)
 
 
-def _batches(counts: Ints) -> list[tuple[Ints, int]]:
+def batches_of(counts: Ints) -> list[tuple[Ints, int]]:
     return list(ragged.blocks(ragged.size_class(counts, WIDTHS), ENTRIES))
 
 
-def _rows(start: Ints, members: Ints, width: int) -> tuple[Ints, Ints, Flags]:
+def batch_rows(start: Ints, members: Ints, width: int) -> tuple[Ints, Ints, Flags]:
     """A full batch of groups, its rows [classes, groups], and which of those rows are real."""
     filled = members.take(np.arange(ENTRIES // width), mode="clip")
     counts = start[filled + 1] - start[filled]
@@ -50,7 +50,7 @@ def _transform_ladders(network: Network, classes: Classes, adjust: bool) -> None
     products, sellup = network.products, network.sellup
 
     def run(batch: tuple[Ints, int]) -> None:
-        ladders, rows, real = _rows(products.ladder_start, *batch)
+        ladders, rows, real = batch_rows(products.ladder_start, *batch)
         own = (products.product_demand[rows] * real, products.price_demand[rows] * real)
         spread = (products.variance[rows] * real, products.variance_is_total[rows])
         curve = (sellup.demand[ladders], sellup.beta[ladders], sellup.base_fare[ladders])
@@ -58,7 +58,7 @@ def _transform_ladders(network: Network, classes: Classes, adjust: bool) -> None
         _store(classes, rows, real, results[:4])
         classes.price_demand[rows[real]] = results[4][real]
 
-    for_each("Adjusting fares", run, _batches(np.diff(products.ladder_start)))
+    for_each("Adjusting fares", run, batches_of(np.diff(products.ladder_start)))
 
 
 def _transform_logit(network: Network, cells: Ints, classes: Classes, adjust: bool) -> list[Corners]:
@@ -69,7 +69,7 @@ def _transform_logit(network: Network, cells: Ints, classes: Classes, adjust: bo
 
     def run(batch: tuple[Ints, int]) -> Corners:
         members, width = cells[batch[0]], batch[1]
-        filled, rows, real = _rows(products.cell_start, members, width)
+        filled, rows, real = batch_rows(products.cell_start, members, width)
         arrivals = logit.arrivals[np.searchsorted(logit.cell, filled)]
         spread = (products.variance[rows] * real, products.variance_is_total[rows])
         results = jax.device_get(_logit(products.fare[rows], arrivals, weight[rows] * real, spread, adjust))
@@ -78,7 +78,7 @@ def _transform_logit(network: Network, cells: Ints, classes: Classes, adjust: bo
         slope, demand = (part.T[: len(members)] for part in results[4:])
         return Corners.of(members, np.broadcast_to(top_bits, slope.shape), slope, demand)
 
-    return list(in_threads("Adjusting logit fares", run, _batches(np.diff(products.cell_start)[cells])))
+    return list(in_threads("Adjusting logit fares", run, batches_of(np.diff(products.cell_start)[cells])))
 
 
 def _store(classes: Classes, rows: Ints, real: Flags, results: tuple[Floats, ...]) -> None:
@@ -140,7 +140,7 @@ def _choice_cells(network: Network, price_demand: Floats) -> tuple[Ints, Ints]:
     return cells[plain], cells[~plain]
 
 
-def _segments(network: Network, classes: Classes, corners: Corners, not_nested: Flags) -> Segments:
+def segments_of(network: Network, classes: Classes, corners: Corners, not_nested: Flags) -> Segments:
     """The classes themselves, except that a cell that is not nested gives its exact corners."""
     products = network.products
     path_cells = np.searchsorted(products.cell_start, network.path_start)

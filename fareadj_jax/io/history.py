@@ -38,16 +38,17 @@ class NamedHistory:
     files: tuple[Path, ...]
     notices: tuple[str, ...]
 
-    def products(self) -> pl.DataFrame:
+    def products(self, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
         """The columns of the `products` table that come before its demand."""
         history = self.history
         days = history.days_prior[history.frame]
+        days = days.astype(np.int64) if (days % 1 == 0).all() else days
         return pl.DataFrame(
             {
-                "path": self.paths.gather(history.path),
-                "class": self.classes.gather(history.fare_class),
-                "days_prior": days.astype(np.int64) if (days % 1 == 0).all() else days,
-                "fare": history.fare,
+                "path": self.paths.gather(history.path[chosen]),
+                "class": self.classes.gather(history.fare_class[chosen]),
+                "days_prior": days[chosen],
+                "fare": history.fare[chosen],
             }
         )
 

@@ -3,12 +3,18 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import polars as pl
 
+from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.frames import to_pandas
 from fareadj_jax.io.writer import write_results
+
+
+class Page(Protocol):
+    @property
+    def html(self) -> str: ...
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -26,9 +32,17 @@ class Results:
     summary: dict[str, Any]
     _inputs: tuple[Path, ...] = ()
 
-    def write(self, folder: str | os.PathLike[str], format: str = "csv") -> list[Path]:
-        """Save as "csv", "parquet" or "xlsx" with `summary.json`, all or nothing, and give the files."""
-        return write_results(Path(folder), self._tables(), self.summary, format, self._inputs)
+    def write(
+        self, folder: str | os.PathLike[str], format: str = "csv", *, report: Page | None = None
+    ) -> list[Path]:
+        """Save as "csv", "parquet" or "xlsx" with `summary.json`, all or nothing, and give the files.
+
+        `report` is what the function of that name returns, and is saved as `report.html`.
+        """
+        if report is not None and not hasattr(type(report), "html"):
+            raise InputError(Problem(f"report is {report!r}", "Pass what fareadj_jax.report returns"))
+        page = None if report is None else report.html
+        return write_results(Path(folder), self._tables(), self.summary, format, self._inputs, page)
 
     def to_pandas(self) -> dict[str, Any]:
         """The tables as pandas frames, by name."""

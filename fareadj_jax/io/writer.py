@@ -22,7 +22,7 @@ from fareadj_jax.io.schema import NETWORK_TABLES
 FORMAT_VERSION = 1
 FORMATS = ("csv", "parquet", "xlsx")
 SHEET_ROWS = 1_048_575  # below the header
-SUMMARY = "summary.json"
+SUMMARY, REPORT = "summary.json", "report.html"
 ELSEWHERE = "Choose another output folder"
 
 
@@ -63,6 +63,7 @@ def write_results(
     summary: Mapping[str, Any],
     format: str,
     inputs: Iterable[Path],
+    page: str | None = None,
 ) -> list[Path]:
     """Replace the results of the same command's last run in `folder`, and give the new files."""
     if format not in FORMATS:
@@ -72,7 +73,7 @@ def write_results(
         if format == "xlsx" and len(table) > SHEET_ROWS:
             fault = f"{name} has {len(table):,} rows, and a workbook's sheet holds {SHEET_ROWS:,}"
             raise InputError(Problem(fault, "Choose the format csv or parquet"))
-    names = [f"{name}.{format}" for name in tables]
+    names = [f"{name}.{format}" for name in tables] + [REPORT] * (page is not None)
     earlier = _earlier_files(folder, summary["command"])
     inputs = [path for path in inputs if path.exists()]
     _refuse_overwriting(folder, names, earlier, inputs)
@@ -81,8 +82,10 @@ def write_results(
         folder.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=".fareadj-", dir=folder))
         try:
-            for name, table in zip(names, tables.values(), strict=True):
+            for name, table in zip(names, tables.values(), strict=False):
                 write_table(table, staging / name)
+            if page is not None:
+                (staging / REPORT).write_text(page, encoding="utf-8")
             text = json.dumps({**summary, "files": names}, indent=2, allow_nan=False)
             (staging / SUMMARY).write_text(text + "\n", encoding="utf-8")
             _swap(folder, staging, [*names, SUMMARY], stale)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,8 @@ from fareadj_jax.arrays import Numbers, aligned, checked, compiled, is_traced, r
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.limits import MAX_EXACT_STATES, MAX_SEATS, MAX_STEPS
 from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme
+
+Routes: TypeAlias = tuple[tuple[int, ...], ...]
 
 STEPS_PER_REQUEST = 8
 FEWEST_STEPS = 64
@@ -54,22 +56,28 @@ def exact_network_dp(
         poisson: with `steps`, integrate Poisson arrivals in that many steps a frame. Traced demand
             needs this, because the count cannot be chosen from values that are unknown.
     """
-    fare, demand = aligned(fare=checked("fare", fare, signed=True), demand=checked("demand", demand))
     shape = tuple(whole("seats", count, 0, MAX_SEATS) + 1 for count in seats)
     if math.prod(shape) > MAX_EXACT_STATES:
         fault = f"the network has {math.prod(shape):,} states, and the limit is {MAX_EXACT_STATES:,}"
         raise InputError(Problem(fault, "Use fewer seats or legs, or use optimize, which decomposes it"))
-    routes = tuple(tuple(whole("a path's leg", leg, 0, len(shape) - 1) for leg in path) for path in paths)
+    fare, demand, routes = checked_network(fare, demand, paths, len(shape))
+    scheme = POISSON if steps is None or poisson else DISCRETE
+    value = _solve(fare, demand, routes, shape, _step_count(demand, steps), scheme)
+    return NetworkSolution(value[0].ravel()[-1], value)
+
+
+def checked_network(
+    fare: Numbers, demand: Numbers, paths: Sequence[Sequence[int]], legs: int
+) -> tuple[Array, Array, Routes]:
+    """Fare and demand as [paths, frames, classes], and the paths as tuples."""
+    fare, demand = aligned(fare=checked("fare", fare, signed=True), demand=checked("demand", demand))
+    routes = tuple(tuple(whole("a path's leg", leg, 0, legs - 1) for leg in path) for path in paths)
     if fare.ndim not in (2, 3) or len(fare) != len(routes):
         fault = f"fare has shape {fare.shape} for {len(routes)} paths"
         raise InputError(Problem(fault, "Pass [paths, classes] or [paths, frames, classes]"))
     if any(not route or len(set(route)) < len(route) for route in routes):
         raise InputError(Problem("a path is empty or repeats a leg", "List each of its legs once"))
-    if fare.ndim == 2:
-        fare, demand = fare[:, None], demand[:, None]
-    scheme = POISSON if steps is None or poisson else DISCRETE
-    value = _solve(fare, demand, routes, shape, _step_count(demand, steps), scheme)
-    return NetworkSolution(value[0].ravel()[-1], value)
+    return (fare, demand, routes) if fare.ndim == 3 else (fare[:, None], demand[:, None], routes)
 
 
 def _step_count(demand: Array, steps: int | None) -> int:
@@ -91,7 +99,7 @@ def _step_count(demand: Array, steps: int | None) -> int:
 def _solve(
     fare: Array,
     demand: Array,
-    routes: tuple[tuple[int, ...], ...],
+    routes: Routes,
     shape: tuple[int, ...],
     steps: int,
     scheme: Scheme,

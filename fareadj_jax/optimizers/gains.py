@@ -50,11 +50,19 @@ def gains_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: b
     if pool and np.diff(start).max() > MOST_EXACT:
         start, value, demand = _with_pools(start, value, demand, top, requests)
     order = ragged.order_within(start, -value)
-    value, demand, cell = value[order], demand[order], ragged.owners(start)
-    leg = cell // frames
-    steps = steps_for_rates(_band_rates(cell, value / top[leg], demand, requests.shape)).astype(np.int32)
-    scale = np.ldexp(1.0, np.frexp(top)[1])
-    return Gains(start, value / scale[leg], demand, scale, top, requests, steps)
+    value, demand = value[order], demand[order]
+    steps, scale = poisson_grid(start, value, demand, frames, top), np.ldexp(1.0, np.frexp(top)[1])
+    return Gains(
+        start, value / np.repeat(scale, np.diff(start[::frames])), demand, scale, top, requests, steps
+    )
+
+
+def poisson_grid(start: Ints, value: Floats, demand: Floats, frames: int, top: Floats | None = None) -> Ints:
+    """The steps [legs, frames] that the Poisson limit needs."""
+    top = ragged.reduce_groups(np.maximum, value, start[::frames]) if top is None else top
+    cell = ragged.owners(start)
+    rates = _band_rates(cell, value / top[cell // frames], demand, (len(top), frames))
+    return steps_for_rates(rates).astype(np.int32)
 
 
 def _band_rates(cell: Ints, value: Floats, demand: Floats, shape: tuple[int, ...]) -> Floats:

@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float, Int
 from fareadj_jax.arrays import ratio, rounding
 
 SMOOTHING = 0.01  # the width, as a share of the path's top value
-TOLERANCE = 0.1  # seats
 MOST_STEPS = 200
 MOST_INNER_STEPS = 25
 
@@ -39,16 +38,19 @@ def smooth_lp(
     path_legs: Int[Array, "stages paths"],
     leg_paths: Int[Array, "uses legs"],
     start: Float[Array, " legs"],
+    top: Float[Array, " paths"] | None = None,
+    tolerance: float = 0.1,
 ) -> SmoothSolution:
     """Displacement costs, from the guess `start`. Indices one past the end are padding.
 
-    A path over a full leg sells nothing, and that leg's cost is given as 0.
+    A path over a full leg sells nothing, and that leg's cost is given as 0. `top` defaults to each path's
+    highest value with demand, and `tolerance` is in seats.
     """
     blocked = summed((seats <= 0).astype(value.dtype), path_legs) > 0
     demand = jnp.where((value > 0) & ~blocked[None], demand, 0)
     value = jnp.maximum(value, 0)
-    top = jnp.where(demand > 0, value, 0).max(0)
-    width = SMOOTHING * jnp.where(top > 0, top, 1)
+    top = jnp.where(demand > 0, value, 0).max(0) if top is None else top
+    width = _width(top)
     reach = jnp.append(top, 0)[leg_paths].max(0)
 
     def at(cost: Array) -> _Point:
@@ -63,13 +65,13 @@ def smooth_lp(
         return jnp.where((point.cost > 0) | (point.spare < 0), point.spare, 0)
 
     def unfinished(state: tuple[_Point, Array, Array]) -> Array:
-        return (jnp.abs(violation(state[0])).max() > TOLERANCE) & (state[2] < MOST_STEPS)
+        return (jnp.abs(violation(state[0])).max() > tolerance) & (state[2] < MOST_STEPS)
 
     def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
         point, radius, count = state
         slope = violation(point)
         # Where the dual is flat, this damping holds a leg's move to `radius` times its top value.
-        damping = ratio(jnp.abs(slope) + TOLERANCE, radius * reach, 1.0)
+        damping = ratio(jnp.abs(slope) + tolerance, radius * reach, 1.0)
         curvature = summed(point.bend, leg_paths) + damping
         # A leg that is about to reach zero goes there, and the others are solved for without it.
         is_free = point.cost * curvature > point.spare
@@ -82,7 +84,18 @@ def smooth_lp(
 
     first = (at(jnp.clip(start, 0, 2 * reach)), jnp.asarray(0.05, value.dtype), jnp.int32(0))
     point, _, count = lax.while_loop(unfinished, step, first)
-    return SmoothSolution(point.cost, jnp.abs(violation(point)).max() <= TOLERANCE, count)
+    return SmoothSolution(point.cost, jnp.abs(violation(point)).max() <= tolerance, count)
+
+
+def path_totals(value: Array, demand: Array, top: Array, price: Array) -> tuple[Array, Array]:
+    """Each path's sales at the sum of its legs' costs, and what they earn beyond that price."""
+    margin = value - price[None]
+    sales = demand * (1 + margin * lax.rsqrt(margin**2 + _width(top)[None] ** 2)) / 2
+    return sales.sum(0), (sales * margin).sum(0)
+
+
+def _width(top: Array) -> Array:
+    return SMOOTHING * jnp.where(top > 0, top, 1)
 
 
 def summed(amount: Array, members: Array) -> Array:

@@ -55,6 +55,12 @@ def reduce_groups(operation: np.ufunc, values: Floats, start: Ints, empty: float
     return reduced
 
 
+def largest(values: Floats, start: Ints) -> Ints:
+    """The place of each group's first largest item, or -1 for a group with none."""
+    tops = np.flatnonzero(values == np.repeat(reduce_groups(np.maximum, values, start), np.diff(start)))
+    return np.where(np.diff(start) > 0, np.append(tops, -1)[np.searchsorted(tops, start[:-1])], -1)
+
+
 def size_class(counts: Ints, sizes: Sequence[int] = (1, 2, 4, 6, 8, 10, 12, 16)) -> Ints:
     """Round up to one of `sizes`, and beyond them to 2 or 3 times a power of two."""
     larger = [size for power in range(40) for size in (2 << power, 3 << power) if size > sizes[-1]]

@@ -1,0 +1,81 @@
+"""The options that ask for `report.html`, and the writing of results with it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cyclopts import Parameter
+
+from fareadj_jax.errors import InputError, Problem
+
+if TYPE_CHECKING:
+    from fareadj_jax.io.results import Results
+
+
+@Parameter(name="*", group="Report")
+@dataclass(frozen=True, kw_only=True)
+class Reporting:
+    """Whether to write the report.
+
+    Args:
+        report: Also write report.html, one page of charts that opens offline.
+    """
+
+    report: bool = False
+
+    def _asked(self, kind: str) -> tuple[str, ...]:
+        return getattr(self, kind, ())
+
+    @property
+    def wanted(self) -> bool:
+        return bool(self.report or self._asked("leg") or self._asked("path"))
+
+    def check(self, out: Path | None) -> None:
+        if self.wanted and not out:
+            raise InputError(Problem("the report needs a folder", "Add --out DIR"))
+
+    def check_names(self, legs: Sequence[str], paths: Sequence[str]) -> None:
+        """Refuse a misspelt name before the long work."""
+        from fareadj_jax.reporting.focus import checked_names
+
+        checked_names("leg", self._asked("leg"), legs)
+        checked_names("path", self._asked("path"), paths)
+
+    def write(self, result: "Results", out: Path | None, format: str) -> list[Path]:
+        if not out:
+            return []
+        if not self.wanted:
+            return result.write(out, format)
+        from fareadj_jax.reporting.reports import report
+
+        return result.write(
+            out, format, report=report(result, legs=self._asked("leg"), paths=self._asked("path"))
+        )
+
+
+@Parameter(name="*", group="Report")
+@dataclass(frozen=True, kw_only=True)
+class PathReporting(Reporting):
+    """And which paths it shows.
+
+    Args:
+        path: Show this path in the report. Repeat it for several.
+    """
+
+    path: tuple[str, ...] = ()
+
+
+@Parameter(name="*", group="Report")
+@dataclass(frozen=True, kw_only=True)
+class FocusedReporting(PathReporting):
+    """And which legs.
+
+    Args:
+        leg: Show this leg in the report. Repeat it for several.
+    """
+
+    leg: tuple[str, ...] = ()
+
+
+NO_REPORT = FocusedReporting()

@@ -1,0 +1,110 @@
+"""`fareadj sensitivity`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from fareadj_jax.cli.options import Device, Format, Precision, Structure, load_network
+from fareadj_jax.cli.reading import AS_SAVED, Reading
+from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
+from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
+
+if TYPE_CHECKING:
+    from fareadj_jax.sensitivities import Sensitivity
+
+SHOWN = 5
+INPUTS = {"per_beta": "Beta", "per_demand": "Demand", "per_fare": "Fares"}
+
+
+def sensitivity(
+    source: list[Path],
+    /,
+    *,
+    out: Path | None = None,
+    beta_scales: Annotated[tuple[float, ...], Parameter(consume_multiple=True)] = (0.5, 0.75, 1.5, 2.0),
+    runs: int | None = None,
+    seed: int = 0,
+    structure: Structure = "differentiated",
+    steps: int | None = None,
+    format: Format = "csv",
+    device: Device | None = None,
+    precision: Precision = "float32",
+    reporting: FocusedReporting = NO_REPORT,
+    reading: Reading = AS_SAVED,
+) -> None:
+    """Show what bid prices and revenue do when sell-up, demand or fares are wrong.
+
+    Args:
+        source: As for optimize.
+        out: The folder for the results. Without it, only the summary is printed.
+        beta_scales: The multiples of beta on which to build controls, for the cost of being wrong.
+        runs: Booking horizons to simulate for that cost, on legs that connect. The default falls from 2,048
+            to 8 as the network grows. 0 skips the cost of being wrong.
+        seed: The same seed gives the same passengers.
+        structure: What `demand` means where products has no structure column.
+        steps: The paper's recursion with this many periods a frame, in place of Poisson arrivals.
+        format: Of the result tables.
+        device: The default is an accelerator if JAX finds one.
+        precision: Of the dynamic programs and their derivatives.
+    """
+    from fareadj_jax import sensitivities
+
+    began = time.perf_counter()
+    reporting.check(out)
+    with working():
+        network, seconds = load_network(source, structure, reading, out)
+        reporting.check_names(network.legs, network.paths)
+        result = sensitivities.sensitivity(
+            network,
+            beta_scales=beta_scales,
+            runs=runs,
+            seed=seed,
+            steps=steps,
+            device=device,
+            precision=precision,
+        )
+        result.summary["seconds"] = seconds | result.summary["seconds"]
+        files = reporting.write(result, out, format)
+    smoothed = ["Displacement costs come from an LP smoothed by 1% of each path's top value."]
+    note(
+        [*result.notices, arrivals(result.summary["settings"]["steps"]), *smoothed * network.has_connections]
+    )
+    size = f"{counted(len(network.legs), 'leg')} and {counted(len(network.paths), 'path')}"
+    say(f"Differentiated {size}, in {time.perf_counter() - began:.1f} s on {result.summary['device']}.")
+    _summarise(result)
+    say_written(files)
+
+
+def _summarise(result: "Sensitivity") -> None:
+    from fareadj_jax.sensitivities import most_sensitive
+
+    say()
+    say(f"  Expected revenue is {result.expected_revenue:,.2f}. What a rise of 1% does:")
+    say()
+    paths = most_sensitive(result.path_sensitivity, SHOWN).select("path", *INPUTS).rows()
+    rows = [("Whole network", *(result.summary[name] for name in INPUTS)), *paths]
+    say_table(("Revenue", *INPUTS.values()), ((name, *_for_one_percent(rest)) for name, *rest in rows))
+    say()
+    legs = most_sensitive(result.leg_sensitivity, SHOWN).select("leg", "bid_price", *INPUTS).rows()
+    lines = ((leg, figure(bid), *_for_one_percent(rest)) for leg, bid, *rest in legs)
+    say_table(("Bid price", "Now", *INPUTS.values()), lines)
+    if (doubtful := result.classes_in_doubt) is not None:
+        say()
+        say(f"  Beta's errors leave it in doubt whether to open {counted(len(doubtful), 'class')} now.")
+    if result.wrong_beta is not None:
+        say()
+        columns = {"revenue": "{:,.0f}", "loss": "{:,.0f}", "loss_se": "{:,.1f}", "loss_percent": "{:.2f}%"}
+        losses = (
+            (
+                f"beta x {row['beta_scale']:g}" if row["adjust"] else "no adjustment",
+                *(figure(row[name], form) for name, form in columns.items()),
+            )
+            for row in result.wrong_beta.iter_rows(named=True)
+        )
+        say_table(("Controls built on", "Revenue", "Loss", "Std error", "Share"), losses)
+
+
+def _for_one_percent(derivatives: list[float]) -> list[str]:
+    return [f"{derivative / 100:+,.2f}" for derivative in derivatives]

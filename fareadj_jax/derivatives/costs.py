@@ -1,0 +1,130 @@
+"""A whole network's smoothed displacement costs, and the linear system that gives their derivatives."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import splu
+
+from fareadj_jax.arrays import Floats, Ints, compiled
+from fareadj_jax.derivatives.tangents import Tangent
+from fareadj_jax.frontier.transformed import Segments
+from fareadj_jax.network import Inventory
+from fareadj_jax.optimizers.lp import blocked_paths
+from fareadj_jax.optimizers.smooth_lp import path_totals, smooth_lp
+from fareadj_jax.parallel import ragged
+from fareadj_jax.parallel.runtime import double_precision
+
+# A path's products are cut into pieces of this many, so that one long path pads no others.
+PIECE = 16
+TOLERANCE = 1e-4  # seats, before one exact Newton step
+RIDGE = 1e-9  # legs that are only ever sold together have no unique costs
+
+
+class PathTotals(NamedTuple):
+    sales: Floats
+    surplus: Floats
+
+
+class SmoothCosts:
+    """At the optimum, each leg with a cost sells exactly its seats. Derivatives keep that true."""
+
+    def __init__(self, network: Inventory, segments: Segments, start: Floats) -> None:
+        self.network, legs = network, len(network.legs)
+        self._lay_out(segments)
+        shared = network.shared_legs()
+        # A leg on its own has no use for a cost.
+        route = np.where(shared[network.path_legs[:, :1]], network.path_legs, -1)[self.path]
+        route[self.pieces :] = -1
+        size = int(ragged.size_class(np.array(legs), (16,)))
+        seats, start = (
+            np.pad(network.seats_left * 1.0, (0, size - legs)),
+            np.pad(start * shared, (0, size - legs)),
+        )
+        with double_precision():
+            solved = _solve(
+                self.products, seats, np.where(route < 0, size, route).T, _members(route, size), start
+            )
+        self.converged = bool(solved.converged)
+        self.cost = np.asarray(solved.displacement_cost)[:legs] * (network.seats_left > 0)
+        self.uses, self.free = csr_array(network.incidence()), np.flatnonzero(self.cost > 0)
+        self._linearise()
+        if len(self.free) and self.converged:
+            self.cost = np.maximum(self.cost + self.solve(self.uses @ self.totals.sales - seats[:legs]), 0)
+            self._linearise()
+
+    def solve(self, extra_sales: Floats) -> Floats:
+        """The change in costs [legs, ...] that takes back these sales. The map is symmetric."""
+        change = np.zeros(extra_sales.shape)
+        if len(self.free):
+            change[self.free] = self.factors.solve(extra_sales[self.free])
+        return change
+
+    def moved(self, tangent: Tangent) -> PathTotals:
+        """The change in each path's totals while the costs stay."""
+        return self._differentiate(self._gathered(*tangent), 0.0)[1]
+
+    def _lay_out(self, segments: Segments) -> None:
+        sellable = np.repeat(blocked_paths(self.network) == 0, np.diff(segments.path_start))
+        item = np.flatnonzero((segments.value > 0) & (segments.demand > 0) & sellable).astype(np.int32)
+        start = np.searchsorted(item, segments.path_start)
+        counts = np.diff(start)
+        pieces = -(-counts // PIECE)
+        self.pieces = int(pieces.sum())
+        size = int(ragged.size_class(np.array(self.pieces), (64,)))
+        self.path = np.pad(ragged.owners(ragged.starts(pieces)), (0, size - self.pieces))
+        index = np.full(size * PIECE, -1, np.int32)
+        index[ragged.spans(ragged.starts(pieces)[:-1] * PIECE, counts)] = item
+        self.index = np.ascontiguousarray(index.reshape(size, PIECE).T)
+        self.top = np.append(item, -1)[ragged.largest(segments.value[item], start)][self.path]
+        with double_precision():
+            self.products = jax.device_put(self._gathered(segments.value, segments.demand))
+
+    def _gathered(self, value: Floats, demand: Floats) -> tuple[Floats, ...]:
+        pairs = ((value, self.index), (demand, self.index), (value, self.top))
+        return tuple(np.where(index >= 0, column[index], 0) for column, index in pairs)
+
+    def _differentiate(self, change: Any, price_change: float) -> tuple[PathTotals, PathTotals]:
+        price = (self.uses.T @ self.cost)[self.path]
+        with double_precision():
+            by_piece = _totals_and_change(self.products, price, change, np.full_like(price, price_change))
+        paths = len(self.network.path_legs)
+        totals, moved = (
+            PathTotals(*(np.bincount(self.path, part, paths).astype(float) for part in pair))
+            for pair in by_piece
+        )
+        return totals, moved
+
+    def _linearise(self) -> None:
+        self.totals, self.per_price = self._differentiate(None, 1.0)
+        if len(self.free):
+            uses = self.uses[self.free]
+            bend = uses @ diags_array(-self.per_price.sales) @ uses.T
+            ridge = diags_array(RIDGE * bend.diagonal() + 1e-30)
+            self.factors = splu((bend + ridge).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+
+def _members(route: Ints, legs: int) -> Ints:
+    """Each leg's pieces [uses, legs], padded with one past the last."""
+    piece, position = np.nonzero(route >= 0)
+    leg = route[piece, position]
+    counts, order = np.bincount(leg, minlength=legs), np.argsort(leg, kind="stable")
+    members = np.full((int(ragged.size_class(counts.max(), (8,))), legs), len(route), np.int32)
+    members[ragged.spans(0 * counts, counts), leg[order]] = piece[order]
+    return members
+
+
+@compiled()
+def _solve(products: Any, seats: Any, piece_legs: Any, leg_pieces: Any, start: Any) -> Any:
+    value, demand, top = products
+    return smooth_lp(value, demand, seats, piece_legs, leg_pieces, start, top, TOLERANCE)
+
+
+@compiled()
+def _totals_and_change(
+    products: Any, price: Any, change: Any, price_change: Any
+) -> tuple[tuple[Array, ...], ...]:
+    change = jax.tree.map(jax.numpy.zeros_like, products) if change is None else change
+    return jax.jvp(path_totals, (*products, price), (*change, price_change))

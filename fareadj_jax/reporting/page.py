@@ -1,0 +1,128 @@
+"""A report's parts, and their rendering as one HTML page with no script and nothing to fetch."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from html import escape
+from typing import Any
+
+import polars as pl
+import vl_convert
+
+MOST_NOTICES = 30
+POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff; max-width: 1120px;
+       margin: 0 auto; padding: 24px 24px 64px; overflow-wrap: anywhere }
+h1 { font-size: 26px; line-height: 1.25; margin: 4px 0 20px }
+h2 { font-size: 19px; margin: 40px 0 4px; padding-top: 16px; border-top: 1px solid #dde3ea }
+p, li { max-width: 80ch; color: #44505e } p { margin: 0 0 14px }
+.figures, .charts { display: flex; flex-wrap: wrap; gap: 20px 28px; margin-bottom: 16px }
+.figures div { background: #f1f5f9; border-radius: 8px; padding: 10px 18px; color: #44505e }
+.figures b { display: block; font-size: 22px; color: #1d2733 }
+figure { margin: 0; max-width: 100% } svg { max-width: 100%; height: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: 4px 14px; border-bottom: 1px solid #e7ebf0; text-align: left }
+.number { text-align: right; white-space: nowrap }
+"""
+
+
+@dataclass(frozen=True)
+class Section:
+    """`columns` gives the table's heading and format for each column to show."""
+
+    title: str
+    text: str
+    charts: Mapping[str, Any] = field(default_factory=dict)
+    table: pl.DataFrame | None = None
+    columns: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Contents:
+    answer: str
+    figures: Mapping[str, str]
+    sections: Sequence[Section]
+
+
+class Report:
+    """What `report` returns. In a notebook it shows as the page, and each of its charts shows by itself."""
+
+    def __init__(self, contents: Contents, summary: Mapping[str, Any]) -> None:
+        self._contents, self._summary = contents, summary
+
+    @property
+    def charts(self) -> dict[str, Any]:
+        """Altair charts, by name."""
+        return {name: chart for section in self._contents.sections for name, chart in section.charts.items()}
+
+    @cached_property
+    def html(self) -> str:
+        """The whole page."""
+        contents, notices = self._contents, self._summary["notices"]
+        name = f"fareadj {self._summary['command']}"
+        figures = (
+            f"<div><b>{_text(value)}</b>{_text(label)}</div>" for label, value in contents.figures.items()
+        )
+        notes = [*notices[:MOST_NOTICES], *["summary.json has the rest."] * (len(notices) > MOST_NOTICES)]
+        return "\n".join(
+            [
+                '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+                f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+                '<meta name="viewport" content="width=device-width, initial-scale=1">',
+                f'<link rel="icon" href="data:,"><title>{name}</title><style>{STYLE}</style></head><body>',
+                f"<p>{name}, version {self._summary['version']}</p><h1>{_text(contents.answer)}</h1>",
+                f'<div class="figures">{"".join(figures)}</div>',
+                *(_section(section, number) for number, section in enumerate(contents.sections)),
+                f"<h2>Notes</h2><ul>{''.join(f'<li>{_text(note)}</li>' for note in notes)}</ul>"
+                * bool(notes),
+                "</body></html>\n",
+            ]
+        )
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's styles out of the notebook.
+        return f'<iframe srcdoc="{escape(self.html)}" style="width:100%;height:720px;border:0"></iframe>'
+
+    def __repr__(self) -> str:
+        return f"Report({len(self.charts)} charts)"
+
+
+def _text(text: str) -> str:
+    return escape("".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text))
+
+
+def _section(section: Section, number: int) -> str:
+    charts = "".join(
+        f'<figure role="img" aria-label="{_text(name)}">{_svg(chart, f"c{number}-{k}-")}</figure>'
+        for k, (name, chart) in enumerate(section.charts.items())
+    )
+    table = (
+        "" if section.table is None or section.table.is_empty() else _table(section.table, section.columns)
+    )
+    heading = f"<h2>{_text(section.title)}</h2><p>{_text(section.text)}</p>"
+    return f'{heading}<div class="charts">{charts}</div>{table}'
+
+
+def _svg(chart: Any, prefix: str) -> str:
+    """Charts share the page, so their ids must differ. Vega has escaped the text, so < starts a tag."""
+    svg = vl_convert.vegalite_to_svg(chart.to_dict(validate=False), allowed_base_urls=[])
+    return re.sub(r"<[^>]*>", lambda tag: re.sub(r' id="|="url\(#', rf"\g<0>{prefix}", tag[0]), svg)
+
+
+def _table(table: pl.DataFrame, columns: Mapping[str, tuple[str, str]]) -> str:
+    kinds = ["" if form == "{}" else ' class="number"' for _, form in columns.values()]
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "".join(f"<{tag}{kind}>{_text(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=True))
+
+    lines = [line("th", [heading for heading, _ in columns.values()])]
+    for row in table.iter_rows(named=True):
+        lines.append(
+            line(
+                "td",
+                ["" if row[name] is None else form.format(row[name]) for name, (_, form) in columns.items()],
+            )
+        )
+    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>"

@@ -1,0 +1,41 @@
+"""A report for any command's result."""
+
+from collections.abc import Sequence
+
+from fareadj_jax.calibration import Calibration
+from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.evaluation import Evaluation
+from fareadj_jax.io.results import Results
+from fareadj_jax.optimization import Controls
+from fareadj_jax.reporting import controls, derivatives, earnings, sellup
+from fareadj_jax.reporting.page import Report
+from fareadj_jax.sensitivities import Sensitivity
+from fareadj_jax.simulation import Simulation
+
+
+def report(result: Results, *, legs: str | Sequence[str] = (), paths: str | Sequence[str] = ()) -> Report:
+    """Chart a result. The report has `charts` by name and `html`, and `result.write` takes it to save it.
+
+    Args:
+        result: of `optimize`, `evaluate`, `calibrate`, `sensitivity` or `simulate`.
+        legs: to show in detail, for `optimize` and `sensitivity`. The default is those that matter most.
+        paths: likewise, and for `calibrate` too.
+    """
+    legs, paths = ([names] if isinstance(names, str) else list(names) for names in (legs, paths))
+    if isinstance(result, Controls):
+        contents = controls.contents(result, legs, paths)
+    elif isinstance(result, Sensitivity):
+        contents = derivatives.contents(result, legs, paths)
+    elif isinstance(result, Calibration) and not legs:
+        contents = sellup.contents(result, paths)
+    elif isinstance(result, Evaluation) and not (legs or paths):
+        contents = earnings.of_evaluation(result)
+    elif isinstance(result, Simulation) and not (legs or paths):
+        contents = earnings.of_simulation(result)
+    elif isinstance(result, Calibration | Evaluation | Simulation):
+        fault = f"the report of {result.summary['command']} shows no single {'leg' if legs else 'path'}"
+        raise InputError(Problem(fault, f"Leave out {'legs' if legs else 'paths'}"))
+    else:
+        remedy = "Pass the result of optimize, evaluate, calibrate, sensitivity or simulate"
+        raise InputError(Problem(f"there is no report for a {type(result).__name__}", remedy))
+    return Report(contents, result.summary)
