@@ -118,7 +118,7 @@ def _checked_scales(scales: Sequence[float]) -> list[float]:
         numbers = np.full(1, np.nan)
     if not ((numbers >= 0.01) & (numbers <= 100)).all():
         raise InputError(Problem(f"beta_scales is {scales!r}", "Give numbers from 0.01 to 100"))
-    return np.unique(numbers).tolist()
+    return sorted(set(numbers.ravel().tolist()))
 
 
 def _derivatives(

@@ -49,9 +49,10 @@ def test_the_papers_example_leads_with_the_classes_that_adjustment_closes():
     assert "<h1>4 of 6 classes are open now. Fare adjustment closes 2.</h1>" in report.html
     frontier = rows_of(report.charts["frontier A"])[1:]
     buyers = np.cumsum(PAPER_DEMAND)
-    assert pytest.approx(
-        np.array([buyers, buyers * PAPER_FARES])
-    ) == frontier.select("demand", "revenue").to_numpy().T
+    assert (
+        pytest.approx(np.array([buyers, buyers * PAPER_FARES]))
+        == frontier.select("demand", "revenue").to_numpy().T
+    )
 
 
 @pytest.mark.parametrize("method", ["dp", "lagrangian"])

@@ -264,7 +264,7 @@ def test_the_library_and_the_command_agree(double, seats):
     assert solved.revenue == pytest.approx(result.expected_revenue, rel=1e-5)
     assert np.asarray(solved.bid_price) == pytest.approx(result.leg_sensitivity["bid_price"], rel=1e-4)
     exact = fa.exact_network_dp(FARE, demand, paths=SMALL["paths"], seats=seats).revenue
-    assert solved.revenue == pytest.approx(exact, rel=0.05)
+    assert solved.revenue == pytest.approx(float(exact), rel=0.05)
 
 
 def test_gradients_are_finite_at_zero_demand_ties_and_padding():

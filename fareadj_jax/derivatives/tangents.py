@@ -16,7 +16,7 @@ from fareadj_jax.choice.sellup import ladder_sellup
 from fareadj_jax.frontier.ladder import ladder_hull
 from fareadj_jax.frontier.set_totals import set_increments
 from fareadj_jax.frontier.transform import batch_rows, batches_of, segments_of
-from fareadj_jax.frontier.transformed import Transformed
+from fareadj_jax.frontier.transformed import Corners, Transformed
 from fareadj_jax.network import Network
 from fareadj_jax.parallel import ragged
 from fareadj_jax.parallel.runtime import for_each
@@ -64,7 +64,7 @@ class Directions:
 
     def of_rows(self, by_segment: Floats, rows: Ints) -> Floats:
         """The entries of these rows of the network."""
-        return by_segment[rows + np.searchsorted(self._corner_places(), rows, "right")]
+        return np.take(by_segment, rows + np.searchsorted(self._corner_places(), rows, "right"))
 
     def _corner_places(self) -> Ints:
         return self.network.products.cell_start[self.transformed.corners.cell[self.corners]]
@@ -103,7 +103,7 @@ class Directions:
         """A set's totals are linear in price demand. A class moves with the first corner that holds it."""
         corners, cell_start = self.transformed.corners, self.network.products.cell_start
         chosen = np.isin(corners.cell[self.corners], self.mixed)
-        cell, bits, slope, added = (column[self.corners[chosen]] for column in corners[:4])
+        cell, bits, slope, added, *_ = Corners._make(column[self.corners[chosen]] for column in corners)
         sales, revenue = set_increments(self.network, moved, cell, bits) - set_increments(
             self.network, np.zeros_like(moved), cell, bits
         )

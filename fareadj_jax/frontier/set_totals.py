@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from fareadj_jax.arrays import Floats, Ints, compiled
+from fareadj_jax.arrays import Flags, Floats, Ints, compiled
 from fareadj_jax.frontier.cells import Cell, Shape, cells_by_shape, gather_cells
 from fareadj_jax.network import Network
 from fareadj_jax.parallel import ragged
@@ -41,10 +41,10 @@ def _batch_size(shape: Shape, width: int) -> int:
 
 
 @compiled()
-def _totals(cells: Cell, offered: Array) -> Array:
+def _totals(cells: Cell, offered: Flags) -> Array:
     def one(cell: Cell, offered: Array) -> Array:
         is_listed = (offered[:, None] == cell.offered[None]).all(-1)
         sales = cell.choice.sales(offered) + (is_listed[..., None] * cell.listed_sales[None]).sum(1)
         return jnp.stack([sales.sum(1), (sales * cell.fare[None]).sum(1)])
 
-    return jax.vmap(one, out_axes=1)(cells, offered)
+    return jax.vmap(one, out_axes=1)(cells, jnp.asarray(offered))

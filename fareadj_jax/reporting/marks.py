@@ -13,7 +13,7 @@ MONEY, COUNT = "{:,.2f}", "{:,.0f}"
 
 def chart(rows: pl.DataFrame) -> Any:
     """Data is inline, so that a chart needs nothing else and no row limit applies."""
-    return alt.Chart({"values": rows.to_dicts()})  # type: ignore[arg-type]
+    return alt.Chart({"values": rows.to_dicts()})
 
 
 def titled(layers: Any, title: str, height: Any = HEIGHT) -> Any:
