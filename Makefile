@@ -2,14 +2,14 @@ PYTHON ?= python3
 UV := .tools/bin/uv
 BIN := .venv/bin
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test lint check-install benchmark
 
 install: .venv/installed
 
 demo: install
 	rm -rf build/demo
 	$(BIN)/fareadj example build/demo/network
-	$(BIN)/fareadj optimize build/demo/network --out build/demo/results
+	$(BIN)/fareadj optimize build/demo/network --out build/demo/results --report
 
 test: install
 	$(BIN)/pytest -q -n 2
@@ -18,6 +18,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check-install: install
+	scripts/check_install.sh $(PYTHON)
 
 benchmark: install
 	$(UV) sync --quiet --frozen --group benchmark --python .tools/bin/python

@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
+from fareadj_jax.evaluator.exact import seat_values
 from fareadj_jax.example import example_tables
 from fareadj_jax.optimizers import engine
+from fareadj_jax.optimizers.adjoint import Way, reverse_tile
 from fareadj_jax.optimizers.kernel import Packed, pack, solve_tile
 from fareadj_jax.optimizers.recursion import DISCRETE, POISSON
 from fareadj_jax.parallel.hosts import Cluster, find_cluster
@@ -153,6 +156,10 @@ KERNELS = {
     "deterministic": lambda x: fa.deterministic_optimum(FARE, x, seats=9),
     "bellman": lambda x: fa.seats_from_bid_prices(FARE, fa.bellman(FARE, x, seats=9).bid_price[0], 5),
     "gradient": jax.grad(lambda x: fa.pricing_dp(FARE, x, seats=9).revenue),
+    "decomposition": jax.grad(
+        lambda x: fa.dp_decomposition(FARE[None], x[None], paths=[[0, 1]], seats=[2, 3]).revenue
+    ),
+    "forecast": lambda x: fa.hybrid_forecast(x[None, None], jnp.ones((1, 1, 4)), FARE, 2),
     "exact": lambda x: fa.exact_network_dp(FARE[None], x[None], paths=[[0, 1]], seats=[2, 2], steps=20),
 }
 
@@ -177,6 +184,12 @@ def test_the_tiled_kernel_lowers_for_accelerators(scheme, long):
     assert_lowers(
         jax.jit(lambda tile: solve_tile(Packed(*tile), tiles[0].shape, scheme, True, long)), first_of(packed)
     )
+    seats, way = np.ones(64, np.int32)[None], Way(256, long, search=False, replay=True)
+    backward = partial(reverse_tile, low=0 * seats, high=seats, shape=tiles[0].shape, scheme=scheme, way=way)
+    products, counts = jnp.ones((3, 5, 4, 2)), jnp.ones((3, 2), jnp.int32)
+    with jax.enable_x64(long):
+        assert_lowers(jax.jit(lambda tile: backward(Packed(*tile))), first_of(packed))
+    assert_lowers(jax.jit(partial(seat_values, scheme=scheme, seats=9)), products, counts[:, 0], counts)
 
 
 def first_of(packed):

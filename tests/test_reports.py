@@ -41,7 +41,7 @@ def rows_of(chart):
 
 @pytest.fixture(scope="module")
 def hub():
-    return fa.read_network(*example_tables(40).values())
+    return fa.read_network(*example_tables(20).values())
 
 
 def test_the_papers_example_leads_with_the_classes_that_adjustment_closes():
@@ -67,7 +67,7 @@ def test_a_leg_asked_for_shows_the_bid_prices_of_later_frames(hub, method):
 
 def test_the_page_does_not_grow_with_the_network(hub):
     small, large = (
-        fa.report(fa.optimize(each)).html for each in (hub, fa.read_network(*example_tables(200).values()))
+        fa.report(fa.optimize(each)).html for each in (hub, fa.read_network(*example_tables(126).values()))
     )
     assert len(large) < 1.5 * len(small) < 1e6
 

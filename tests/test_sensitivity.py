@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
 from fareadj_jax.example import example_tables
+from fareadj_jax.optimizers import adjoint
 from tests import reference
 from tests.scenarios import MODELS, PAPER_FARES, Scenario, one_leg
 
@@ -94,6 +96,18 @@ def test_with_seats_to_spare_they_have_a_closed_form():
     revenue = 600 * 140 * np.exp(-0.6)
     row = analyse(tables, precision="float32").path_sensitivity.row(0)
     assert row[1:] == pytest.approx((-0.6 * revenue, revenue, (1 - 0.9) * revenue), rel=1e-3)
+
+
+@pytest.mark.parametrize("most_spans", [64, 0], ids=["kept", "replayed"])
+def test_searching_a_hubs_products_equals_summing_them(monkeypatch, most_spans):
+    tables = example_tables(12).values()
+    monkeypatch.setattr(adjoint, "WIDE", np.inf)
+    summed = analyse(tables)
+    monkeypatch.setattr(adjoint, "WIDE", 0)
+    monkeypatch.setattr(adjoint, "MOST_SPANS_KEPT", most_spans)
+    searched = analyse(tables)
+    assert_frame_equal(searched.leg_sensitivity, summed.leg_sensitivity, rel_tol=1e-9)
+    assert_frame_equal(searched.path_sensitivity, summed.path_sensitivity, rel_tol=1e-9)
 
 
 def test_single_precision_and_smoothing_change_little_on_a_hub():

@@ -59,6 +59,9 @@ class Chain:
         def survey(legs: slice) -> None:
             start = products.start[legs.start * products.frames : legs.stop * products.frames + 1]
             own, start = slice(start[0], start[-1]), start - start[0]
+            order = ragged.order_within(start, -products.value[own])
+            for column in (products.item, products.value, products.demand):
+                column[own] = column[own][order]
             counts[legs] = poisson_grid(start, products.value[own], products.demand[own], products.frames)
             path, leg = (
                 segment_path[products.item[own]],
@@ -73,7 +76,7 @@ class Chain:
     @cached_property
     def revenue(self) -> _Revenue:
         network, costs, products = self.network, self.costs, self.products
-        legs = differentiate_legs(self.plan, products.value, products.demand, network.seats_left)
+        legs = differentiate_legs(self.plan, products.value, products.demand, network.seats_left, ranked=True)
         with double_precision():
             total, slopes = _revenue(
                 legs.result, costs.cost, costs.totals.surplus, network.seats_left, network.path_legs
@@ -88,7 +91,7 @@ class Chain:
     def bids(self) -> Derivatives:
         """Of each leg's next seat. A full leg's is its top value, as `optimize` gives it."""
         products, seats = self.products, self.network.seats_left
-        bids = differentiate_legs(self.plan, products.value, products.demand, seats, of_bid=True)
+        bids = differentiate_legs(self.plan, products.value, products.demand, seats, of_bid=True, ranked=True)
         top = ragged.largest(products.value, products.leg_start)
         full = np.flatnonzero((seats == 0) & (top >= 0))
         bids.result[full], bids.by_value[top[full]] = products.value[top[full]], 1

@@ -1,8 +1,7 @@
 """Reverse-mode derivatives of all legs' dynamic programs by their products' values and demands.
 
-Each stage is differentiated by `jax.vjp`. The loops around it have lengths that are not known when compiling,
-so they are reversed here: the way out keeps a checkpoint every few steps, and the way back replays each span.
-The gain is written as a sum over products, which needs no sorting and is right at ties.
+The loops have lengths that are not known when compiling, so they are reversed here: the way out keeps a
+checkpoint every few steps, and the way back replays each span.
 """
 
 from collections.abc import Callable
@@ -15,14 +14,17 @@ import numpy as np
 from jax import Array, lax
 
 from fareadj_jax.arrays import Floats, Ints
+from fareadj_jax.indexing import with_entry
 from fareadj_jax.optimizers.engine import Plan
+from fareadj_jax.optimizers.gain_rules import Searched, Seen, Summed
 from fareadj_jax.optimizers.kernel import Packed, block_items
 from fareadj_jax.optimizers.recursion import Scheme
 from fareadj_jax.parallel.runtime import on_devices
 from fareadj_jax.parallel.tiles import Shape, Tile
 
 SPAN = 48  # stages between checkpoints: a whole number of steps
-FEWEST_CHECKPOINTS = 256
+FEWEST_CHECKPOINTS, FEWEST_SPANS_KEPT, MOST_SPANS_KEPT = 256, 32, 64
+WIDE = 5  # blocks a frame, beyond which bisection beats the sum
 
 
 class Derivatives(NamedTuple):
@@ -33,20 +35,34 @@ class Derivatives(NamedTuple):
     by_demand: Floats
 
 
+class Way(NamedTuple):
+    spans: int  # room for a group's horizon
+    long: bool  # work in float64
+    search: bool
+    replay: bool  # keep only the start of each span
+
+
 def differentiate_legs(
-    plan: Plan, value: Floats, demand: Floats, seats: Ints, *, of_bid: bool = False
+    plan: Plan, value: Floats, demand: Floats, seats: Ints, *, of_bid: bool = False, ranked: bool = False
 ) -> Derivatives:
-    """Each leg's revenue, or with `of_bid` its next seat's bid price. Revenue by value is expected sales."""
+    """Each leg's revenue, or with `of_bid` its next seat's bid price. Revenue by value is expected sales.
+
+    `ranked` says that each frame's values fall, which makes wide legs faster.
+    """
     result, slopes = np.zeros(len(seats)), np.zeros((2, len(value)), plan.dtype)
 
     def solve(tiles: list[Tile], long: bool, packed: Packed) -> None:
         shape = tiles[0].shape
         spans = (-(-plan.steps[tile.legs].max(1) * len(plan.scheme.move) // SPAN) for tile in tiles)
-        needed = max(FEWEST_CHECKPOINTS, *(int(counts.sum(1).max()) for counts in spans))
+        needed = max(int(counts.sum(1).max()) for counts in spans)
         left = np.zeros((len(plan.devices), shape.groups, shape.legs), np.int32)
         for device, tile in enumerate(tiles):
             left[device, : len(tile.legs)] = seats[tile.legs]
-        program = _program(shape, plan.scheme, 1 << (needed - 1).bit_length(), long, plan.devices)
+        search = ranked and plan.devices[0].platform == "cpu" and bool(tiles[0].blocks.mean() > WIDE)
+        # Searching again would cost more than keeping a short horizon's every stage.
+        replay = not search or needed > MOST_SPANS_KEPT
+        room = 1 << (max(needed, FEWEST_CHECKPOINTS if replay else FEWEST_SPANS_KEPT) - 1).bit_length()
+        program = _program(shape, plan.scheme, Way(room, long, search, replay), plan.devices)
         answers = jax.device_get(program(packed, left - 1 if of_bid else 0 * left, left))
         for tile, by_leg, by_block in zip(tiles, *answers, strict=False):
             result[tile.legs] = by_leg[: len(tile.legs)]
@@ -63,25 +79,8 @@ def differentiate_legs(
 
 
 @cache
-def _program(
-    shape: Shape, scheme: Scheme, checkpoints: int, long: bool, devices: tuple[Any, ...]
-) -> Callable[..., Any]:
-    return on_devices(
-        partial(reverse_tile, shape=shape, scheme=scheme, checkpoints=checkpoints, long=long), devices
-    )
-
-
-def _gain(products: Array, bid: Array) -> Array:
-    total = jnp.zeros_like(bid)
-    for value, demand in zip(*(jnp.unstack(part[..., None]) for part in jnp.unstack(products)), strict=True):
-        total += demand * jnp.where(value > bid, value - bid, 0)
-    return total
-
-
-def _gains(bid: Array, value: Array, demand: Array) -> Array:
-    """`_gain` without unrolling, whose transpose is two plain sums."""
-    margin = value[..., None] - bid[None]
-    return (demand[..., None] * jnp.where(margin > 0, margin, 0)).sum(0)
+def _program(shape: Shape, scheme: Scheme, way: Way, devices: tuple[Any, ...]) -> Callable[..., Any]:
+    return on_devices(partial(reverse_tile, shape=shape, scheme=scheme, way=way), devices)
 
 
 def _difference(slope: Array) -> Array:
@@ -91,7 +90,8 @@ def _difference(slope: Array) -> Array:
 class Round(NamedTuple):
     """One frame of one group. A stage is as in `recursion.Scheme`, with `length` for move / steps."""
 
-    products: Array  # [blocks, (value, demand), lines, legs]
+    rule: Summed | Searched
+    dtype: Any
     first: Array
     end: Array
     steps: Array
@@ -104,44 +104,40 @@ class Round(NamedTuple):
         return self._of(self.scheme.keep, stage)
 
     def length(self, stage: Array) -> Array:
-        length = self._of(self.scheme.move, stage) / jnp.maximum(self.steps, 1).astype(self.products.dtype)
+        length = self._of(self.scheme.move, stage) / jnp.maximum(self.steps, 1).astype(self.dtype)
         return jnp.where(stage < len(self.scheme.move) * self.steps, length, 0)[:, None]
 
     def _of(self, table: tuple[float, ...], stage: Array) -> Array:
-        return jnp.asarray(table, self.products.dtype)[lax.rem(stage, np.int32(len(table)))]
+        return jnp.asarray(table, self.dtype)[lax.rem(stage, np.int32(len(table)))]
 
-    def forward(self, begin: Array, bid: Array, tape: Array) -> tuple[Array, Array]:
-        """Run the span that starts at this stage, and record the bid prices that each stage saw."""
+    def forward(self, begin: Array, bid: Array, tape: Seen, offset: Array) -> tuple[Array, Seen]:
+        """Run the span that starts at this stage, and record from `offset` on what each stage saw."""
 
-        def stage(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def stage(index: Array, carry: tuple[Array, Array, Seen]) -> tuple[Array, Array, Seen]:
             bid, slope, tape = carry
-            tape = lax.dynamic_update_index_in_dim(tape, bid, index - begin, 0)
-            slope = lax.fori_loop(
-                self.first, self.end, lambda block, total: total + _gain(self.products[block], bid), slope
+            seen = self.rule.look(self.first, self.end, bid)
+            tape = tuple(
+                with_entry(past, offset + index - begin, new) for past, new in zip(tape, seen, strict=True)
             )
+            slope = self.rule.gain(self.first, self.end, seen, slope)
             return bid + self.length(index) * _difference(slope), self.keep(index + 1) * slope, tape
 
         end = jnp.minimum(begin + SPAN, self.stages())
         bid, _, tape = lax.fori_loop(begin, end, stage, (bid, jnp.zeros_like(bid), tape))
         return bid, tape
 
-    def backward(self, begin: Array, tape: Array, by_bid: Array, by_product: Array) -> tuple[Array, Array]:
+    def backward(
+        self, begin: Array, tape: Seen, offset: Array, by_bid: Array, by_product: Array
+    ) -> tuple[Array, Array]:
         last = jnp.minimum(begin + SPAN, self.stages()) - 1
 
         def stage(back: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             by_bid, by_slope, by_product = carry
             index = last - back
             (moved,) = jax.linear_transpose(_difference, by_bid)(by_bid)
-            by_slope, bid = self.keep(index + 1) * by_slope + self.length(index) * moved, tape[index - begin]
-
-            def add(block: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-                products = self.products[block]
-                through_bid = by_slope * jax.jvp(partial(_gain, products), (bid,), (jnp.ones_like(bid),))[1]
-                own = jnp.stack(jax.vjp(partial(_gains, bid), *jnp.unstack(products))[1](by_slope))
-                added = lax.dynamic_update_index_in_dim(totals[1], totals[1][block] + own, block, 0)
-                return totals[0] + through_bid, added
-
-            by_bid, by_product = lax.fori_loop(self.first, self.end, add, (by_bid, by_product))
+            by_slope = self.keep(index + 1) * by_slope + self.length(index) * moved
+            seen = tuple(past[offset + index - begin] for past in tape)
+            by_bid, by_product = self.rule.pull(self.first, self.end, seen, by_slope, (by_bid, by_product))
             return by_bid, by_slope, by_product
 
         start = (by_bid, jnp.zeros_like(by_bid), by_product)
@@ -150,20 +146,24 @@ class Round(NamedTuple):
 
 
 def reverse_tile(
-    tile: Packed, low: Array, high: Array, shape: Shape, scheme: Scheme, checkpoints: int, long: bool
+    tile: Packed, low: Array, high: Array, shape: Shape, scheme: Scheme, way: Way
 ) -> tuple[Array, Array]:
     """The sums [groups, legs] of the bid prices from seat `low` up to `high`, and their derivatives."""
-    dtype = jnp.float64 if long else tile.value.dtype
-    demand = jnp.where(jnp.arange(shape.lines)[None, None] < tile.filled[..., None], tile.demand, 0)
-    products = jnp.stack([tile.value, demand]).transpose(1, 0, 3, 2).astype(dtype)
+    dtype = jnp.float64 if way.long else tile.value.dtype
+    real = jnp.arange(shape.lines)[None, None] < tile.filled[..., None]
+    products = jnp.stack([jnp.where(real, part, 0) for part in (tile.value, tile.demand)])
+    products = products.transpose(1, 0, 3, 2).astype(dtype)
+    rule = Searched.of(products, tile.first) if way.search else Summed(products)
     (groups, frames), zero, seat = (
         tile.sizes,
         jnp.zeros((shape.legs, shape.seats), dtype),
         jnp.arange(shape.seats),
     )
 
+    stride = 0 if way.replay else SPAN
+
     def round_at(index: Array) -> tuple[Round, Array]:
-        found = Round(products, tile.first[index], tile.first[index + 1], tile.steps[index], scheme)
+        found = Round(rule, dtype, tile.first[index], tile.first[index + 1], tile.steps[index], scheme)
         return found, (found.stages() + SPAN - 1) // SPAN
 
     def go_out(index: Array, carry: Any) -> Any:
@@ -172,7 +172,7 @@ def reverse_tile(
         def span(number: Array, carry: Any) -> Any:
             bid, count, saved, tape = carry
             saved = lax.dynamic_update_index_in_dim(saved, bid, count, 0)
-            bid, tape = current.forward(number * SPAN, bid, tape)
+            bid, tape = current.forward(number * SPAN, bid, tape, count * stride)
             return bid, count + 1, saved, tape
 
         return lax.fori_loop(jnp.int32(0), spans, span, carry)
@@ -191,8 +191,13 @@ def reverse_tile(
             def span(number: Array, carry: Any) -> Any:
                 by_bid, by_product, count, tape = carry
                 begin = (spans - 1 - number) * SPAN
-                tape = current.forward(begin, saved[count - 1], tape)[1]
-                return *current.backward(begin, tape, by_bid, by_product), count - 1, tape
+                if way.replay:
+                    tape = current.forward(begin, saved[count - 1], tape, jnp.int32(0))[1]
+                return (
+                    *current.backward(begin, tape, (count - 1) * stride, by_bid, by_product),
+                    count - 1,
+                    tape,
+                )
 
             return lax.fori_loop(jnp.int32(0), spans, span, carry)
 
@@ -201,7 +206,8 @@ def reverse_tile(
         )
         return lax.dynamic_update_index_in_dim(sums, (wanted * bid).sum(1), group, 0), by_product, saved, tape
 
-    buffers = (jnp.zeros((length, *zero.shape), dtype) for length in (checkpoints, SPAN))
-    start = (jnp.zeros(low.shape, dtype), jnp.zeros_like(products), *buffers)
+    seen = jax.eval_shape(rule.look, tile.first[0], tile.first[1], zero)
+    tape = tuple(jnp.zeros((way.spans * stride or SPAN, *zero.shape), part.dtype) for part in seen)
+    start = (jnp.zeros(low.shape, dtype), rule.no_slopes(), jnp.zeros((way.spans, *zero.shape), dtype), tape)
     sums, by_product, *_ = lax.fori_loop(jnp.int32(0), groups, solve_group, start)
-    return sums, by_product
+    return sums, rule.slopes(by_product)

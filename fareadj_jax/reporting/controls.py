@@ -22,14 +22,20 @@ def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
     legs = checked_names("leg", legs, controls._network.legs)
     paths = checked_names("path", paths, controls._network.paths)
     now = fares.filter(days_prior=fares["days_prior"].max())
-    closed = now.filter(CLOSED).with_columns(
-        lost=pl.col("fare_modifier"), loss=-pl.col("adjusted_fare") * pl.col("adjusted_demand") + 0.0
+    closed = fares.filter(CLOSED).with_columns(
+        loss=-pl.col("adjusted_fare") * pl.col("adjusted_demand") + 0.0
     )
-    closed = closed.sort("loss", descending=True, nulls_last=True, maintain_order=True)
+    costliest = pl.concat(
+        part.top_k(count, by="loss").sort("loss", descending=True, nulls_last=True)
+        for part, count in (*((closed.filter(path=path), 3) for path in paths), (closed, 10))
+    ).unique(maintain_order=True)
+    later = f" now, and {len(closed):,} over all frames" * (len(fares) > len(now))
     tightest = controls.leg_results.sort("bid_price", descending=True, maintain_order=True)
     open_now = int((controls.availability["seats"] > 0).sum())
     answer = f"{open_now:,} of {len(controls.availability):,} classes are open now. " + (
-        f"Fare adjustment closes {len(closed):,}." if settings["adjust"] else "Fares are not adjusted."
+        f"Fare adjustment closes {len(now.filter(CLOSED)):,}{later}."
+        if settings["adjust"]
+        else "Fares are not adjusted."
     )
     estimate = ", estimated" if controls._network.has_connections else ""
     belief = "" if settings["adjust"] else ", if nobody bought down"
@@ -43,11 +49,11 @@ def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
         "Paths": f"{controls.summary['paths']:,}",
         "Method": settings["method"],
     }
-    ranked = pl.concat([closed.head(1000)["path"], now.top_k(1000, by="adjusted_demand")["path"]])
+    ranked = pl.concat([costliest["path"], now.top_k(1000, by="adjusted_demand")["path"]])
     sections = [
-        *([_closed(closed, paths)] if settings["adjust"] else []),
+        *([_closed(fares, costliest)] if settings["adjust"] else []),
         _tightest(tightest, legs),
-        _fares(controls, paths or ranked.unique(maintain_order=True).head(DETAILED).to_list()),
+        _fares(controls, costliest, paths or ranked.unique(maintain_order=True).head(DETAILED).to_list()),
         _leg_controls(
             controls, legs or tightest.filter(pl.col("seats_left") > 0)["leg"].head(DETAILED).to_list()
         ),
@@ -55,27 +61,33 @@ def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
     return Contents(answer, figures, sections)
 
 
-def _closed(closed: pl.DataFrame, paths: list[str]) -> Section:
+def _closed(fares: pl.DataFrame, costliest: pl.DataFrame) -> Section:
     text = (
         "A class is closed, however empty the aircraft, when each passenger that it adds pays less than is "
-        "lost to others who buy down to it. These are the current frame's costliest. A class with no "
+        "lost to others who buy down to it. The table has the costliest. A class with no "
         "adjusted fare adds nobody."
-        if len(closed)
-        else "None in the current frame: every class earns more than it loses to buy-down."
+        if len(costliest)
+        else "None: every class earns more than it loses to buy-down."
     )
     columns = {
         "path": ("Path", "{}"),
         "class": ("Class", "{}"),
-        "fare": ("A new passenger pays", MONEY),
-        "lost": ("Lost to buy-down", MONEY),
+        "days_prior": ("Days out", "{:g}"),
+        "fare": ("Fare", MONEY),
+        "fare_modifier": ("Lost to buy-down", MONEY),
         "adjusted_fare": ("Adjusted fare", MONEY),
         "adjusted_demand": ("New passengers", MONEY),
         "loss": ("Loss if opened", MONEY),
     }
-    shown = pl.concat([closed.filter(pl.col("path").is_in(paths)), closed.head(10)]).unique(
-        maintain_order=True
+    by_frame = fares.group_by("days_prior").agg(share=100 * CLOSED.mean()).sort("days_prior")
+    line = (
+        marks.chart(by_frame)
+        .mark_line(color=marks.ORANGE, point={"color": marks.ORANGE})
+        .encode(x=marks.days_axis(), y=number_axis(alt.Y, "share", "Classes closed (%)"))
     )
-    return Section("Classes that adjustment closes", text, table=shown, columns=columns)
+    charts = {"closed by frame": marks.titled(line, "Closed by adjustment", 150)}
+    shown = charts if len(by_frame) > 1 and len(costliest) else {}
+    return Section("Classes that adjustment closes", text, shown, costliest, columns)
 
 
 def _tightest(tightest: pl.DataFrame, legs: list[str]) -> Section:
@@ -97,18 +109,19 @@ def _tightest(tightest: pl.DataFrame, legs: list[str]) -> Section:
     return Section("The tightest legs", text, charts)
 
 
-def _fares(controls: Controls, paths: list[str]) -> Section:
+def _fares(controls: Controls, costliest: pl.DataFrame, paths: list[str]) -> Section:
     charts = {}
     for path in paths:
         rows = controls.adjusted_fares.filter(path=path)
-        day = rows["days_prior"].max()
+        day = next(iter(costliest.filter(path=path)["days_prior"]), rows["days_prior"].max())
         rows = rows.filter(days_prior=day).sort("fare", descending=True, maintain_order=True)
         sets = None if controls.frontier is None else controls.frontier.filter(path=path, days_prior=day)
         charts[f"fares {path}"] = _fare_bars(rows, f"{path}: fares, {day!s} days out")
         charts[f"frontier {path}"] = _frontier(rows, sets, f"{path}: the frontier")
     text = (
         "Each point of the frontier is a set of open classes, named by the last to open, and its slope is "
-        "that class's adjusted fare. Past the top, more sales bring less revenue. Ask for others with --path."
+        "that class's adjusted fare. Past the top, more sales bring less revenue. A path is shown in the "
+        "frame of its costliest closed class, or else the current one. Ask for others with --path."
     )
     return Section("Fares beside adjusted fares, and the frontier", text, charts)
 

@@ -11,18 +11,19 @@ from fareadj_jax.reporting.marks import COUNT, number_axis
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.simulation import Simulation
 
-MOST_ROWS, MOST_LINES, MOST_CARRIERS, MOST_POINTS = 40, 10, 4, 100
+MOST_ROWS, MOST_LINES, MOST_CARRIERS, MOST_POINTS = 40, 10, 4, 50
 PERCENT = "{:.1f}%"
 
 
 def of_evaluation(result: Evaluation) -> Contents:
     name = pl.col("method") + pl.when("adjust").then(pl.lit("")).otherwise(pl.lit(", not adjusted"))
     rows, label = result.methods.with_columns(name=name), ("name", "Method")
+    rows = marks.with_interval(rows, "revenue", result.summary["settings"]["runs"])
     best = rows.sort("revenue", descending=True, maintain_order=True).row(0, named=True)
     gap = "" if best["gap"] is None else f", {best['gap']:.2f}% under the bound on any policy"
     answer = f"{best['name']} earns {'the most: ' * (len(rows) > 1)}{best['revenue']:,.0f}{gap}."
     figures = {
-        "Revenue, 95% interval": f"{best['revenue']:,.0f} ± {marks.ERRORS * best['revenue_se']:,.0f}",
+        "Revenue, 95% interval": f"{best['revenue']:,.0f} ± {best['high'] - best['revenue']:,.0f}",
         "Upper bound": COUNT.format(result.upper_bound),
         "Runs": COUNT.format(result.summary["settings"]["runs"]),
     }
@@ -43,8 +44,8 @@ def of_evaluation(result: Evaluation) -> Contents:
 
 
 def of_simulation(result: Simulation) -> Contents:
-    name, label = pl.concat_str("carrier", "scenario", separator=": "), ("name", "Carrier and scenario")
-    every = result.carriers.with_columns(name=name)
+    name, label = pl.concat_str("carrier", "scenario", separator=": "), ("name", "Scenario")
+    every = marks.with_interval(result.carriers.with_columns(name=name), "revenue", result.summary["batches"])
     carriers, settings = every["carrier"].unique(maintain_order=True), result.summary["settings"]
     rows = every.sort(pl.col("carrier").cast(pl.Enum(carriers)), maintain_order=True).head(MOST_ROWS)
     best = (
@@ -91,7 +92,7 @@ def of_simulation(result: Simulation) -> Contents:
 
 def _revenue(rows: pl.DataFrame, label: tuple[str, str]) -> Any:
     value = ("revenue", "Revenue a departure (currency)")
-    return marks.intervals(marks.with_interval(rows, "revenue"), label, value, "Revenue, with 95% intervals")
+    return marks.intervals(rows, label, value, "Revenue, with 95% intervals")
 
 
 def _passengers(rows: pl.DataFrame, mix: pl.DataFrame, label: tuple[str, str]) -> Section:

@@ -4,10 +4,10 @@ from typing import Any
 
 import altair as alt
 import polars as pl
+from scipy.special import stdtrit
 
 BLUE, ORANGE, GREY = "#2563a8", "#d9731a", "#9aa5b1"
 WIDTH, HEIGHT, BAR = 390, 220, 20
-ERRORS = 1.96
 MONEY, COUNT = "{:,.2f}", "{:,.0f}"
 
 
@@ -37,6 +37,10 @@ def number_axis(channel: Any, name: str, title: str, *, zero: bool = True, **sca
     return channel(f"{name}:Q", title=title, axis=axis, scale=alt.Scale(zero=zero, **scale))
 
 
+def days_axis() -> Any:
+    return number_axis(alt.X, "days_prior", "Days before departure", reverse=True, nice=False)
+
+
 def names_axis(name: str, title: str) -> Any:
     return alt.Y(f"{name}:N", title=title, sort=None, axis=alt.Axis(labelLimit=170, maxExtent=200))
 
@@ -58,14 +62,17 @@ def intervals(rows: pl.DataFrame, name: tuple[str, str], value: tuple[str, str],
     return titled(line + point, title, alt.Step(BAR + 4))
 
 
-def with_interval(rows: pl.DataFrame, name: str) -> pl.DataFrame:
-    half = ERRORS * pl.col(f"{name}_se").fill_null(0)
+def with_interval(rows: pl.DataFrame, name: str, samples: int) -> pl.DataFrame:
+    """Student's 95%, which is much wider than two standard errors when there are few samples."""
+    half = float(stdtrit(max(samples - 1, 1), 0.975)) * pl.col(f"{name}_se").fill_null(0)
     return rows.with_columns(low=pl.col(name) - half, high=pl.col(name) + half)
 
 
 def class_shares(rows: pl.DataFrame, name: tuple[str, str], most: int = 12) -> Any:
-    """Stacked shares of `bookings` by `class`. The least booked classes are merged."""
-    totals = rows.group_by("class", maintain_order=True).agg(pl.col("bookings").sum())
+    """Stacked shares of `bookings` by `class`, dearest first. The least booked classes are merged."""
+    totals = rows.group_by("class", maintain_order=True).agg(pl.col("bookings", "revenue").sum())
+    fare = (pl.col("revenue") / pl.col("bookings")).fill_nan(0)
+    totals = totals.sort(fare, descending=True, maintain_order=True)
     kept = totals.sort("bookings", descending=True, maintain_order=True).head(most)["class"].to_list()
     classes = [each for each in totals["class"] if each in kept] + ["(others)"] * (len(totals) > most)
     shares = (

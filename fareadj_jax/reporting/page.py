@@ -23,8 +23,8 @@ p, li { max-width: 80ch; color: #44505e } p { margin: 0 0 14px }
 .figures b { display: block; font-size: 22px; color: #1d2733 }
 figure { margin: 0; max-width: 100% } svg { max-width: 100%; height: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: 4px 14px; border-bottom: 1px solid #e7ebf0; text-align: left }
-.number { text-align: right; white-space: nowrap }
+th, td { padding: 4px 14px; border-bottom: 1px solid #e7ebf0; text-align: left; min-width: 6ch }
+th { overflow-wrap: normal } .number { text-align: right } td.number { white-space: nowrap }
 """
 
 

@@ -19,7 +19,8 @@ DETAILED, STAGES, CURVE_POINTS = 4, 3, 30
 
 def contents(fitted: Calibration, paths: list[str]) -> Contents:
     summary, fits = fitted.summary, fitted.path_fit
-    busiest = fits.sort("bookings", descending=True, maintain_order=True)["path"].head(DETAILED).to_list()
+    volumes = fitted.sellup.group_by("path", maintain_order=True).agg(pl.col("demand").sum())
+    busiest = volumes.sort("demand", descending=True, maintain_order=True)["path"].head(DETAILED).to_list()
     paths = checked_names("path", paths, fits["path"].to_list()) or busiest
     shares = {"low": 0.1, "frat5": 0.5, "high": 0.9}
     by_frame = (
@@ -38,9 +39,7 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
         figures["Held-out bookings, and predicted"] = (
             f"{summary['held_out_bookings']:,.0f} / {summary['held_out_predicted']:,.0f}"
         )
-    base = marks.chart(by_frame).encode(
-        x=number_axis(alt.X, "days_prior", "Days before departure", reverse=True, nice=False)
-    )
+    base = marks.chart(by_frame).encode(x=marks.days_axis())
     title = "FRAT5 (times the lowest fare)"
     band = base.mark_area(color=marks.BLUE, opacity=0.2).encode(
         y=number_axis(alt.Y, "low", title, zero=False), y2="high:Q"
@@ -126,7 +125,7 @@ def _curves(fitted: Calibration, path: str) -> Any:
     stages = frames["stage"].unique(maintain_order=True).to_list()
     channels = {
         "x": number_axis(alt.X, "fare", "Lowest open fare (currency)", zero=False),
-        "y": number_axis(alt.Y, "share", "Still buying (% of those at the base fare)"),
+        "y": number_axis(alt.Y, "share", "Buyers (% of those at the base fare)"),
         "color": marks.series("stage", "Days out", domain=stages),
     }
     size = alt.Size("lowest:Q", legend=None, scale=alt.Scale(range=[12, 220]))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from fareadj_jax.control.availability import covers
-from fareadj_jax.simulator.indexing import entry, take
+from fareadj_jax.indexing import entry, take
 from fareadj_jax.simulator.passengers import PATH_COSTS, QUEUE, Passengers
 from fareadj_jax.simulator.world import Offers
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax, random
 from jaxtyping import Float, Int, UInt32
 
-from fareadj_jax.simulator.indexing import entry, with_entry
+from fareadj_jax.indexing import entry, with_entry
 from fareadj_jax.simulator.world import Demand, Offers
 
 DISUTILITY_CV = 0.3

@@ -1,4 +1,4 @@
-"""Indexing for loops that serve one passenger a turn, where every extra operation counts."""
+"""Indexing for inner loops, where every extra operation counts."""
 
 from jax import Array, lax
 
