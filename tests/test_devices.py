@@ -184,7 +184,7 @@ def test_the_tiled_kernel_lowers_for_accelerators(scheme, long):
     assert_lowers(
         jax.jit(lambda tile: solve_tile(Packed(*tile), tiles[0].shape, scheme, True, long)), first_of(packed)
     )
-    seats, way = np.ones(64, np.int32)[None], Way(256, long, search=False, replay=True)
+    seats, way = jnp.ones((1, 64), jnp.int32), Way(256, long, search=False, replay=True)
     backward = partial(reverse_tile, low=0 * seats, high=seats, shape=tiles[0].shape, scheme=scheme, way=way)
     products, counts = jnp.ones((3, 5, 4, 2)), jnp.ones((3, 2), jnp.int32)
     with jax.enable_x64(long):
