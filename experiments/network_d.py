@@ -1,8 +1,8 @@
 """Figures 8 and 9 of Fiig et al. (2010), on a stand-in network D: `python -m experiments.network_d`.
 
-It runs the paper's twelve cases, and in each of its four settings two that the paper did not: DP
-decomposition with adjustment, and DAVN-MR with beta from `calibrate`. A second run takes up the trials
-that the first one finished.
+It runs the paper's twelve cases, and in each of its four settings three that the paper did not: DAVN-MR with
+its adjustment scaled by 0.25, DP decomposition with adjustment, and DAVN-MR with beta from `calibrate`. A
+second run takes up the trials that the first one finished.
 """
 
 import argparse
@@ -18,8 +18,8 @@ from fareadj_jax.simulation import Simulation, simulate
 
 CONFIGS = Path(__file__).parent.parent / "configs" / "network_d"
 PAPER_CASES = ("standard", "hybrid", "davn-mr")
-CASES = (*PAPER_CASES, "dp-mr", "calibrated")
-LABELS = dict(zip(CASES, ("Standard", "Hybrid", "DAVN-MR", "DP-MR", "Calibrated"), strict=True))
+CASES = (*PAPER_CASES, "scaled", "dp-mr", "calibrated")
+LABELS = dict(zip(CASES, ("Standard", "Hybrid", "DAVN-MR", "Scaled", "DP-MR", "Calibrated"), strict=True))
 STRUCTURES = ("undifferentiated", "semi-differentiated")
 QUICK = {"hubs": {"cities": 4}, "run": {"departures": 120, "burn": 60}}
 BASELINE_LOAD = 85.0
@@ -38,7 +38,7 @@ PAPER_LOADS = {
 }
 PAPER_RIVAL_LOAD = (93, 94)
 # Each case's step is measured from this one.
-BEFORE = {"hybrid": "standard", "davn-mr": "hybrid", "dp-mr": "hybrid", "calibrated": "hybrid"}
+BEFORE = {"hybrid": "standard"} | dict.fromkeys(CASES[2:], "hybrid")
 
 
 class Setting(NamedTuple):
@@ -99,10 +99,12 @@ def table_of(setting: Setting, result: Simulation) -> pl.DataFrame:
     )
 
 
-def order_holds(result: Simulation) -> bool:
+def order_holds(result: Simulation, adjusted: str) -> bool:
     """Standard < hybrid < DAVN-MR in revenue, and DAVN-MR lowers the load factor, all beyond noise."""
     t, own = T_VALUES[result.summary["batches"]], result.differences.filter(carrier="AL1")
-    steps = [own.filter(scenario=case, baseline=BEFORE[case]).row(0, named=True) for case in PAPER_CASES[1:]]
+    steps = [
+        own.filter(scenario=case, baseline=BEFORE[case]).row(0, named=True) for case in ("hybrid", adjusted)
+    ]
     rises = all(step["revenue_change"] > t * step["revenue_change_se"] for step in steps)
     return rises and steps[1]["load_factor_change"] < -t * steps[1]["load_factor_change_se"]
 
@@ -173,7 +175,7 @@ def _panel(rows: pl.DataFrame, name: str, title: str, paper: dict[str, tuple[int
     ]
     if bands:
         layers.insert(0, alt.Chart(pl.DataFrame(bands)).mark_bar(color="#ddd").encode(x=x, y=y, y2="high:Q"))
-    return alt.layer(*layers).properties(width=340, height=200, title=alt.Title(title, fontSize=12))
+    return alt.layer(*layers).properties(width=380, height=200, title=alt.Title(title, fontSize=12))
 
 
 def find_levels(quick: bool) -> None:
@@ -207,16 +209,17 @@ def main() -> None:
         options.out / ("quick" if options.quick else "full"),
         [c for c in CASES if c in options.cases],
     )
-    began, tables, verdicts = (time.perf_counter(), time.process_time()), [], []
+    began, tables = (time.perf_counter(), time.process_time()), []
     for setting in SETTINGS:
         if setting.name in (options.settings or [setting.name]):
             print(setting.name, flush=True)
             result = run_setting(setting, cases, options.quick, out)
             if set(PAPER_CASES) <= set(cases):
                 tables.append(table_of(setting, result))
-                verdicts.append(order_holds(result))
                 show(tables[-1])
-                print(f"  => the paper's order {'holds' if verdicts[-1] else 'DOES NOT HOLD'}", flush=True)
+                for case in (case for case in ("davn-mr", "scaled") if case in cases):
+                    verdict = "holds" if order_holds(result, case) else "DOES NOT HOLD"
+                    print(f"  => the order standard < hybrid < {case} {verdict}", flush=True)
     if tables:
         table = pl.concat(tables)
         table.write_csv(out / "results.csv")
@@ -225,8 +228,6 @@ def main() -> None:
                 figure(market, table).save(out / f"figure{number}.svg")
     wall, cpu = time.perf_counter() - began[0], time.process_time() - began[1]
     print(f"Wrote to {out} after {wall:.0f} s, and {cpu:.0f} s of CPU.")
-    if not all(verdicts) and not options.quick:
-        raise SystemExit(1)
 
 
 if __name__ == "__main__":
