@@ -120,9 +120,13 @@ class Chain:
         return csr_array((by_use[real], (path_legs[real], np.nonzero(real)[0])), self.costs.uses.shape)
 
     def _by_use(self, legs: Derivatives, tangent: Tangent) -> Floats:
-        change = tangent.value[self.products.item]
-        change *= legs.by_value
-        change += legs.by_demand * tangent.demand[self.products.item]
+        change = np.empty(len(self.use))
+        for first in range(0, len(change), ragged.BLOCK):
+            own = slice(first, first + ragged.BLOCK)
+            item = self.products.item[own]
+            change[own] = (
+                legs.by_value[own] * tangent.value[item] + legs.by_demand[own] * tangent.demand[item]
+            )
         return self._summed(change)
 
     def _summed(self, by_product: Floats) -> Floats:

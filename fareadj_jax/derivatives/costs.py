@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.sparse import csr_array, diags_array
@@ -15,10 +16,10 @@ from fareadj_jax.network import Inventory
 from fareadj_jax.optimizers.lp import blocked_paths
 from fareadj_jax.optimizers.smooth_lp import path_totals, smooth_lp
 from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import double_precision
+from fareadj_jax.parallel.runtime import double_precision, in_threads
 
 # A path's products are cut into pieces of this many, so that one long path pads no others.
-PIECE = 16
+PIECE, PIECES_AT_ONCE = 16, 4096
 TOLERANCE = 1e-4  # seats, before one exact Newton step
 RIDGE = 1e-9  # legs that are only ever sold together have no unique costs
 
@@ -32,7 +33,7 @@ class SmoothCosts:
     """At the optimum, each leg with a cost sells exactly its seats. Derivatives keep that true."""
 
     def __init__(self, network: Inventory, segments: Segments, start: Floats) -> None:
-        self.network, legs = network, len(network.legs)
+        self.network, self.segments, legs = network, segments, len(network.legs)
         self._lay_out(segments)
         shared = network.shared_legs()
         # A leg on its own has no use for a cost.
@@ -45,7 +46,11 @@ class SmoothCosts:
         )
         with double_precision():
             solved = _solve(
-                self.products, seats, np.where(route < 0, size, route).T, _members(route, size), start
+                self._gathered(segments),
+                seats,
+                np.where(route < 0, size, route).T,
+                _members(route, size),
+                start,
             )
         self.converged = bool(solved.converged)
         self.cost = np.asarray(solved.displacement_cost)[:legs] * (network.seats_left > 0)
@@ -64,7 +69,7 @@ class SmoothCosts:
 
     def moved(self, tangent: Tangent) -> PathTotals:
         """The change in each path's totals while the costs stay."""
-        return self._differentiate(self._gathered(*tangent), 0.0)[1]
+        return self._differentiate(tangent)[1]
 
     def _lay_out(self, segments: Segments) -> None:
         sellable = np.repeat(blocked_paths(self.network) == 0, np.diff(segments.path_start))
@@ -79,26 +84,34 @@ class SmoothCosts:
         index[ragged.spans(ragged.starts(pieces)[:-1] * PIECE, counts)] = item
         self.index = np.ascontiguousarray(index.reshape(size, PIECE).T)
         self.top = np.append(item, -1)[ragged.largest(segments.value[item], start)][self.path]
-        with double_precision():
-            self.products = jax.device_put(self._gathered(segments.value, segments.demand))
 
-    def _gathered(self, value: Floats, demand: Floats) -> tuple[Floats, ...]:
-        pairs = ((value, self.index), (demand, self.index), (value, self.top))
-        return tuple(np.where(index >= 0, column[index], 0) for column, index in pairs)
+    def _gathered(self, products: Segments | Tangent, pieces: slice = slice(None)) -> tuple[Floats, ...]:
+        """Values and demands [PIECE, pieces], and each piece's top value."""
+        index, top = self.index[:, pieces], self.top[pieces]
+        pairs = ((products.value, index), (products.demand, index), (products.value, top))
+        return tuple(np.where(places >= 0, column[places], 0) for column, places in pairs)
 
-    def _differentiate(self, change: Any, price_change: float) -> tuple[PathTotals, PathTotals]:
+    def _differentiate(self, change: Tangent | None) -> tuple[PathTotals, PathTotals]:
+        """The totals, and their change with the products or, given none, with each path's price."""
         price = (self.uses.T @ self.cost)[self.path]
-        with double_precision():
-            by_piece = _totals_and_change(self.products, price, change, np.full_like(price, price_change))
-        paths = len(self.network.path_legs)
-        totals, moved = (
-            PathTotals(*(np.bincount(self.path, part, paths).astype(float) for part in pair))
-            for pair in by_piece
-        )
-        return totals, moved
+
+        def run(first: int) -> Floats:
+            pieces = slice(first, first + PIECES_AT_ONCE)
+            at = (*self._gathered(self.segments, pieces), price[pieces])
+            moves = [np.zeros_like(part) for part in at]
+            if change is None:
+                moves[-1] += 1
+            else:
+                moves[:-1] = self._gathered(change, pieces)
+            return np.asarray(_totals_and_change(at, tuple(moves)))
+
+        parts = in_threads("Differentiating the LP", run, range(0, len(price), PIECES_AT_ONCE))
+        by_piece, paths = np.concatenate(list(parts), axis=1), len(self.network.path_legs)
+        by_path = [np.bincount(self.path, part, paths).astype(float) for part in by_piece]
+        return PathTotals(*by_path[:2]), PathTotals(*by_path[2:])
 
     def _linearise(self) -> None:
-        self.totals, self.per_price = self._differentiate(None, 1.0)
+        self.totals, self.per_price = self._differentiate(None)
         if len(self.free):
             uses = self.uses[self.free]
             bend = uses @ diags_array(-self.per_price.sales) @ uses.T
@@ -123,8 +136,6 @@ def _solve(products: Any, seats: Any, piece_legs: Any, leg_pieces: Any, start: A
 
 
 @compiled()
-def _totals_and_change(
-    products: Any, price: Any, change: Any, price_change: Any
-) -> tuple[tuple[Array, ...], ...]:
-    change = jax.tree.map(jax.numpy.zeros_like, products) if change is None else change
-    return jax.jvp(path_totals, (*products, price), (*change, price_change))
+def _totals_and_change(at: tuple[Floats, ...], moves: tuple[Floats, ...]) -> Array:
+    totals, change = jax.jvp(path_totals, at, moves)
+    return jnp.stack([*totals, *change])

@@ -70,6 +70,7 @@ class _Trial:
         self.device = contenders[0].settings.hardware.devices()[0]
         with double_precision():
             self.choices, self.switches = self._placed(choices), [self._placed(each) for each in by_cell]
+            del choices, by_cell
             self.controls = [self._placed_controls(policy.controls) for policy in self.first]
 
     def _padded(self, table: np.ndarray, axis: int = 0) -> np.ndarray:
