@@ -1,9 +1,12 @@
-"""Revenue and time of every method on a network of mixed fare structures: `python -m experiments.methods`."""
+"""Revenue and time of every method on a mixed hub, and on small networks: `python -m experiments.methods`."""
 
 import argparse
 import time
 
+import numpy as np
+
 import fareadj_jax as fa
+from experiments.families import FAMILIES, loss_of_dp, small_network
 from fareadj_jax.example import example_tables
 
 METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp")
@@ -15,8 +18,25 @@ def main() -> None:
     parser.add_argument("--legs", type=int, default=126)
     parser.add_argument("--runs", type=int, default=512)
     parser.add_argument("--reoptimized-runs", type=int, default=32)
+    parser.add_argument("--small-networks", type=int, default=40, help="in each family")
     options = parser.parse_args()
     fa.use_cache()
+    hub(options)
+    families(options.small_networks)
+
+
+def families(count: int) -> None:
+    print(f"\nWhat dp loses to the exact optimum, as the mean and the worst of {count} networks:\n")
+    print("| Family | 4 classes | 3 classes | 2 classes | 1 class |\n|---|" + "--:|" * 4)
+    for family in FAMILIES if count else ():
+        losses = [
+            [max(loss_of_dp(small_network(family, seed, classes)), 0) for seed in range(count)]
+            for classes in (4, 3, 2, 1)
+        ]
+        print(f"| {family} |", *(f"{np.mean(each):.2f}%, {max(each):.1f}% |" for each in losses))
+
+
+def hub(options: argparse.Namespace) -> None:
     network = fa.read_network(*example_tables(options.legs).values())
     once = fa.evaluate(network, method=METHODS, adjust=(True, False), runs=options.runs)
     lp = fa.optimize(network, method="lp").upper_bound

@@ -17,7 +17,7 @@ from fareadj_jax.io.writer import summary_of
 from fareadj_jax.limits import MAX_FRAMES, MAX_RUNS
 from fareadj_jax.methods import Settings, Stopwatch
 from fareadj_jax.network import Network
-from fareadj_jax.optimization import approximations, check_network, settings_record
+from fareadj_jax.optimization import approximations, check_network, settings_record, unused_sd
 from fareadj_jax.optimizers.lp import solve_lp
 from fareadj_jax.parallel.runtime import Hardware
 
@@ -93,7 +93,8 @@ def evaluate(
     bound = min(bounds) if bounds else solve_lp(network, transformed[True].segments).revenue
     tables = _tables(network, settings, outcomes, bound)
     revenue, error = (float(tables[0][name][0]) for name in ("revenue", "revenue_se"))
-    stated = (*network.notices, *approximations(network, transformed[True]))
+    poisson = unused_sd(network, "in drawing passengers")
+    stated = (*network.notices, *poisson, *approximations(network, transformed[True]))
     notices = tuple(dict.fromkeys([*stated, *(notice for policy in policies for notice in policy.notices)]))
     record = settings_record(network, settings[0]) | {"runs": runs, "seed": seed, "reoptimize": reoptimize}
     record |= {

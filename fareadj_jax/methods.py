@@ -8,19 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fareadj_jax.arrays import Floats, Ints, whole
+from fareadj_jax.arrays import Flags, Floats, Ints, whole
 from fareadj_jax.control import network as control
+from fareadj_jax.control.ceiling import unbeatable_raised
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.frontier.transform import transform
-from fareadj_jax.frontier.transformed import Classes, Segments, Transformed
+from fareadj_jax.frontier.transformed import Segments, Transformed
 from fareadj_jax.limits import MAX_STEPS
 from fareadj_jax.network import Inventory, Network
-from fareadj_jax.optimizers.buckets import Buckets, solve_buckets
+from fareadj_jax.optimizers.buckets import Buckets, ToCome, davn_buckets, emsrb_buckets
 from fareadj_jax.optimizers.engine import BidPrices, Steps, solve_legs
 from fareadj_jax.optimizers.gains import Gains, leg_gains
 from fareadj_jax.optimizers.leg_products import leg_uses
-from fareadj_jax.optimizers.lp import LpSolution, solve_lp
+from fareadj_jax.optimizers.lp import LpSolution, blocked_paths, margins, solve_lp
 from fareadj_jax.optimizers.network_revenue import network_revenue
+from fareadj_jax.optimizers.valuation import ROUNDS, Valuation, coupling_of, displaced
 from fareadj_jax.parallel.runtime import Hardware
 
 METHODS = ("dp", "emsrb", "lp", "davn", "lagrangian")
@@ -51,11 +53,12 @@ class Solution:
     transformed: Transformed
     lp: LpSolution
     bid_price: Floats  # of each leg's next seat
+    upper_bound: float
     bids: BidPrices | None = None
+    bids_met: BidPrices | None = None  # by a request now: with steps, those at the first period's end
     gains: Gains | None = None
     buckets: Buckets | None = None
     expected_revenue: float | None = None
-    upper_bound: float | None = None
     notices: tuple[str, ...] = ()
 
 
@@ -65,6 +68,8 @@ class LegProblems(NamedTuple):
     gains: Gains
     upper_bound: float
     notices: tuple[str, ...] = ()
+    cost: Floats | None = None  # of each leg, and with it the valuation that dp gave the legs
+    valuation: Valuation | None = None
 
 
 class Stopwatch(dict[str, float]):
@@ -83,35 +88,46 @@ def solve(network: Network, settings: Settings, seconds: Stopwatch | None = None
         transformed = transform(network, adjust=settings.adjust)
     with seconds.timing("lp"):
         lp = solve_lp(network, transformed.segments)
-    solution = Solution(transformed, lp, lp.displacement_cost, upper_bound=lp.revenue)
+    solution = Solution(transformed, lp, lp.displacement_cost, lp.revenue)
     if settings.method == "lp":
-        return replace(solution, expected_revenue=lp.revenue)
-    with seconds.timing(settings.method):
-        if settings.method in DYNAMIC:
-            return _decompose(network, settings, solution)
-        buckets = static_buckets(
-            network, network.path_start, transformed.classes, lp.displacement_cost, settings
-        )
-        return replace(solution, buckets=buckets, bid_price=buckets.bid_price)
+        solution = replace(solution, expected_revenue=lp.revenue)
+    else:
+        with seconds.timing(settings.method):
+            solution = (_decompose if settings.method in DYNAMIC else _nest)(network, settings, solution)
+    if settings.adjust or not (len(network.offers.cell) or len(network.logit.cell)):
+        return solution
+    # On a ladder, face fares overstate revenue. Under other choice models they may understate it.
+    with seconds.timing("lp"):
+        true_bound = solve_lp(network, transform(network).segments).revenue
+    return replace(solution, upper_bound=max(solution.upper_bound, true_bound))
 
 
 def seats_available(network: Network, solution: Solution, rows: Ints) -> Ints:
     """What each of these rows of the current frame can sell."""
     value = solution.transformed.classes.value[rows]
-    if solution.bids:
-        return control.by_bid_prices(network, rows, value, solution.bids.start, solution.bids.price[0])
+    if bids := solution.bids_met:
+        value = unbeatable_raised(network, solution.transformed.segments, network.products.path[rows], value)
+        return control.by_bid_prices(network, rows, value, bids.start, bids.price[0])
     if buckets := solution.buckets:
-        return control.by_booking_limits(network, rows, value, buckets.of_row[rows], buckets.booking_limit)
+        bucket = buckets.pooled.of_row[rows]
+        return control.by_booking_limits(network, rows, value, bucket, buckets.booking_limit[0])
     return control.by_fixed_prices(network, rows, value, solution.lp.displacement_cost)
 
 
-def static_buckets(
-    network: Inventory, path_start: Ints, classes: Classes, cost: Floats, settings: Settings
-) -> Buckets:
-    uses = leg_uses(network, cost if settings.method == "davn" else None)
-    return solve_buckets(
-        network, path_start, classes, uses, settings.buckets or DEFAULT_BUCKETS[settings.method]
+def static_buckets(network: Inventory, rows: ToCome, lp: LpSolution, settings: Settings) -> Buckets:
+    most = settings.buckets or DEFAULT_BUCKETS[settings.method]
+    if settings.method == "davn":
+        return davn_buckets(network, rows, lp, most)
+    return emsrb_buckets(network, rows, most)
+
+
+def _nest(network: Network, settings: Settings, solution: Solution) -> Solution:
+    classes, frames = solution.transformed.classes, len(network.days_prior) if settings.all_frames else 1
+    rows = ToCome(
+        network.path_start, classes.value, classes.demand, classes.variance, network.products.frame, frames
     )
+    buckets = static_buckets(network, rows, solution.lp, settings)
+    return replace(solution, buckets=buckets, bid_price=buckets.bid_price)
 
 
 def leg_problems(
@@ -123,17 +139,15 @@ def leg_problems(
     *,
     certify: bool = True,
 ) -> LegProblems:
-    """dp charges a leg the other legs' displacement costs, and lagrangian gives it a share of each value."""
+    """dp values a fare by the legs' costs, and lagrangian searches for each leg's share of it."""
     frames, hardware = len(network.days_prior), settings.hardware
     # The paper's recursion is asked for by name, so it gets every product as it is.
     pool = steps is None
     if settings.method == "dp":
-        gains = leg_gains(segments, leg_uses(network, lp.displacement_cost), frames, pool=pool)
-        check_steps(network, gains.requests, steps)
-        return LegProblems(gains, lp.revenue)
+        return _valued_by_costs(network, segments, lp, steps, hardware)
     from fareadj_jax.optimizers import lagrangian  # optax is slow to import
 
-    products = leg_uses(network, np.zeros(len(network.legs))).products(segments, frames)
+    products = leg_uses(network, displaced(network, np.zeros(len(network.legs)))).products(segments, frames)
     check_steps(network, products.requests(), steps)
     split = lagrangian.split_values(network, products, lp.displacement_cost, steps, hardware)
     bound = lp.revenue
@@ -148,32 +162,59 @@ def leg_problems(
     return LegProblems(gains, bound, () if split.converged else (unfinished,))
 
 
+def _valued_by_costs(
+    network: Inventory, segments: Segments, lp: LpSolution, steps: Steps, hardware: Hardware
+) -> LegProblems:
+    """The costs start as the LP's duals. Only the legs that are coupled are solved more than once."""
+    coupling, cost = coupling_of(network, lp.sales), lp.displacement_cost
+
+    def gains_at(valuation: Valuation, among: Flags | None = None) -> Gains:
+        uses = leg_uses(network, valuation, among)
+        gains = leg_gains(segments, uses, len(network.days_prior), pool=steps is None)
+        check_steps(network, gains.requests, steps)
+        return gains
+
+    for _ in range(ROUNDS if coupling.coupled.any() else 0):
+        gains = gains_at(coupling.valuation(network.over_legs(cost)), coupling.coupled)
+        bids = solve_legs(gains, network.seats_left * coupling.coupled, steps, hardware, all_frames=False)
+        cost = coupling.refined(cost, bids.next_seat, gains.top)
+    valuation = coupling.valuation(network.over_legs(cost))
+    return LegProblems(gains_at(valuation), lp.revenue, (), cost, valuation)
+
+
 def _decompose(network: Network, settings: Settings, solution: Solution) -> Solution:
-    lp, seats = solution.lp, network.seats_left
-    gains, bound, notices = leg_problems(network, solution.transformed.segments, lp, settings, settings.steps)
-    bids = solve_legs(gains, seats, settings.steps, settings.hardware, all_frames=settings.all_frames)
-    # No fare can buy a full leg's next seat, so its price is shown as the top value.
-    next_seat = np.where(seats > 0, np.append(0.0, bids.price[0])[bids.start[1:]], gains.top)
+    segments, seats, steps = solution.transformed.segments, network.seats_left, settings.steps
+    legs = leg_problems(network, segments, solution.lp, settings, steps)
+    bids = solve_legs(legs.gains, seats, steps, settings.hardware, all_frames=settings.all_frames)
     revenue = None
-    if settings.method == "dp" or not network.has_connections:
-        rent = lp.displacement_cost * seats
-        revenue = min(
-            float(
-                network_revenue(
-                    bids.revenue, rent, lp.surplus, network.path_legs, network.onto_legs(lp.surplus)
-                )
-            ),
-            bound,
-        )
+    if legs.cost is not None and legs.valuation is not None:
+        surplus = solution.lp.surplus
+        if (legs.cost != solution.lp.displacement_cost).any():
+            surplus = margins(segments, network.over_legs(legs.cost).sum(1))[0] * (
+                blocked_paths(network) == 0
+            )
+        parts = (bids.revenue, legs.cost * seats, surplus, network.path_legs, legs.valuation.share)
+        revenue = min(float(network_revenue(*parts)), legs.upper_bound)
+    elif not network.has_connections:
+        revenue = min(float(bids.revenue.sum()), legs.upper_bound)
     return replace(
         solution,
         bids=bids,
-        gains=gains,
-        bid_price=next_seat,
+        bids_met=bids if steps is None else _after_first_period(legs.gains, seats, steps, settings.hardware),
+        gains=legs.gains,
+        # No fare can buy a full leg's next seat, so its price is shown as the top value.
+        bid_price=np.where(seats > 0, bids.next_seat, legs.gains.top),
         expected_revenue=revenue,
-        upper_bound=bound,
-        notices=notices,
+        upper_bound=legs.upper_bound,
+        notices=legs.notices,
     )
+
+
+def _after_first_period(gains: Gains, seats: Ints, steps: int, hardware: Hardware) -> BidPrices:
+    """A period holds one request at most, so a sale in it displaces only what comes in later periods."""
+    frame = np.arange(gains.requests.shape[1])
+    periods = steps - (frame == 0)
+    return solve_legs(gains.sliced(frame, periods / steps), seats, periods, hardware, all_frames=False)
 
 
 def check_steps(network: Inventory, requests: Floats, steps: Steps) -> None:

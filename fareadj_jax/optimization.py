@@ -30,6 +30,7 @@ class Controls(Results):
     Attributes:
         booking_limits: for emsrb and davn only.
         bid_prices: for dp and lagrangian only.
+        allocation: for lp only.
         frontier: only when a path has logit or offers demand.
         expected_revenue: exact for legs on their own under dp and lagrangian, an estimate for dp on a
             network, and the LP's own value for lp. Without adjustment it is what the optimiser believes,
@@ -44,6 +45,7 @@ class Controls(Results):
         "booking_limits",
         "bid_prices",
         "frontier",
+        "allocation",
     )
 
     adjusted_fares: pl.DataFrame
@@ -57,6 +59,7 @@ class Controls(Results):
     _network: Network
     _settings: Settings
     _gains: Gains | None
+    allocation: pl.DataFrame | None = None
 
 
 def optimize(
@@ -78,7 +81,7 @@ def optimize(
             a tighter upper bound on a network), "emsrb", "lp" or "davn".
         adjust: false gives the same demands their face fares.
         steps: the paper's recursion with this many periods a frame. The default is Poisson arrivals.
-        all_frames: keep bid prices for every frame, not only the current one.
+        all_frames: keep bid prices or booking limits for every frame, not only the current one.
         buckets: the most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
         device: "cpu", "gpu" or "tpu", for the dynamic programs. The default is JAX's.
         precision: "float32" or "float64", for the dynamic programs. All else is float64.
@@ -91,16 +94,18 @@ def optimize(
     with seconds.timing("controls"):
         has_sets = len(network.logit.cell) or len(network.offers.cell)
         tables = (
-            result_tables.adjusted_fares(network, solution.transformed.classes),
+            result_tables.adjusted_fares(network, solution.transformed.classes, adjust=adjust),
             result_tables.availability(network, solution),
             result_tables.leg_results(network, solution),
             result_tables.booking_limits(network, solution.buckets) if solution.buckets else None,
             result_tables.bid_prices(network, solution.bids) if solution.bids else None,
             result_tables.frontier(network, solution.transformed.corners) if has_sets else None,
         )
+        allocation = result_tables.allocation(network, solution) if method == "lp" else None
     notices = (
         *network.notices,
         *_unused_options(settings),
+        *([] if method in DEFAULT_BUCKETS else unused_sd(network, f"by {method}")),
         *approximations(network, solution.transformed),
         *solution.notices,
     )
@@ -125,6 +130,7 @@ def optimize(
         network,
         settings,
         solution.gains,
+        allocation,
         notices=notices,
         summary=summary,
         _inputs=network.files,
@@ -164,10 +170,18 @@ def settings_record(network: Network, settings: Settings) -> dict[str, Any]:
 def _unused_options(settings: Settings) -> list[str]:
     unused = {
         "steps": settings.steps and settings.method not in DYNAMIC,
-        "all_frames": settings.all_frames and settings.method not in DYNAMIC,
+        "all_frames": settings.all_frames and settings.method == "lp",
         "buckets": settings.buckets and settings.method not in DEFAULT_BUCKETS,
     }
     return [f"The {name} option does nothing for {settings.method}." for name, idle in unused.items() if idle]
+
+
+def unused_sd(network: Network, where: str) -> list[str]:
+    """A notice, if some `sd` differs from that of Poisson demand."""
+    products = network.products
+    if np.allclose(products.variance, products.product_demand + products.price_demand, rtol=1e-9, atol=0):
+        return []
+    return [f"The sd column is not used {where}. Only the methods emsrb and davn use it, to set protections."]
 
 
 def approximations(network: Network, transformed: Transformed) -> list[str]:

@@ -8,8 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr
 
-from fareadj_jax.arrays import Floats, whole
-from fareadj_jax.control.availability import covers
+from fareadj_jax.arrays import Flags, Floats, whole
 from fareadj_jax.derivatives.chain import Chain
 from fareadj_jax.derivatives.spread import Spread, spread_of
 from fareadj_jax.derivatives.tangents import Directions
@@ -19,9 +18,9 @@ from fareadj_jax.io.result_tables import named
 from fareadj_jax.io.results import Results
 from fareadj_jax.io.writer import summary_of
 from fareadj_jax.limits import MAX_RUNS
-from fareadj_jax.methods import Settings, Stopwatch, solve
+from fareadj_jax.methods import Settings, Stopwatch, seats_available, solve
 from fareadj_jax.network import Network
-from fareadj_jax.optimization import approximations, check_network, settings_record
+from fareadj_jax.optimization import approximations, check_network, settings_record, unused_sd
 from fareadj_jax.optimizers.lp import blocked_paths
 from fareadj_jax.parallel.runtime import Hardware
 
@@ -88,7 +87,7 @@ def sensitivity(
     with seconds.timing("wrong_beta"):
         wrong = _wrong_beta(network, price_demand, scales * has_beta, settings, runs, seed) if runs else None
     no_beta = "No path has a sellup table, so there is no beta: per_beta is 0, and no wrong one is tried."
-    notices = (*network.notices, *doubts, *[no_beta] * (not has_beta))
+    notices = (*network.notices, *unused_sd(network, "by dp"), *doubts, *[no_beta] * (not has_beta))
     record = settings_record(network, settings) | {"beta_scales": scales, "runs": runs, "seed": seed}
     summary = summary_of(
         "sensitivity",
@@ -126,11 +125,13 @@ def _derivatives(
 ) -> tuple[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame | None], float, Floats, list[str]]:
     """The first three tables, the revenue, the price demand and notices. The large arrays end here."""
     solution = solve(network, settings, seconds)
-    transformed, exact_bid, lp_cost = solution.transformed, solution.bid_price, solution.lp.displacement_cost
+    transformed, exact_bid, lp = solution.transformed, solution.bid_price, solution.lp
+    now = np.flatnonzero(network.products.frame == 0)
+    is_open, bid_met = seats_available(network, solution, now) > 0, solution.bids_met
     del solution
     with seconds.timing("derivatives"):
         directions = Directions(network, transformed)
-        chain = Chain(network, directions.segments, lp_cost, settings)
+        chain = Chain(network, directions.segments, lp, settings)
         responses = {name: chain.respond(getattr(directions, name)()) for name in INPUTS}
         bid = chain.bids.result
         legs = {"leg": network.legs, "bid_price": bid}
@@ -140,7 +141,7 @@ def _derivatives(
     doubtful = None
     if (network.sellup.beta_se * network.sellup.demand).any():
         with seconds.timing("intervals"):
-            tangent, now = directions.per_beta_error(), np.flatnonzero(network.products.frame == 0)
+            tangent = directions.per_beta_error()
             spread = spread_of(chain, chain.respond(tangent))
             error = np.sqrt(np.maximum(spread.leg_variance, 0))
             legs["bid_price_se"] = error
@@ -149,7 +150,7 @@ def _derivatives(
                 "bid_price_high": bid + ERRORS * error,
             }
             own = (transformed.classes.value[now], directions.of_rows(tangent.value, now))
-            doubtful = _in_doubt(network, *own, exact_bid, spread)
+            doubtful = _in_doubt(network, *own, is_open, bid_met.next_seat if bid_met else exact_bid, spread)
     notices = approximations(network, transformed)
     if not chain.costs.converged:
         notices.append("The smoothed LP did not converge, so derivatives on connecting legs are rough.")
@@ -157,7 +158,9 @@ def _derivatives(
     return tables, chain.revenue.total, transformed.classes.price_demand, notices
 
 
-def _in_doubt(network: Network, value: Floats, moved: Floats, bid: Floats, spread: Spread) -> pl.DataFrame:
+def _in_doubt(
+    network: Network, value: Floats, moved: Floats, is_open: Flags, bid: Floats, spread: Spread
+) -> pl.DataFrame:
     """The current frame's classes whose margin over the bid prices has zero inside its interval."""
     products = network.products
     now = np.flatnonzero(products.frame == 0)
@@ -172,7 +175,7 @@ def _in_doubt(network: Network, value: Floats, moved: Floats, bid: Floats, sprea
         "adjusted_fare": value[kept],
         "bid_price": price[kept],
         "margin_se": error[kept],
-        "open": covers(value[kept], price[kept]),
+        "open": is_open[kept],
         "chance_open": ndtr((value - price)[kept] / error[kept]),
     }
     return pl.DataFrame(columns)

@@ -70,10 +70,11 @@ def in_fareadj(device: str | None, steps: int | None) -> Call:
     from fareadj_jax.optimizers.engine import solve_legs
     from fareadj_jax.optimizers.gains import leg_gains
     from fareadj_jax.optimizers.leg_products import leg_uses
+    from fareadj_jax.optimizers.valuation import displaced
     from fareadj_jax.parallel.runtime import Hardware
 
     network = fa.read_network(*legs.tables(*legs.products(LEGS)))
-    problem = (transform(network).segments, leg_uses(network, np.zeros(LEGS)), FRAMES)
+    problem = (transform(network).segments, leg_uses(network, displaced(network, np.zeros(LEGS))), FRAMES)
     fixed = leg_gains(*problem)._replace(poisson_steps=np.full((LEGS, FRAMES), steps or 0, np.int32))
 
     def call() -> np.ndarray:

@@ -43,8 +43,8 @@ def gradient(device: str | None) -> Callable[[], np.ndarray]:
 
     def call() -> np.ndarray:
         ways = Directions(network, transform(network))
-        cost = solve_lp(network, ways.segments).displacement_cost
-        chain = Chain(network, ways.segments, cost, Settings(hardware=Hardware(device)))
+        lp = solve_lp(network, ways.segments)
+        chain = Chain(network, ways.segments, lp, Settings(hardware=Hardware(device)))
         tangents = (ways.per_beta, ways.per_demand, ways.per_fare)
         return np.array([chain.respond(tangent(), with_bids=False).revenue for tangent in tangents])
 

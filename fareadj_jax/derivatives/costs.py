@@ -67,9 +67,13 @@ class SmoothCosts:
             change[self.free] = self.factors.solve(extra_sales[self.free])
         return change
 
-    def moved(self, tangent: Tangent) -> PathTotals:
-        """The change in each path's totals while the costs stay."""
-        return self._differentiate(tangent)[1]
+    def totals_at(self, cost: Floats) -> tuple[PathTotals, PathTotals]:
+        """Each path's totals at these costs, and their change with its price."""
+        return self._differentiate(None, cost)
+
+    def moved(self, tangent: Tangent, cost: Floats) -> PathTotals:
+        """The change in each path's totals while the costs stay at these."""
+        return self._differentiate(tangent, cost)[1]
 
     def _lay_out(self, segments: Segments) -> None:
         sellable = np.repeat(blocked_paths(self.network) == 0, np.diff(segments.path_start))
@@ -91,9 +95,9 @@ class SmoothCosts:
         pairs = ((products.value, index), (products.demand, index), (products.value, top))
         return tuple(np.where(places >= 0, column[places], 0) for column, places in pairs)
 
-    def _differentiate(self, change: Tangent | None) -> tuple[PathTotals, PathTotals]:
+    def _differentiate(self, change: Tangent | None, cost: Floats) -> tuple[PathTotals, PathTotals]:
         """The totals, and their change with the products or, given none, with each path's price."""
-        price = (self.uses.T @ self.cost)[self.path]
+        price = (self.uses.T @ cost)[self.path]
 
         def run(first: int) -> Floats:
             pieces = slice(first, first + PIECES_AT_ONCE)
@@ -111,7 +115,7 @@ class SmoothCosts:
         return PathTotals(*by_path[:2]), PathTotals(*by_path[2:])
 
     def _linearise(self) -> None:
-        self.totals, self.per_price = self._differentiate(None)
+        self.totals, self.per_price = self.totals_at(self.cost)
         if len(self.free):
             uses = self.uses[self.free]
             bend = uses @ diags_array(-self.per_price.sales) @ uses.T

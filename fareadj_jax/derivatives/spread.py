@@ -22,9 +22,8 @@ class Spread(NamedTuple):
 
 
 def spread_of(chain: Chain, response: Response) -> Spread:
-    assert response.bid_price is not None
     costs, path_legs, by_cost = chain.costs, chain.network.path_legs, chain.bids_by_cost
-    direct, sales = chain.matrix(response.bid_price), costs.uses * response.sales[None]
+    direct, sales = response.bid_price, costs.uses * response.sales[None]
     # Legs that no paths connect cannot affect each other, so one column serves one leg of every group.
     group = chain.network.leg_groups()
     sizes, column = np.bincount(group), np.empty(len(group), int)

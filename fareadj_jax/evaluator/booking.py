@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from fareadj_jax.arrays import compiled
 from fareadj_jax.control.availability import covers
-from fareadj_jax.evaluator.policies import BidTables, Limits, Switches
+from fareadj_jax.evaluator.policies import CLOSED, BidTables, Limits, Switches
 from fareadj_jax.evaluator.requests import (
     CELL_SHIFT,
     KIND_SHIFT,
@@ -33,7 +33,8 @@ class Stock(NamedTuple):
     """By run and leg. The last leg stands for none, and never fills."""
 
     seats: Any
-    limit: Any  # with a last axis for the buckets, or None under bid prices
+    limit: Any = None  # with a last axis for the buckets; this and the next are None under bid prices
+    frame: Any = None  # for which the limits were set
 
 
 @compiled("widths")
@@ -64,7 +65,11 @@ def book(
             bucket = lax.dynamic_slice(
                 controls.bucket, (copy, first, 0 * first), (1, widths.switches, len(legs))
             )[0]
-            limit = _at(stock.limit, legs)
+            # A leg's first request in a frame sets its limits, from the seats then left.
+            frame = jnp.maximum(_at(stock.frame, legs), place[5])
+            withheld = _at(controls.withheld, (copy, frame - controls.first_frame, legs))
+            renewed = jnp.clip(left[:, None] - withheld, 0, CLOSED).astype(withheld.dtype)
+            limit = jnp.where((frame > _at(stock.frame, legs))[:, None], renewed, _at(stock.limit, legs))
             allowed = bucket < (limit > 0).sum(1, dtype=jnp.int16)[None]
             is_open = (value >= 0) & (allowed | ~is_leg[None]).all(1)
         is_open &= (jnp.arange(widths.switches) < end - first) & (left > 0).all()
@@ -76,7 +81,10 @@ def book(
         stock = stock._replace(seats=stock.seats.at[legs].set(left - sold, mode="promise_in_bounds"))
         if isinstance(controls, Limits):
             after = _after_sale(limit, bucket[jnp.maximum(chosen, 0)], sold)
-            stock = stock._replace(limit=stock.limit.at[legs].set(after, mode="promise_in_bounds"))
+            stock = stock._replace(
+                limit=stock.limit.at[legs].set(after, mode="promise_in_bounds"),
+                frame=stock.frame.at[legs].set(frame, mode="promise_in_bounds"),
+            )
         return stock, jnp.where(chosen >= 0, place[0] + chosen, -1)
 
     def step(index: Array, carry: tuple[Stock, Array]) -> tuple[Stock, Array]:

@@ -1,17 +1,18 @@
 """A method's controls as tables for the booking loop: the first ones, or new ones for each run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fareadj_jax.arrays import Floats, Ints
-from fareadj_jax.frontier.transformed import Classes, Segments, Transformed
+from fareadj_jax.control.ceiling import unbeatable_raised
+from fareadj_jax.frontier.transformed import Segments, Transformed
 from fareadj_jax.methods import DYNAMIC, Settings, leg_problems, static_buckets
 from fareadj_jax.network import Inventory, Network
+from fareadj_jax.optimizers.buckets import ToCome
 from fareadj_jax.optimizers.engine import solve_legs
-from fareadj_jax.optimizers.gains import Gains
-from fareadj_jax.optimizers.lp import solve_lp
+from fareadj_jax.optimizers.lp import LpSolution, solve_lp
 from fareadj_jax.parallel import ragged
 
 CLOSED = np.iinfo(np.int16).max
@@ -35,7 +36,8 @@ class BidTables(NamedTuple):
 
 class Limits(NamedTuple):
     bucket: Any  # [copies, rows, most legs]
-    limit: Any  # [copies, legs + 1, buckets]
+    withheld: Any  # [copies, frames, legs + 1, buckets]: the seats that a bucket must leave to better ones
+    first_frame: Any
 
 
 class Policy(NamedTuple):
@@ -46,6 +48,14 @@ class Policy(NamedTuple):
 
 def switches(network: Network, transformed: Transformed, method: str) -> Switches:
     """Bid prices choose among the efficient offer sets, nested or not. Booking limits open class by class."""
+    found = _offer_sets(network, transformed, method)
+    if method not in DYNAMIC:
+        return found
+    path = network.products.path[network.products.cell_start[:-1]].repeat(np.diff(found.cell_start))
+    return found._replace(value=unbeatable_raised(network, transformed.segments, path, found.value))
+
+
+def _offer_sets(network: Network, transformed: Transformed, method: str) -> Switches:
     cell_start, segments, corners = network.products.cell_start, transformed.segments, transformed.corners
     own = np.uint64(1) << ragged.spans(0 * cell_start[1:], np.diff(cell_start)).astype(np.uint64)
     added = np.diff(segments.cell_start) - np.diff(cell_start)
@@ -79,38 +89,38 @@ class Contender:
         if settings.method == "lp":
             return Policy(BidTables(np.repeat(lp.displacement_cost, seats.ravel()), leg_start, 0), lp.revenue)
         if settings.method not in DYNAMIC:
-            return Policy(self._limits(inventory, to_come, lp.displacement_cost, len(seats)), lp.revenue)
+            return Policy(self._limits(inventory, to_come, lp, edges), lp.revenue)
         steps = None if settings.steps is None else np.rint(to_come * settings.steps).astype(int)
         legs = leg_problems(inventory, segments, lp, settings, steps, certify=not edges[0])
         cuts = np.append(edges, np.arange(np.floor(edges[-1]) + 1, frames + 1))
         frame, length = cuts[:-1].astype(int), np.diff(cuts)
         steps = None if settings.steps is None else np.rint(length * settings.steps).astype(int)
-        gains = _sliced(legs.gains, frame, length / to_come[frame])
+        gains = legs.gains.sliced(frame, length / to_come[frame])
         price = solve_legs(gains, inventory.seats_left, steps, settings.hardware, all_frames=True).price
         table = np.zeros((len(edges), price.shape[1]), settings.hardware.precision)
         table[: len(price)] = price[: len(edges)]
         return Policy(BidTables(table.ravel(), leg_start, price.shape[1]), legs.upper_bound, legs.notices)
 
-    def _limits(self, inventory: Inventory, to_come: Floats, cost: Floats, copies: int) -> Limits:
-        network, classes = self.network, self.transformed.classes
-        share, legs = to_come[network.products.frame], len(network.legs)
-        columns = {
-            "value": classes.value,
-            "demand": classes.demand * share,
-            "variance": classes.variance * share,
-        }
-        left: Classes = replace(
-            classes, **{name: np.tile(column, copies) for name, column in columns.items()}
+    def _limits(self, inventory: Inventory, to_come: Floats, lp: LpSolution, edges: Floats) -> Limits:
+        network, classes, legs = self.network, self.transformed.classes, len(self.network.legs)
+        copies, first_frame = len(inventory.legs) // legs, int(edges[0])
+        frames, share = int(np.ceil(edges[-1])) - first_frame, to_come[network.products.frame]
+        rows = ToCome(
+            path_start=_repeated(network.path_start, copies),
+            value=np.tile(classes.value, copies),
+            demand=np.tile(classes.demand * share, copies),
+            variance=np.tile(classes.variance * share, copies),
+            frame=np.tile(network.products.frame - first_frame, copies),
+            frames=frames,
         )
-        buckets = static_buckets(inventory, _repeated(network.path_start, copies), left, cost, self.settings)
-        leg = ragged.owners(buckets.start)
-        rank = np.arange(len(leg)) - buckets.start[leg]
-        limit = np.zeros(
-            (copies, legs + 1, int(ragged.size_class(rank.max(initial=0) + 1, (16, 64, 256)))), np.int16
-        )
-        limit[leg // legs, leg % legs, rank] = buckets.booking_limit
-        bucket = np.append(rank, CLOSED).astype(np.int16)[buckets.of_row]
-        return Limits(bucket.reshape(copies, len(share), -1), limit)
+        buckets = static_buckets(inventory, rows, lp, self.settings)
+        leg = ragged.owners(buckets.pooled.start)
+        rank = np.arange(len(leg)) - buckets.pooled.start[leg]
+        width = int(ragged.size_class(rank.max(initial=0) + 1, (16, 64, 256)))
+        withheld = np.full((copies, frames, legs + 1, width), CLOSED, np.int16)
+        withheld[leg // legs, :, leg % legs, rank] = (inventory.seats_left[leg] - buckets.booking_limit).T
+        bucket = np.append(rank, CLOSED).astype(np.int16)[buckets.pooled.of_row]
+        return Limits(bucket.reshape(copies, len(share), -1), withheld, first_frame)
 
 
 def _repeated(start: Ints, copies: int) -> Ints:
@@ -132,18 +142,3 @@ def _copied_segments(segments: Segments, to_come: Floats, copies: int) -> Segmen
     starts = (_repeated(start, copies) for start in segments[:3])
     columns = (segments.frame, segments.value, segments.demand * to_come[segments.frame])
     return Segments._make([*starts, *(np.tile(column, copies) for column in columns)])
-
-
-def _sliced(gains: Gains, frame: Ints, share: Floats) -> Gains:
-    """Each of these shares of a frame as a frame of its own."""
-    legs, frames = gains.requests.shape
-    cell = (np.arange(legs)[:, None] * frames + frame).ravel()
-    counts = np.diff(gains.start)[cell]
-    item = ragged.spans(gains.start[cell], counts)
-    return gains._replace(
-        start=ragged.starts(counts),
-        value=gains.value[item],
-        demand=gains.demand[item] * np.repeat(np.tile(share, legs), counts),
-        requests=gains.requests[:, frame] * share,
-        poisson_steps=np.ceil(gains.poisson_steps[:, frame] * share).astype(np.int32),
-    )

@@ -24,7 +24,7 @@ DRAWN_AT_ONCE = 1 << 19
 class Choices(NamedTuple):
     """What the booking loop needs to know of the demand."""
 
-    cells: Ints  # [cells, (first row, rows, path, first listed set, end of them)]
+    cells: Ints  # [cells, (first row, rows, path, first listed set, end of them, frame)]
     path_legs: Ints  # padded with the number of legs
     weight: Floats  # by class: of each logit segment, and then the purchase chances under each listed set
     set_bits: NDArray[np.uint64]  # rising in each cell
@@ -115,8 +115,9 @@ def passenger_types(network: Network, price_demand: Floats, steps: int | None) -
     rates.append(most[most > 0])
     chances = sales / np.repeat(np.where(most > 0, most, 1)[offers.cell], sizes[offers.cell])
     by_bits = np.lexsort((offers.open_bits, offers.cell))
+    cells = [first, sizes, products.path[first], listed[:-1], listed[1:], products.frame[first]]
     choices = Choices(
-        np.stack([first, sizes, products.path[first], listed[:-1], listed[1:]], axis=1).astype(np.int32),
+        np.stack(cells, axis=1).astype(np.int32),
         np.where(network.path_legs < 0, len(network.legs), network.path_legs).astype(np.int32),
         np.append(weight, chances),
         offers.open_bits[by_bits],

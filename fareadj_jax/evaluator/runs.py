@@ -99,7 +99,7 @@ class _Trial:
         network, classes = self.network, len(self.network.classes)
         fare, fare_class = network.products.fare, network.products.fare_class
         seats = np.tile(np.append(network.seats_left, NEVER_FULL).astype(np.int32), (size, 1))
-        stocks = [Stock(seats, None) for _ in self.contenders]
+        stocks = [Stock(seats) for _ in self.contenders]
         totals = [(np.zeros(counted), np.zeros(classes), np.zeros(classes)) for _ in self.contenders]
         for stage, edges in enumerate(self.edges):
             controls = [
@@ -125,8 +125,9 @@ class _Trial:
 
     def _restocked(self, stock: Stock, controls: BidTables | Limits) -> Stock:
         if isinstance(controls, Limits):
+            limit = np.zeros((len(stock.seats), *controls.withheld.shape[2:]), np.int16)
             stock = Stock(
-                stock.seats, np.broadcast_to(controls.limit, (len(stock.seats), *controls.limit.shape[1:]))
+                stock.seats, limit, np.full(limit.shape[:2], int(controls.first_frame) - 1, np.int32)
             )
         placed: Stock = jax.device_put(stock, self.device)
         return placed

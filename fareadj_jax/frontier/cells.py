@@ -163,12 +163,10 @@ def _transform(
         pools = (carries[:, None] & together) | (idle[:, None] & alone)
         if not adjust:
             by_fare, increments = _fare_order_demand(offered, sales.sum(1), rank, cell.real)
-            # Otherwise a step sells at the cheapest fare then open, so that only listed sets are offered.
-            cheapest = jnp.where(chain.offered, cell.fare[None], jnp.inf).min(1)
-            stepwise = jnp.where(chain.offered.any(0), cheapest[jnp.argmax(chain.offered, 0)], -jnp.inf)
-            value, demand = jnp.where(by_fare, cell.fare, stepwise), jnp.where(by_fare, increments, demand)
-            pools = jnp.where(by_fare, alone, pools)
-            efficient = value >= 0
+            stepwise = _stepwise_face_fares(cell.fare, offered, sales, chain)
+            value = jnp.where(by_fare, cell.fare, stepwise[0])
+            demand = jnp.where(by_fare, increments, stepwise[1])
+            pools, efficient = alone, value >= 0
         return exact, nesting_loss(exact, chain), value, demand, efficient, pools
 
     return jax.vmap(one)(cells)
@@ -192,6 +190,21 @@ def _candidates(cell: Cell, shape: Shape, rank: Array) -> Array:
     chain = lax.scan(open_best, jnp.zeros(shape.classes, bool), length=shape.classes)[1]
     by_fare = rank[None] <= jnp.arange(shape.classes)[:, None]
     return jnp.concatenate([chain, by_fare]) & cell.real[None]
+
+
+def _stepwise_face_fares(fare: Array, offered: Array, sales: Array, chain: Hull) -> tuple[Array, Array]:
+    """Values and demands where the listed sets do not open class by class in fare order.
+
+    Classes that open together are valued at their mean face fare, and no step above an earlier one, so that
+    only listed sets are ever offered. They share the step's demand as they share its sales.
+    """
+    step, opens = jnp.argmax(chain.offered, 0), chain.offered.any(0)
+    listed = jnp.argmax((chain.offered[:, None] == offered[None]).all(2), 1)
+    is_new = (step[None] == jnp.arange(len(listed))[:, None]) & opens[None]
+    sold = jnp.where(is_new, sales[listed], 0)
+    share = ratio(sold, sold.sum(1, keepdims=True), is_new / jnp.maximum(is_new.sum(1, keepdims=True), 1))
+    mean_fare = lax.cummin(jnp.where(is_new.any(1), (share * fare[None]).sum(1), jnp.inf))
+    return jnp.where(opens, mean_fare[step], -jnp.inf), (share * chain.demand[:, None]).sum(0)
 
 
 def _fare_order_demand(offered: Array, demand: Array, rank: Array, real: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from fareadj_jax.methods import Solution, seats_available
 from fareadj_jax.network import Network
 from fareadj_jax.optimizers.buckets import Buckets
 from fareadj_jax.optimizers.engine import BidPrices
+from fareadj_jax.optimizers.lp import accepted_demand
 from fareadj_jax.parallel import ragged
 
 
@@ -24,21 +25,27 @@ def days(network: Network, frame: Ints) -> np.ndarray:
     return (days_prior.astype(np.int64) if (days_prior % 1 == 0).all() else days_prior)[frame]
 
 
-def adjusted_fares(network: Network, classes: Classes) -> pl.DataFrame:
+def _rows(network: Network) -> pl.DataFrame:
     products = network.products
-    adjusted = pl.Series(classes.value)
-    adjusted = pl.select(pl.when(adjusted.is_finite()).then(adjusted)).to_series()
     return pl.DataFrame(
         {
             "path": named(network.paths, products.path),
             "class": named(network.classes, products.fare_class),
             "days_prior": days(network, products.frame),
-            "fare": products.fare,
-            "adjusted_fare": adjusted,
-            "adjusted_demand": classes.demand,
-            "efficient": classes.efficient,
-            "fare_modifier": pl.Series(products.fare) - adjusted,
         }
+    )
+
+
+def adjusted_fares(network: Network, classes: Classes, *, adjust: bool) -> pl.DataFrame:
+    fare = network.products.fare
+    adjusted = pl.Series(classes.value if adjust else fare)
+    adjusted = pl.select(pl.when(pl.Series(classes.value).is_finite()).then(adjusted)).to_series()
+    return _rows(network).with_columns(
+        fare=fare,
+        adjusted_fare=adjusted,
+        adjusted_demand=classes.demand,
+        efficient=classes.efficient,
+        fare_modifier=pl.Series(fare) - adjusted,
     )
 
 
@@ -78,24 +85,49 @@ def leg_results(network: Network, solution: Solution) -> pl.DataFrame:
 
 
 def booking_limits(network: Network, buckets: Buckets) -> pl.DataFrame:
-    leg = ragged.owners(buckets.start)
+    pooled, frames = buckets.pooled, len(buckets.protection)
+    leg, frame, rank = _by_leg_and_frame(pooled.start, frames)
+    place = (frame, pooled.start[leg] + rank)
     return pl.DataFrame(
         {
             "leg": named(network.legs, leg),
-            "bucket": np.arange(len(leg)) - buckets.start[leg] + 1,
-            "value": buckets.value,
-            "demand": buckets.demand,
-            "protection": buckets.protection,
-            "booking_limit": buckets.booking_limit,
+            "bucket": rank + 1,
+            "value": pooled.value[place],
+            "demand": pooled.demand[place],
+            "protection": buckets.protection[place],
+            "booking_limit": buckets.booking_limit[place],
+            "days_prior": days(network, frame),
         }
     )
 
 
-def bid_prices(network: Network, bids: BidPrices) -> pl.DataFrame:
-    frames, seats = len(bids.price), np.diff(bids.start)
-    counts = np.repeat(seats, frames)
+def _by_leg_and_frame(start: Ints, frames: int) -> tuple[Ints, Ints, Ints]:
+    """A row for each of a leg's items in each frame: its leg, its frame and its place among those items."""
+    counts = np.repeat(np.diff(start), frames)
     leg, frame = np.divmod(ragged.owners(ragged.starts(counts)), frames)
-    seat = ragged.spans(np.zeros(len(counts), int), counts)
+    return leg, frame, ragged.spans(np.zeros(len(counts), int), counts)
+
+
+def allocation(network: Network, solution: Solution) -> pl.DataFrame:
+    """The LP's sales in each path and frame go to its classes by falling adjusted fare."""
+    products, classes, segments = (
+        network.products,
+        solution.transformed.classes,
+        solution.transformed.segments,
+    )
+    seats = accepted_demand(network, segments, solution.lp)
+    if len(seats) > len(products.fare):  # some cells sell offer sets that are not nested
+        sold = ragged.reduce_groups(np.add, seats, segments.cell_start)
+        order = ragged.order_within(products.cell_start, -classes.value, stable=True)
+        demand, cell = (classes.demand * (classes.value > 0))[order], ragged.owners(products.cell_start)
+        ahead = np.cumsum(demand) - demand
+        seats = np.empty(len(order))
+        seats[order] = np.clip(sold[cell] - (ahead - ahead[products.cell_start[cell]]), 0, demand)
+    return _rows(network).with_columns(seats=seats)
+
+
+def bid_prices(network: Network, bids: BidPrices) -> pl.DataFrame:
+    leg, frame, seat = _by_leg_and_frame(bids.start, len(bids.price))
     return pl.DataFrame(
         {
             "leg": named(network.legs, leg),

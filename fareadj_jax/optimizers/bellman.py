@@ -13,6 +13,7 @@ from fareadj_jax.arrays import Numbers, aligned, checked, compiled, is_traced, r
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.frontier.ladder import adjust_fares
 from fareadj_jax.limits import MAX_REQUESTS, MAX_SEATS
+from fareadj_jax.optimizers.derivative_guards import nan_unless, once_differentiable
 from fareadj_jax.optimizers.recursion import (
     DISCRETE,
     POISSON,
@@ -50,7 +51,8 @@ def bellman(fare: Numbers, demand: Numbers, *, seats: int, steps: int | None = N
     """Solve a leg exactly for independent demand, and so for any demand once it is transformed.
 
     In each period, `J(x) += sum over k of demand[k] / steps * max(0, fare[k] - (J(x) - J(x-1)))`,
-    from J = 0 at departure back to now. Forward and reverse differentiation both work.
+    from J = 0 at departure back to now. Forward and reverse mode both give first
+    derivatives, and higher ones are refused.
 
     Args:
         fare: [classes] or [..., frames, classes], face or adjusted, in any order. Frame 0 is now. For a
@@ -96,8 +98,22 @@ def pricing_dp(
     fare, price_demand = jnp.atleast_2d(fare), jnp.atleast_2d(price_demand)
     adjusted = adjust_fares(fare, price_demand=price_demand)
     solution = bellman(adjusted.fare, adjusted.demand, seats=seats, steps=steps)
-    is_open = adjusted.fare[..., None, :] * (1 + rounding(fare)) >= solution.bid_price[..., None]
+    met = solution.bid_price
+    if steps is not None:
+        met = _after_first_period(*lax.stop_gradient((adjusted.fare, adjusted.demand, met)), int(steps))
+    is_open = adjusted.fare[..., None, :] * (1 + rounding(fare)) >= met[..., None]
     return PricingSolution(*solution, jnp.where(is_open, fare[..., None, :], jnp.inf).min(-1))
+
+
+@compiled("steps")
+def _after_first_period(fare: Array, demand: Array, bid_price: Array, steps: int) -> Array:
+    """Each frame's bid prices one period after its start, which are those that its first request meets."""
+    at_end = jnp.concatenate([bid_price[..., 1:, :], jnp.zeros_like(bid_price[..., :1, :])], axis=-2)
+    rate = jnp.where(fare > 0, demand, 0) * (steps - 1) / steps
+    falling, rate = lax.sort((-jnp.maximum(fare, 0), rate), num_keys=1)
+    gain = gain_of_products(jnp.moveaxis(-falling, -1, 0), jnp.moveaxis(rate, -1, 0))
+    periods = jnp.full(at_end.shape[:-1], steps - 1, jnp.int32)
+    return advance(State(at_end, at_end, jnp.zeros_like(at_end)), gain, DISCRETE, periods, periods.max()).bid
 
 
 @compiled("seats", "steps")
@@ -126,8 +142,9 @@ def _solve_leg(fare: Array, demand: Array, seats: int, steps: int | None) -> Leg
     # An empty frame still takes a step, so that the derivative by its demand is right.
     counts = jnp.where(valid, jnp.maximum(counts, 1), 0).astype(jnp.int32)
     scheme = POISSON if steps is None else DISCRETE
+    fare, demand = once_differentiable((nan_unless(valid, fare), nan_unless(valid, demand)))
     bids = _bid_prices(scheme, max(seats, 1), fare, demand, counts, _largest_in_batch(counts))[:, :seats]
-    bids = jnp.where(valid, bids, jnp.nan)
+    bids = nan_unless(valid, bids)
     return LegSolution(bids[0].sum(), bids, valid)
 
 

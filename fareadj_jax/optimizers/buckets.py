@@ -1,7 +1,8 @@
 """The static optimisers: pool each leg's products into buckets by value, and run EMSRb on them.
 
 Every class of every frame still to come is a product. With prorated fares this is leg EMSRb, and with
-displacement costs it is DAVN.
+displacement costs it is DAVN. A product stays in one bucket, and each frame has protections of its own, from
+the demand that is then still to come.
 """
 
 from typing import NamedTuple
@@ -11,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from fareadj_jax.arrays import Floats, Ints
-from fareadj_jax.frontier.transformed import Classes
 from fareadj_jax.network import Inventory
 from fareadj_jax.optimizers.emsrb import ranked_emsrb
-from fareadj_jax.optimizers.leg_products import LegUses
+from fareadj_jax.optimizers.leg_products import LegUses, leg_uses
+from fareadj_jax.optimizers.lp import DUAL_ERROR, LpSolution
+from fareadj_jax.optimizers.valuation import displaced, prorated
 from fareadj_jax.parallel import ragged
 from fareadj_jax.parallel.runtime import for_each, in_threads
 
@@ -22,93 +24,165 @@ from fareadj_jax.parallel.runtime import for_each, in_threads
 TIE = 1e-9
 WIDTHS = (16, 64, 256)
 ENTRIES = 16_384
+# A bucket's products gain the leg something, gain only other legs something, or lose revenue outright.
+GAINFUL, DISPLACED, CLOSED = range(3)
 
 
-class Buckets(NamedTuple):
-    """Buckets leg by leg, by falling value."""
+class ToCome(NamedTuple):
+    """The demand for each row of the network, and the frames for which protections are wanted."""
 
-    start: Ints
+    path_start: Ints
     value: Floats
     demand: Floats
-    protection: Floats
-    booking_limit: Ints
-    bid_price: Floats  # for each leg
+    variance: Floats
+    frame: Ints  # counted from the first that is wanted
+    frames: int
+
+
+class Pooled(NamedTuple):
+    """Buckets leg by leg, from the best down. The amounts [frames, buckets] are from each frame on."""
+
+    start: Ints
+    kind: Ints
+    value: Floats
+    demand: Floats
+    variance: Floats
     of_row: Ints  # [rows, most legs]: the row's bucket on each leg of its path, or -1
 
 
-def solve_buckets(
-    network: Inventory, path_start: Ints, classes: Classes, uses: LegUses, most: int
-) -> Buckets:
-    of_row = np.full((len(classes.value), network.path_legs.shape[1]), -1, np.int32)
+class Buckets(NamedTuple):
+    pooled: Pooled
+    protection: Floats  # [frames, buckets]
+    booking_limit: Ints  # [frames, buckets], if the frame began with the seats that are left now
+    bid_price: Floats  # for each leg, now
 
-    def pool(legs: slice) -> tuple[Ints, Ints, Ints, tuple[Ints, Floats, Floats, Floats]]:
-        items = uses.items(legs, path_start, classes.value)
-        kept = np.flatnonzero(np.isfinite(items.value))
-        start = np.searchsorted(kept, items.start)
-        kept = kept[ragged.order_within(start, -items.value[kept])]
-        row, value, sellable = items.item[kept], items.value[kept], items.sellable[kept]
-        demand, variance = classes.demand[row] * sellable, classes.variance[row] * sellable
-        edges = _bucket_starts(start, value, demand, most)
-        bucket = ragged.owners(edges)
-        total, top = ragged.reduce_groups(np.add, demand, edges), value[edges[:-1]]
-        shortfall = ragged.reduce_groups(np.add, demand * (value - top[bucket]), edges)
-        mean = top + np.divide(shortfall, total, out=np.zeros_like(total), where=total > 0)
-        pooled = (
-            np.diff(np.searchsorted(edges, start)),
-            mean,
-            total,
-            ragged.reduce_groups(np.add, variance, edges),
-        )
-        return row, uses.position[items.use[kept]], bucket, pooled
 
-    parts, so_far = [], 0
-    for row, position, bucket, pooled in in_threads(
-        "Filling buckets", pool, ragged.slices(uses.item_counts(path_start))
-    ):
-        of_row[row, position] = bucket + so_far
-        so_far += len(pooled[1])
-        parts.append(pooled)
-    counts, value, demand, variance = (np.concatenate(column) for column in zip(*parts, strict=True))
-    start = ragged.starts(counts)
-    return Buckets(
-        start, value, demand, *_protect(start, value, demand, variance, network.seats_left), of_row
+def davn_buckets(network: Inventory, rows: ToCome, lp: LpSolution, most: int) -> Buckets:
+    """The LP's marginal product is worth 0 to a leg with no cost, yet that leg must leave room for it."""
+    pooled = _pool(network, rows, leg_uses(network, displaced(network, lp.displacement_cost)), most)
+    gainful = np.stack(
+        [
+            ragged.reduce_groups(np.add, each * (pooled.kind == GAINFUL), pooled.start)
+            for each in pooled.demand
+        ]
+    )
+    planned = network.onto_legs(lp.sales)
+    takes_displaced = planned > gainful[0] + 1e-6
+    return _protect(
+        network, pooled, np.where(takes_displaced, gainful + network.seats_left - planned, np.inf)
     )
 
 
-def _bucket_starts(start: Ints, value: Floats, demand: Floats, most: int) -> Ints:
+def emsrb_buckets(network: Inventory, rows: ToCome, most: int) -> Buckets:
+    """No leg should protect seats for connections that another turns away, so a network is solved twice."""
+    uses = leg_uses(network, prorated(network))
+    uncapped = np.full((rows.frames, len(network.legs)), np.inf)
+    if not network.has_connections:
+        return _protect(network, _pool(network, rows, uses, most), uncapped)
+    alone = _protect(network, _pool(network, rows._replace(frames=1), uses, most), uncapped[:1])
+    return _protect(network, _pool(network, rows, uses, most, _let_through(alone)), uncapped)
+
+
+def _let_through(buckets: Buckets) -> Floats:
+    """[rows, most legs]: the share of a row's demand that reaches each leg, where another leg takes less."""
+    demand, limit = buckets.pooled.demand[0], buckets.booking_limit[0]
+    accepted = np.append(np.minimum(limit / np.maximum(demand, 1e-9), 1), 1)[buckets.pooled.of_row]
+    least = accepted.min(1, keepdims=True)
+    closed_elsewhere = (accepted == 0).sum(1, keepdims=True) > (accepted == 0)
+    return np.where((least < accepted * (1 - TIE)) | closed_elsewhere, least, 1)
+
+
+def _pool(
+    network: Inventory, rows: ToCome, uses: LegUses, most: int, reaching: Floats | None = None
+) -> Pooled:
+    of_row = np.full((len(rows.value), network.path_legs.shape[1]), -1, np.int32)
+
+    def pool(legs: slice) -> tuple[tuple[Ints, Ints], Pooled]:
+        items = uses.items(legs, rows.path_start, rows.value)
+        kept = np.flatnonzero(np.isfinite(items.value))
+        start = np.searchsorted(kept, items.start)
+        value, kind = _worth(items.value[kept], rows.value[items.item[kept]])
+        below_the_rest = (kind == CLOSED) * 2 * abs(value).max(initial=0)
+        order = ragged.order_within(start, below_the_rest - value)
+        kept, value, kind = kept[order], value[order], kind[order]
+        row, position = items.item[kept], uses.position[items.use[kept]]
+        reach = items.sellable[kept] * (1.0 if reaching is None else reaching[row, position])
+        demand = rows.demand[row] * reach
+        edges = _bucket_starts(start, value, demand, kind, most)
+        bucket, top = ragged.owners(edges), value[edges[:-1]]
+        slot = np.clip(rows.frame[row], 0, rows.frames - 1).astype(np.int64) * len(top) + bucket
+
+        def to_come(amount: Floats) -> Floats:
+            by_frame = np.bincount(slot, amount, rows.frames * len(top)).reshape(rows.frames, len(top))
+            return np.cumsum(by_frame[::-1], axis=0, dtype=float)[::-1]
+
+        total, shortfall = to_come(demand), to_come(demand * (value - top[bucket]))
+        mean = top + np.divide(shortfall, total, out=np.zeros_like(total), where=total > 0)
+        variance = to_come(rows.variance[row] * reach)
+        return (row, position), Pooled(
+            np.searchsorted(edges, start), kind[edges[:-1]], mean, total, variance, bucket
+        )
+
+    parts, so_far = [], 0
+    for place, part in in_threads("Filling buckets", pool, ragged.slices(uses.item_counts(rows.path_start))):
+        of_row[place] = part.of_row + so_far
+        so_far += len(part.kind)
+        parts.append((np.diff(part.start), part.kind, part.value, part.demand, part.variance))
+    counts, kind, value, demand, variance = (
+        np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
+    )
+    return Pooled(ragged.starts(counts), kind, value, demand, variance, of_row)
+
+
+def _worth(to_leg: Floats, adjusted_fare: Floats) -> tuple[Floats, Ints]:
+    """Values to the leg, in which what is 0 but for rounding is 0, and their kinds."""
+    value = np.where(abs(to_leg) <= DUAL_ERROR * adjusted_fare, 0, to_leg)
+    return value, np.select([adjusted_fare < 0, value > 0], [CLOSED, GAINFUL], DISPLACED).astype(np.int8)
+
+
+def _bucket_starts(start: Ints, value: Floats, demand: Floats, kind: Ints, most: int) -> Ints:
     """One bucket for each distinct value or, on a leg with more than `most` of them, for each band."""
     if not len(value):
         return np.zeros(1, int)
     leg = ragged.owners(start)
     top = np.maximum(value[start[leg]], 0)
-    sells = value >= 0
     is_new = np.ones(len(value), bool)
-    is_new[1:] = (leg[1:] != leg[:-1]) | (value[:-1] - value[1:] > TIE * top[1:]) | (sells[1:] != sells[:-1])
+    is_new[1:] = (leg[1:] != leg[:-1]) | (value[:-1] - value[1:] > TIE * top[1:]) | (kind[1:] != kind[:-1])
     distinct = np.cumsum(is_new) - 1
     head = np.flatnonzero(is_new)[distinct]
-    ahead = np.concatenate([[0], np.cumsum(demand * sells)])
+    ahead = np.concatenate([[0], np.cumsum(demand * (kind == GAINFUL))])
     # Bands are even in the mean of demand's share and value's, so none is crowded and none is wide.
     by_demand = (ahead[head] - ahead[start[leg]]) / np.maximum(np.diff(ahead[start])[leg], 1e-6)
     by_value = 1 - np.maximum(value[head], 0) / np.where(top > 0, top, 1)
-    band = np.minimum(((by_demand + by_value) / 2 * (most - 1) + 1e-6).astype(int), most - 2)
+    others = np.sum([np.bincount(leg, kind == each) > 0 for each in (DISPLACED, CLOSED)], axis=0)
+    bands = np.maximum(most - np.maximum(others, 1), 1)[leg]
+    band = np.minimum(((by_demand + by_value) / 2 * bands + 1e-6).astype(int), bands - 1)
+    band = np.where(kind == GAINFUL, band, most + kind.astype(int))
+    if most == 2:  # no bucket is left for the displaced products where some are closed
+        band[(kind == DISPLACED) & (others[leg] == 2)] = 0
     crowded = np.bincount(leg, is_new)[leg] > most
-    return ragged.run_starts(leg, np.where(crowded, np.where(sells, band, most - 1), distinct))
+    return ragged.run_starts(leg, np.where(crowded, band, distinct))
 
 
-def _protect(
-    start: Ints, value: Floats, demand: Floats, variance: Floats, seats: Ints
-) -> tuple[Floats, Ints, Floats]:
-    protection, limit, bid_price = np.zeros(len(value)), np.zeros(len(value), int), np.zeros(len(seats))
-    counts = np.diff(start)
+def _protect(network: Inventory, pooled: Pooled, most_protected: Floats) -> Buckets:
+    """EMSRb for each frame and leg, with protections up to `most_protected` [frames, legs]."""
+    frames, buckets = pooled.value.shape
+    fare = np.where(pooled.kind == CLOSED, -1, np.maximum(pooled.value, 0)).ravel()
+    demand, variance = pooled.demand.ravel(), pooled.variance.ravel()
+    first = (np.arange(frames)[:, None] * buckets + pooled.start[:-1]).ravel()
+    counts, seats = np.tile(np.diff(pooled.start), frames), np.tile(network.seats_left * 1.0, frames)
+    protection, limit, bid_price = np.zeros(len(fare)), np.zeros(len(fare), int), np.zeros(len(seats))
 
     def run(batch: tuple[Ints, int]) -> None:
-        legs = batch[0].take(np.arange(max(1, ENTRIES // batch[1])), mode="clip")
-        index, real = (part.T for part in ragged.padded(start[legs], counts[legs], batch[1]))
-        products = (np.where(real, value[index], -1), demand[index], variance[index], seats[legs] * 1.0)
-        limits = jax.device_get(ranked_emsrb(*map(jnp.asarray, products)))
+        nests = batch[0].take(np.arange(max(1, ENTRIES // batch[1])), mode="clip")
+        index, real = (part.T for part in ragged.padded(first[nests], counts[nests], batch[1]))
+        products = (np.where(real, fare[index], -1), demand[index], variance[index])
+        inputs = (*products, seats[nests], most_protected.ravel()[nests])
+        limits = jax.device_get(ranked_emsrb(*map(jnp.asarray, inputs)))
         protection[index[real]] = limits.protection[real]
         limit[index[real]] = limits.booking_limit[real]
-        bid_price[legs] = limits.bid_price
+        bid_price[nests] = limits.bid_price
 
     for_each("Protecting seats", run, ragged.blocks(ragged.size_class(counts, (0, *WIDTHS)), ENTRIES))
-    return protection, limit, bid_price
+    shape = pooled.value.shape
+    return Buckets(pooled, protection.reshape(shape), limit.reshape(shape), bid_price[: len(network.legs)])

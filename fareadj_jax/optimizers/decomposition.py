@@ -12,10 +12,13 @@ from jaxtyping import Bool, Float
 from fareadj_jax.arrays import Ints, Numbers, compiled, is_traced, rounding, whole
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.limits import MAX_REQUESTS, MAX_SEATS
+from fareadj_jax.network import Inventory
 from fareadj_jax.optimizers.bellman import MOST_STEPS, bellman
+from fareadj_jax.optimizers.derivative_guards import nan_unless
 from fareadj_jax.optimizers.exact import Routes, checked_network
 from fareadj_jax.optimizers.network_revenue import network_revenue
 from fareadj_jax.optimizers.smooth_lp import path_totals, smooth_lp, summed
+from fareadj_jax.optimizers.valuation import ROUNDS, Valuation, coupling_of
 
 
 class Decomposition(NamedTuple):
@@ -42,12 +45,13 @@ def dp_decomposition(
     seats: Sequence[int],
     steps: int | None = None,
 ) -> Decomposition:
-    """Solve each leg by `bellman`, on fares less the other legs' displacement costs.
+    """Solve each leg by `bellman`, on what the fares are worth to it given the other legs' costs.
 
-    The costs minimise `seats . cost + sum of demand * soft(fare - the path's costs)`, where `soft(u)` is
+    This is the dp method of `optimize`, with costs that start from a smoothed LP. They minimise
+    `seats . cost + sum of demand * soft(fare - the path's costs)`, where `soft(u)` is
     `(u + sqrt(u**2 + w**2)) / 2` and w is 1% of the path's top fare. Forward and reverse mode both give first
-    derivatives, through the costs by the implicit function theorem. Every leg is padded to the largest, so
-    use `optimize` and `sensitivity` beyond a few hundred legs.
+    derivatives, through the costs by the implicit function theorem, and higher ones are refused. Every leg is
+    padded to the largest, so use `optimize` and `sensitivity` beyond a few hundred legs.
 
     Args:
         fare: [paths, classes] or [paths, frames, classes], face or adjusted. Frame 0 is now.
@@ -72,48 +76,75 @@ def _padded(lists: Sequence[Sequence[int]], padding: int) -> Ints:
     return np.array([[*members, *[padding] * (longest - len(members))] for members in lists]).T
 
 
+class _Legs(NamedTuple):
+    """Every leg's dynamic program at some costs."""
+
+    cost: Array
+    revenue: Array
+    bid_price: Array
+    top_value: Array
+    valid: Array
+
+
 @compiled("routes", "seats", "steps")
 def _solve(
     fare: Array, demand: Array, routes: Routes, seats: tuple[int, ...], steps: int | None
 ) -> Decomposition:
-    legs, paths, left = len(seats), len(routes), np.array(seats)
+    legs, paths, left, most = len(seats), len(routes), np.array(seats), max(1, *seats)
     path_legs = _padded(routes, legs)
+    network = Inventory(("",) * legs, np.zeros(fare.shape[1]), left, _padded(routes, -1).T)
     leg_paths = _padded([[p for p, route in enumerate(routes) if leg in route] for leg in range(legs)], paths)
     full_legs = np.append(left == 0, False)[path_legs].sum(0)
     value, demand = jnp.where(fare > 0, fare, 0), jnp.where(fare > 0, demand, 0)
     flat = (value.reshape(paths, -1).T, (demand * (full_legs == 0)[:, None, None]).reshape(paths, -1).T)
-    cost, surplus, converged = _costs(
-        *flat, *map(jnp.asarray, (left.astype(fare.dtype), path_legs, leg_paths))
+    top = jnp.where(flat[1] > 0, flat[0], 0).max(0)
+    indices = (jnp.asarray(path_legs), jnp.asarray(leg_paths))
+    lp_cost, converged = _costs(*flat, top, jnp.asarray(left, fare.dtype), *indices)
+    coupling = coupling_of(
+        network, lax.stop_gradient(path_totals(*flat, top, summed(lp_cost, indices[0]))[0])
     )
 
-    def by_leg(by_path: Array) -> Array:
-        padded = jnp.pad(by_path, [(0, 1), (0, 0), (0, 0)])[leg_paths.T]
-        return padded.swapaxes(1, 2).reshape(legs, fare.shape[1], -1)
+    # Arrays [legs, uses] list each leg's paths, and its place in each of them.
+    path = leg_paths.T.clip(max=paths - 1)
+    position = (network.path_legs[path] == np.arange(legs)[:, None, None]).argmax(2)
+    sellable = (paths > leg_paths.T) & (full_legs[path] == (left == 0)[:, None])
 
-    others = np.append(full_legs, 1)[leg_paths.T] > (left == 0)[:, None]
-    sellable = np.repeat(~others, fare.shape[2], axis=1)[:, None]
-    net = by_leg(value - summed(cost, jnp.asarray(path_legs))[:, None, None]) + cost[:, None, None]
-    requests = by_leg(demand) * sellable * (net > 0)
-    solved = bellman(net, requests * (left > 0)[:, None, None], seats=max(1, *seats), steps=steps)
-    now, seat = solved.bid_price[:, 0], np.arange(max(1, *seats))[None]
-    top = jnp.where(requests > 0, net, 0).max((1, 2))
-    bid_price = jnp.where(left > 0, now[np.arange(legs), left - 1], top)
-    revenue = network_revenue(
-        (now * (seat < left[:, None])).sum(1),
-        cost * left,
-        surplus,
-        np.where(path_legs < legs, path_legs, -1).T,
-        summed(surplus, jnp.asarray(leg_paths)),
-    )
-    valid = converged & solved.valid.all()
-    return Decomposition(*(jnp.where(valid, part, jnp.nan) for part in (revenue, bid_price, cost)), valid)  # type: ignore[call-arg]
+    def by_frame(by_use: Array) -> Array:
+        return by_use.swapaxes(1, 2).reshape(legs, fare.shape[1], -1)
+
+    def valued(cost: Array) -> Valuation:
+        return coupling.valuation(jnp.append(cost, 0)[network.path_legs])
+
+    def solve_legs(cost: Array) -> _Legs:
+        share, charge = (part[path, position][..., None, None].astype(fare.dtype) for part in valued(cost))
+        net = by_frame(value[path] * share - charge)
+        requests = by_frame(demand[path] * sellable[..., None, None]) * (net > 0)
+        solved = bellman(net, requests * (left > 0)[:, None, None], seats=most, steps=steps)
+        now, top_value = solved.bid_price[:, 0], jnp.where(requests > 0, net, 0).max((1, 2))
+        revenue = (now * (np.arange(most)[None] < left[:, None])).sum(1)
+        bid_price = jnp.where(left > 0, now[np.arange(legs), left - 1], top_value)
+        return _Legs(cost, revenue, bid_price, top_value, solved.valid.all())
+
+    def refine(last: _Legs, is_first: Array) -> tuple[_Legs, None]:
+        refined = coupling.refined(last.cost, last.bid_price, last.top_value).astype(fare.dtype)
+        cost = jnp.where(is_first, last.cost, refined)
+        solved = lax.cond(is_first | coupling.coupled.any(), solve_legs, lambda _: last, cost)
+        return solved._replace(valid=solved.valid & last.valid), None
+
+    # The first solve is a round of the same loop, so that the recursion is compiled once.
+    zero, rounds = jnp.zeros_like(lp_cost), 1 + ROUNDS * network.has_connections
+    solved = lax.scan(refine, _Legs(lp_cost, zero, zero, zero, converged), np.arange(rounds) == 0)[0]
+    surplus = path_totals(*flat, top, summed(solved.cost, indices[0]))[1]
+    share = valued(solved.cost).share.astype(fare.dtype)
+    revenue = network_revenue(solved.revenue, solved.cost * left, surplus, network.path_legs, share)
+    numbers = (nan_unless(solved.valid, part) for part in (revenue, solved.bid_price, lp_cost))
+    return Decomposition(*numbers, solved.valid)  # type: ignore[call-arg]
 
 
 def _costs(
-    value: Array, demand: Array, seats: Array, path_legs: Array, leg_paths: Array
-) -> tuple[Array, ...]:
-    """The costs, each path's surplus over them, and whether they converged."""
-    top = jnp.where(demand > 0, value, 0).max(0)
+    value: Array, demand: Array, top: Array, seats: Array, path_legs: Array, leg_paths: Array
+) -> tuple[Array, Array]:
+    """The smoothed LP's costs, and whether they converged."""
     fixed = lax.stop_gradient((value, demand, top))
     tolerance = max(1e-4, 1e4 * rounding(value))
     solved = smooth_lp(*fixed[:2], seats, path_legs, leg_paths, jnp.zeros_like(seats), fixed[2], tolerance)
@@ -127,4 +158,4 @@ def _costs(
     ridge = jnp.where(start > 0, max(1e-9, rounding(value)) * jnp.diag(bend) + 1e-30, 1)
     cost = start + jnp.linalg.solve(bend + jnp.diag(ridge), oversold((value, demand, top), start))
     cost -= lax.stop_gradient(jnp.minimum(cost, 0))
-    return cost, path_totals(value, demand, top, summed(cost, path_legs))[1], solved.converged
+    return cost, solved.converged

@@ -21,6 +21,8 @@ from fareadj_jax.arrays import (
     rounding,
 )
 
+SPARE_MARGIN = 2.33  # standard deviations: a seat beyond them is wanted on one departure in a hundred
+
 
 class BookingLimits(NamedTuple):
     """Nested limits, in the caller's order of classes.
@@ -69,13 +71,20 @@ def _in_any_order(fare: Array, demand: Array, variance: Array, seats: Array) -> 
 
 
 @compiled()
-def ranked_emsrb(fare: Array, demand: Array, variance: Array, seats: Array) -> BookingLimits:
-    """`emsrb` on falling fares in the first axis."""
+def ranked_emsrb(
+    fare: Array, demand: Array, variance: Array, seats: Array, most_protected: Array | None = None
+) -> BookingLimits:
+    """`emsrb` on falling fares in the first axis.
+
+    On a network, a fare of 0 stands for products whose revenue is credited to other legs. Given
+    `most_protected`, which caps every protection, they may take the seats that would very likely stay empty.
+    """
     sells = fare >= 0
     fare, demand, variance = (jnp.where(sells, array, 0) for array in (fare, demand, variance))
     tied = sells[1:] & (fare[:-1] - fare[1:] <= rounding(fare) * fare[:-1])
     tied = jnp.concatenate([tied, jnp.zeros_like(sells[:1])])
     next_fare = jnp.concatenate([fare[1:], jnp.zeros_like(fare[:1])])
+    next_is_free = jnp.concatenate([sells[1:] & (fare[1:] == 0), jnp.zeros_like(sells[:1])])
 
     def add_class(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         mean, pooled_variance, revenue, protected, bid_price = state
@@ -88,6 +97,9 @@ def ranked_emsrb(fare: Array, demand: Array, variance: Array, seats: Array) -> B
         level = mean - sd * ndtri(jnp.where(inside, odds, 0.5))
         # The quantile is infinite at both ends: keep everything from a worthless class, nothing from a peer.
         level = jnp.where(inside | (sd == 0), level, jnp.where(odds < 1, seats, 0))
+        if most_protected is not None:
+            level = jnp.where(next_is_free[k], jnp.minimum(mean + SPARE_MARGIN * sd, seats), level)
+            level = jnp.minimum(level, most_protected)
         protected = jnp.where(tied[k] | ~sells[k] | (level <= protected), protected, level)
         sells_out = jnp.where(sd > 0, ndtr(ratio(mean - seats + 0.5, sd)), mean >= seats - 0.5)
         last_seat = jnp.minimum(average * sells_out, fare[k])

@@ -33,6 +33,11 @@ class BidPrices(NamedTuple):
         """Each leg's J with all its seats."""
         return ragged.reduce_groups(np.add, self.price[0], self.start)
 
+    @property
+    def next_seat(self) -> Floats:
+        """Each leg's price now, or 0 if it has no seats."""
+        return np.where(np.diff(self.start) > 0, np.append(0.0, self.price[0])[self.start[1:]], 0)
+
 
 @dataclass(frozen=True)
 class Plan:

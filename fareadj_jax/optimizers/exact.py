@@ -12,6 +12,7 @@ from jaxtyping import Float
 from fareadj_jax.arrays import Numbers, aligned, checked, compiled, is_traced, rounding, whole
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.limits import MAX_EXACT_STATES, MAX_SEATS, MAX_STEPS
+from fareadj_jax.optimizers.derivative_guards import nan_unless, once_differentiable
 from fareadj_jax.optimizers.recursion import DISCRETE, POISSON, Scheme
 
 Routes: TypeAlias = tuple[tuple[int, ...], ...]
@@ -62,7 +63,11 @@ def exact_network_dp(
         raise InputError(Problem(fault, "Use fewer seats or legs, or use optimize, which decomposes it"))
     fare, demand, routes = checked_network(fare, demand, paths, len(shape))
     scheme = POISSON if steps is None or poisson else DISCRETE
-    value = _solve(fare, demand, routes, shape, _step_count(demand, steps), scheme)
+    count = _step_count(demand, steps)
+    # Traced demand could not be checked against its steps.
+    valid = demand.sum((0, 2)).max() <= count * (1 + rounding(demand))
+    fare, demand = once_differentiable((nan_unless(valid, fare), nan_unless(valid, demand)))
+    value = nan_unless(valid, _solve(fare, demand, routes, shape, count, scheme))
     return NetworkSolution(value[0].ravel()[-1], value)
 
 

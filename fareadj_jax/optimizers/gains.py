@@ -27,6 +27,20 @@ class Gains(NamedTuple):
     requests: Floats  # [legs, frames]
     poisson_steps: Ints  # [legs, frames]
 
+    def sliced(self, frame: Ints, share: Floats) -> "Gains":
+        """Each of these shares of a frame as a frame of its own."""
+        legs, frames = self.requests.shape
+        cell = (np.arange(legs)[:, None] * frames + frame).ravel()
+        counts = np.diff(self.start)[cell]
+        item = ragged.spans(self.start[cell], counts)
+        return self._replace(
+            start=ragged.starts(counts),
+            value=self.value[item],
+            demand=self.demand[item] * np.repeat(np.tile(share, legs), counts),
+            requests=self.requests[:, frame] * share,
+            poisson_steps=np.ceil(self.poisson_steps[:, frame] * share).astype(np.int32),
+        )
+
 
 def leg_gains(segments: Segments, uses: LegUses, frames: int, *, pool: bool = True) -> Gains:
     def gather(legs: slice) -> Gains:

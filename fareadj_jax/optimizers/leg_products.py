@@ -9,6 +9,7 @@ from fareadj_jax.arrays import Flags, Floats, Ints
 from fareadj_jax.frontier.transformed import Segments
 from fareadj_jax.network import Inventory
 from fareadj_jax.optimizers.lp import blocked_paths
+from fareadj_jax.optimizers.valuation import Valuation
 from fareadj_jax.parallel import ragged
 from fareadj_jax.parallel.runtime import in_threads
 
@@ -83,7 +84,10 @@ class LegUses:
             np.bincount(place[order], counts, (legs.stop - legs.start) * frames).astype(int)
         )
         item = ragged.spans(segments.cell_start[cell], counts)
-        value, demand = segments.value[item] - np.repeat(self.cost[use], counts), segments.demand[item]
+        value, demand = segments.value[item], segments.demand[item]
+        if ((share := self.share[use]) != 1).any():
+            value = np.maximum(value, 0) * np.repeat(share, counts)
+        value -= np.repeat(self.cost[use], counts)
         kept = np.flatnonzero((value > 0) & (demand > 0))
         if len(kept) < len(item):
             start, item, value, demand = np.searchsorted(kept, start), item[kept], value[kept], demand[kept]
@@ -101,18 +105,18 @@ class LegUses:
         return LegProducts(frames, ragged.starts(counts), item, value, demand)
 
 
-def leg_uses(network: Inventory, displacement_cost: Floats | None) -> LegUses:
-    """Charge each leg the *other* legs' displacement costs or, with none given, prorate fares equally."""
+def leg_uses(network: Inventory, valuation: Valuation, among: Flags | None = None) -> LegUses:
+    """If `among` flags some legs, the others are left with nothing to sell."""
     path, position = np.nonzero(network.path_legs >= 0)
     order = np.argsort(network.path_legs[path, position], kind="stable")
     path, position = path[order], position[order]
     leg = network.path_legs[path, position]
-    if displacement_cost is None:
-        share, cost = 1 / (network.path_legs >= 0).sum(1)[path], np.zeros(len(path))
-    else:
-        others = np.arange(network.path_legs.shape[1]) != position[:, None]
-        share, cost = np.ones(len(path)), (network.over_legs(displacement_cost)[path] * others).sum(1)
     sellable = blocked_paths(network)[path] == (network.seats_left[leg] == 0)
     return LegUses(
-        np.searchsorted(leg, np.arange(len(network.legs) + 1)), path, position, share, cost, sellable
+        np.searchsorted(leg, np.arange(len(network.legs) + 1)),
+        path,
+        position,
+        valuation.share[path, position],
+        valuation.charge[path, position],
+        sellable if among is None else sellable & among[leg],
     )

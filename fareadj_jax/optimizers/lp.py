@@ -12,7 +12,7 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
-from fareadj_jax.arrays import Floats, Ints
+from fareadj_jax.arrays import Flags, Floats, Ints
 from fareadj_jax.frontier.transformed import Segments
 from fareadj_jax.network import Inventory
 from fareadj_jax.parallel import ragged
@@ -22,12 +22,14 @@ FIRST_RUNS = 3
 # HiGHS's tolerances are absolute, so values are scaled to this mean whatever the currency.
 MEAN_VALUE = 100.0
 TIE = 1e-9
+DUAL_ERROR = 1e-7  # the most by which a price may miss the marginal value, as a share of it
 
 
 class LpSolution(NamedTuple):
     displacement_cost: Floats  # for each leg
     surplus: Floats  # for each path: sum(demand * max(0, value - its legs' costs))
     revenue: float
+    sales: Floats  # for each path on a leg that connects, and 0 for the others
 
 
 class Ranked(NamedTuple):
@@ -45,22 +47,44 @@ def blocked_paths(network: Inventory) -> Floats:
 
 def solve_lp(network: Inventory, segments: Segments) -> LpSolution:
     sellable = blocked_paths(network) == 0
-    connects = sellable & ((network.path_legs >= 0).sum(1) > 1)
-    shared = network.onto_legs(connects.astype(float)) > 0
+    shared = _connecting_legs(network)
     in_lp = sellable & shared[network.path_legs[:, 0]]
-    cost = np.zeros(len(network.legs))
+    cost, sales = np.zeros(len(network.legs)), np.zeros(len(in_lp))
     _price_lone_legs(network, segments, np.flatnonzero(sellable & ~in_lp), cost)
     if in_lp.any():
         paths = np.flatnonzero(in_lp)
         ranked = _ranked(segments, paths, np.arange(len(paths) + 1))
         if len(ranked.value):
-            cost[shared] = _simplex(ranked, network.path_legs[paths], network.seats_left)[shared]
-    surplus, best_margin = _margins(segments, network.over_legs(cost).sum(1))
+            duals, sales[paths] = _simplex(ranked, network.path_legs[paths], network.seats_left)
+            cost[shared] = duals[shared]
+    surplus, best_margin = margins(segments, network.over_legs(cost).sum(1))
     # Any price that sells nothing is a dual of a full leg. This is the lowest that needs no other full leg.
     path, position = np.nonzero(network.over_legs(network.seats_left == 0))
     np.maximum.at(cost, network.path_legs[path, position], best_margin[path])
     surplus[~sellable] = 0
-    return LpSolution(cost, surplus, float(cost @ network.seats_left + surplus.sum()))
+    return LpSolution(cost, surplus, float(cost @ network.seats_left + surplus.sum()), sales)
+
+
+def accepted_demand(network: Inventory, segments: Segments, lp: LpSolution) -> Floats:
+    """The LP's sales of each segment. Those worth just their price share what the dearer ones leave."""
+    path, first_leg = ragged.owners(segments.path_start), network.path_legs[:, 0]
+    # A path of the simplex has its own sales to fill, and the paths of a lone leg share its seats.
+    group = np.where(
+        _connecting_legs(network)[first_leg], np.arange(len(first_leg)), len(first_leg) + first_leg
+    )
+    group, room = group[path], np.append(lp.sales, network.seats_left)
+    price = network.over_legs(lp.displacement_cost).sum(1)[path]
+    demand = segments.demand * ((segments.value > 0) & (blocked_paths(network) == 0)[path])
+    firm = demand * (segments.value > price * (1 + DUAL_ERROR))
+    marginal = demand * (segments.value >= price * (1 - DUAL_ERROR)) - firm
+    left, wanted = room - np.bincount(group, firm, len(room)), np.bincount(group, marginal, len(room))
+    return np.asarray(firm + marginal * np.clip(left / np.where(wanted > 0, wanted, 1), 0, 1)[group])
+
+
+def _connecting_legs(network: Inventory) -> Flags:
+    """Those that a connection with seats on all its legs uses."""
+    connects = (blocked_paths(network) == 0) & ((network.path_legs >= 0).sum(1) > 1)
+    return network.onto_legs(connects.astype(float)) > 0
 
 
 def _ranked(segments: Segments, paths: Ints, route_start: Ints) -> Ranked:
@@ -96,7 +120,8 @@ def _price_lone_legs(network: Inventory, segments: Segments, paths: Ints, cost: 
     cost[legs[fills]] = value[last[fills]]
 
 
-def _simplex(ranked: Ranked, path_legs: Ints, seats: Ints) -> Floats:
+def _simplex(ranked: Ranked, path_legs: Ints, seats: Ints) -> tuple[Floats, Floats]:
+    """Each leg's dual, and each route's sales."""
     scale = MEAN_VALUE * ranked.demand.sum() / (ranked.value @ ranked.demand)
     value = ranked.value * scale
     revenue = value * ranked.demand
@@ -134,7 +159,8 @@ def _simplex(ranked: Ranked, path_legs: Ints, seats: Ints) -> Floats:
         begin = np.insert(begin, run + 1, cut)
         fresh = np.searchsorted(begin, cut).astype(np.int32)
         changed = fresh - 1
-    return np.asarray(cost / scale)
+    sales = np.asarray(highs.getSolution().col_value)[column]
+    return cost / scale, np.bincount(_route_of(ranked, begin), np.maximum(sales, 0), len(counts))  # type: ignore[return-value]
 
 
 def _route_of(ranked: Ranked, item: Ints) -> Ints:
@@ -147,7 +173,7 @@ def _add_columns(highs: highspy.Highs, loss: Floats, demand: Floats, legs: Ints)
     highs.addCols(len(loss), loss, np.zeros(len(loss)), demand, len(rows), start, rows, np.ones(len(rows)))
 
 
-def _margins(segments: Segments, price: Floats) -> tuple[Floats, Floats]:
+def margins(segments: Segments, price: Floats) -> tuple[Floats, Floats]:
     """Each path's surplus over its price, and the largest margin that it has demand for."""
 
     def measure(paths: slice) -> tuple[Floats, Floats]:

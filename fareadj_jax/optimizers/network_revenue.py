@@ -1,17 +1,21 @@
-"""A network's expected revenue under DP decomposition, estimated from its LP and its legs' DPs."""
+"""A network's expected revenue under DP decomposition, estimated from its costs and its legs' DPs."""
 
 from typing import Any
 
+from fareadj_jax.optimizers.valuation import totals
 
-def network_revenue(leg_revenue: Any, rent: Any, surplus: Any, path_legs: Any, leg_surplus: Any) -> Any:
-    """The LP's revenue, with each part discounted by what uncertainty costs its legs. NumPy or JAX arrays.
 
-    The parts are each leg's `rent`, which is its seats times its displacement cost, and each path's `surplus`
-    over those costs; `leg_surplus` adds that up by leg. A leg's DP value over its LP value is its discount.
-    For legs on their own the result is exactly the sum of the DP values.
+def network_revenue(leg_revenue: Any, rent: Any, surplus: Any, path_legs: Any, share: Any) -> Any:
+    """The revenue if demand were certain, with each part discounted by what uncertainty costs its legs.
+
+    The parts are each leg's `rent`, which is its seats times its cost, and each path's `surplus` over those
+    costs, of which its legs see their `share`. A leg's discount is its DP value over its parts. For legs on
+    their own and for through flights the result is exactly the sum of the DP values. NumPy or JAX arrays.
     """
     xp = leg_revenue.__array_namespace__()
-    certain = rent + leg_surplus
+    is_leg = path_legs >= 0
+    leg, share = xp.where(is_leg, path_legs, 0), xp.where(is_leg, share, 0)
+    certain = rent + totals(leg.ravel(), (share * surplus[:, None]).ravel(), len(rent))
     kept = xp.where(certain > 0, leg_revenue / xp.where(certain > 0, certain, 1), 1)
-    on_path = xp.where(path_legs >= 0, kept[path_legs], 1)
-    return xp.sum(kept * rent) + xp.sum(xp.prod(on_path, axis=1) * surplus)
+    path_kept = xp.prod(xp.maximum(kept, 1e-30)[leg] ** share, axis=1)
+    return xp.sum(kept * rent) + xp.sum(path_kept * surplus)

@@ -189,7 +189,7 @@ def _leg_controls(controls: Controls, legs: list[str]) -> Section:
     if (limits := controls.booking_limits) is not None:
         charts = {}
         for leg in legs:
-            steps = marks.chart(limits.filter(leg=leg)).mark_line(
+            steps = marks.chart(limits.filter(leg=leg, days_prior=limits["days_prior"].max())).mark_line(
                 interpolate="step-after", point=True, color=marks.BLUE
             )
             x = number_axis(alt.X, "value", "Bucket's value (currency a passenger)")
