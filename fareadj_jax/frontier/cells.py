@@ -86,7 +86,7 @@ def cells_by_shape(network: Network, cells: Ints) -> list[tuple[Ints, Shape]]:
 
 
 def _batch_size(shape: Shape) -> int:
-    return int(np.clip(2 * ragged.BLOCK // (shape.sets * shape.classes), 1, 128))
+    return int(np.clip(2 * ragged.BLOCK // max(shape.sets * shape.classes, shape.segments), 1, 128))
 
 
 def gather_cells(network: Network, price_demand: Floats, cells: Ints, shape: Shape) -> tuple[Ints, Cell]:

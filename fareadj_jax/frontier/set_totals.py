@@ -37,7 +37,8 @@ def set_increments(network: Network, price_demand: Floats, cell: Ints, bits: NDA
 
 
 def _batch_size(shape: Shape, width: int) -> int:
-    return int(np.clip(ragged.BLOCK // (width * shape.classes * max(shape.listed, 1)), 1, 512))
+    entries = max(width * shape.classes * max(shape.listed, 1), shape.segments)
+    return int(np.clip(ragged.BLOCK // entries, 1, 512))
 
 
 @compiled()
