@@ -31,9 +31,14 @@ class Layout:
         flight_path, _, flight = _pairs(rows.path, rows.departure)
         self.departure = _rank_within(flight_path)[flight]
         self.product_path = self.cell_path[self.product_cell]
-        self.fare, self.varies = self._fares()
+        self.fare, self.varies, self.unpriced = self._fares()
 
         class_path, _, path_class = _pairs(self.product_path, self.product_class)
+        # A product with no fare of its own takes the mean of its class's other frames.
+        priced = np.bincount(path_class, ~self.unpriced)[path_class]
+        self.borrowed = self.unpriced & (priced > 0)
+        elsewhere = np.bincount(path_class, self.fare)[path_class] / np.maximum(priced, 1)
+        self.fare = np.where(self.borrowed, elsewhere, self.fare)
         class_fare = np.bincount(path_class, self.fare) / np.bincount(path_class)
         rank = np.empty(len(class_path), np.int32)
         rank[np.lexsort((-class_fare, class_path))] = _rank_within(class_path)
@@ -75,6 +80,9 @@ class Layout:
         if varied.any():
             own = np.flatnonzero(varied.astype(bool)[rows.path])
             fare[fare_place[self.product[own]] + self.departure[own]] = rows.fare[own]
+            # At 0, an open class would pass for the lowest one.
+            own = own[~self._is_quoted()[own] & (rows.open_share[own] > 0)]
+            fare[fare_place[self.product[own]] + self.departure[own]] = self.fare[self.product[own]]
 
         blocks = []
         for number, shape in enumerate(shapes):
@@ -102,18 +110,23 @@ class Layout:
         )
         return history, bool(np.count_nonzero(taken) < len(rows.path))
 
-    def _fares(self) -> tuple[Floats, Flags]:
-        """Each product's mean fare, and whether it varies. In a closed class, 0 stands for no fare at all."""
+    def _is_quoted(self) -> Flags:
+        """In a row with no sale, 0 stands for no fare at all, as revenue over bookings gives."""
+        return (self.rows.fare > 0) | (self.rows.bookings > 0)
+
+    def _fares(self) -> tuple[Floats, Flags, Flags]:
+        """Each product's mean fare, whether it varies, and whether no row gives one."""
         product, fare, count = self.product, self.rows.fare, len(self.product_cell)
-        if not (quoted := (fare > 0) | (self.rows.open_share > 0)).all():
+        if not (quoted := self._is_quoted()).all():
             product, fare = product[quoted], fare[quoted]
-        sample, varies = np.zeros(count), np.zeros(count, bool)
+        sample, varies = np.full(count, np.nan), np.zeros(count, bool)
         sample[product] = fare
+        unpriced, sample = np.isnan(sample), np.nan_to_num(sample)
         varies[product[fare != sample[product]]] = True
         if not varies.any():
-            return sample, varies
+            return sample, varies, unpriced
         mean = np.bincount(product, fare, count) / np.maximum(np.bincount(product, minlength=count), 1)
-        return np.where(varies, mean, sample), varies
+        return np.where(varies, mean, sample), varies, unpriced
 
     def _total(self, per_row: Floats) -> Floats:
         return np.asarray(np.bincount(self.product, per_row), float)
