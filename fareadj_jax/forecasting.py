@@ -70,7 +70,7 @@ def forecast(
         )
     seconds, curve, dialect = Stopwatch(), None, Dialect(encoding, decimal, dates)
     with seconds.timing("read"):
-        named = read_history(history, dialect=dialect)
+        named = read_history(history, dialect=dialect, buy_down=method == "hybrid")
         notices = list(named.notices)
         if frat5 is not None and method == "hybrid":
             curve, more = read_frat5(frat5, named, dialect)

@@ -1,7 +1,7 @@
 """The largest input that the engine accepts."""
 
 MAX_CLASSES = 64  # a path's offer set fits in one 64-bit word
-MAX_LEGS_PER_PATH = 8
+MAX_LEGS_PER_PATH = 32
 MAX_SEATS = 5_000
 MAX_FRAMES = 1_000
 MAX_REQUESTS = 100_000  # expected on one leg
@@ -10,3 +10,7 @@ MAX_RUNS = 10_000_000
 MAX_NUMBER = 1e15  # any fare, weight or other input; squares and sums stay finite in float32
 MAX_ENUMERATED_CLASSES = 16
 MAX_EXACT_STATES = 250_000
+MAX_SEGMENTS = 100_000  # of the logit model of one path in one frame
+MAX_OFFER_SETS = 1 << 20  # listed for one path in one frame
+MAX_SEGMENT_SETS = 1 << 30  # segments times offer sets: the search holds two numbers for each pair
+MAX_SET_MEMBERS = 200_000_000  # classes named in the open column of offers, over all rows and frames

@@ -107,11 +107,11 @@ def test_faults_of_every_kind_are_listed_at_once(tmp_path):
         ([one_leg([2, 1]), pl.DataFrame({"path": "A", "demand": 1, "beta": 1, "base_fare": 1e9})], "100,000"),
         (
             [
-                pl.DataFrame({"leg": range(9), "capacity": 1}),
-                pl.DataFrame({"path": "A", "leg": range(9)}),
+                pl.DataFrame({"leg": range(33), "capacity": 1}),
+                pl.DataFrame({"path": "A", "leg": range(33)}),
                 one_leg([1], demand=1).drop("capacity"),
             ],
-            "limit of 8",
+            "limit of 32",
         ),
         ([pl.DataFrame({"a": [1]})], "fits none"),
         (["no such file.csv"], "no such file"),

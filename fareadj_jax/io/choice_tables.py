@@ -4,6 +4,8 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.arrays import Flags, Floats, Ints
+from fareadj_jax.io.choice_sizes import check_set_members
+from fareadj_jax.io.near_names import Hints
 from fareadj_jax.io.products import Catalogue, check_copies, frame_of, spread_notice
 from fareadj_jax.io.table import Findings, Table, codes, listed
 from fareadj_jax.network import Logit, Offers, Sellup
@@ -38,9 +40,27 @@ def read_sellup(table: Table, catalogue: Catalogue, findings: Findings) -> Sellu
     curve.beta[ladder] = _beta(table, base_fare, findings)
     curve.base_fare[ladder] = base_fare
     curve.beta_se[ladder] = table.numbers("beta_se", 0.0)
+    _notice_rebased(curve, catalogue, findings)
     # With no demand the curve is nothing, however far above the fares its base lies.
     curve.base_fare[curve.demand == 0] = 0
     return curve
+
+
+def _notice_rebased(curve: Sellup, catalogue: Catalogue, findings: Findings) -> None:
+    """With no base_fare, the same demand is taken to pay more once the lowest class goes off sale."""
+    ladder = np.flatnonzero(curve.base_is_lowest & (curve.demand > 0))
+    path = catalogue.products.path[catalogue.products.ladder_start[ladder]]
+    bases = pl.DataFrame(
+        {"path": path, "family": catalogue.ladder_family[ladder], "fare": curve.base_fare[ladder]}
+    )
+    ranges = bases.group_by("path", "family").agg(low=pl.min("fare"), high=pl.max("fare"))
+    if len(moved := ranges.filter(pl.col("low") < pl.col("high")).sort("path", "family")):
+        paths = catalogue.paths.gather(moved["path"].unique(maintain_order=True))
+        findings.notices.append(
+            f"The sell-up curves of {listed(paths)} have no base_fare, so in each frame their demand is "
+            f"taken at the lowest fare on sale. On {paths[0]} that runs from {moved['low'][0]:.10g} to "
+            f"{moved['high'][0]:.10g}. If the demand is at one fare throughout, give that fare as base_fare."
+        )
 
 
 def _ladder_of(table: Table, cell: Ints, catalogue: Catalogue, findings: Findings) -> Ints:
@@ -55,7 +75,8 @@ def _ladder_of(table: Table, cell: Ints, catalogue: Catalogue, findings: Finding
     pairs = np.unique(ladder_path * count + catalogue.ladder_family)
     known = (family >= 0) & (ragged.find(pairs, path * count + family) >= 0)
     only_one = np.bincount(pairs // count)[path] == 1
-    findings.refuse(table, ~known & ~unnamed, "family", "path {path} has no family {family}", ADD_PRODUCT)
+    fault, hint = "path {path} has no family {family}{hint}", Hints(table.text("family"), catalogue.families)
+    findings.refuse(table, ~known & ~unnamed, "family", fault, ADD_PRODUCT, hint=hint)
     fault, remedy = "path {path} has several families", "Name the one that this demand buys"
     findings.refuse(table, ~known & unnamed & ~only_one, "family", fault, remedy)
     return np.where(unnamed & only_one & (cell >= 0), np.searchsorted(owner, cell), ladder)
@@ -75,7 +96,8 @@ def _beta(table: Table, base_fare: Floats, findings: Findings) -> Floats:
     halving = base_fare * (frat5 - 1)
     implied = np.log(2) / np.where(halving > 0, halving, np.nan)
     fault = "beta is {beta}, but frat5 {frat5} means a beta of {implied}"
-    findings.refuse(table, abs(beta - implied) > 0.01 * implied, "frat5", fault, "Keep one", implied=implied)
+    remedy = "Keep one, or give the base_fare at which they agree"
+    findings.refuse(table, abs(beta - implied) > 0.01 * implied, "frat5", fault, remedy, implied=implied)
     return np.where(np.isnan(beta), implied, beta)
 
 
@@ -89,7 +111,10 @@ def read_logit(table: Table, catalogue: Catalogue, findings: Findings) -> Logit:
     arrivals = table.numbers("arrivals")[order]
     first = arrivals[start[:-1]][ragged.owners(start)]
     fault = "a segment of {path} has {arrivals} arrivals here and {first} on another row"
-    remedy = "Give all the rows of a segment the same arrivals"
+    remedy = (
+        "Give the segment's total arrivals on each of its rows. If the rows are for different passengers, "
+        "name each group in a segment column"
+    )
     differs = arrivals != first
     findings.refuse(table, order[differs], "arrivals", fault, remedy, first=first[differs])
     head = order[start[:-1]]
@@ -105,7 +130,10 @@ def read_offers(table: Table, catalogue: Catalogue, findings: Findings) -> Offer
     position = np.maximum(row - catalogue.products.cell_start[cell], 0).astype(np.uint64)
     is_open = (row >= 0) & ((bits >> position) & np.uint64(1) > 0)
     demand = table.numbers("demand") * share
-    fault, remedy = "class {class} has demand but is not in {open}", "Add it to open, or make its demand 0"
+    fault, remedy = (
+        "class {class} has demand but is not in {open}",
+        "Add it to open if it was offered, or else correct the class",
+    )
     findings.refuse(table, offerable & ~is_open & (demand > 0), "class", fault, remedy)
     order = _grouped(table, cell, bits, row, offerable & (row >= 0), findings)
     start = ragged.run_starts(cell[order], bits[order])
@@ -134,8 +162,10 @@ def _open_bits(
     names = members.explode(empty_as_null=False).str.strip_chars()
     fare_class = codes(names, catalogue.classes)
     unknown = ~catalogue.sells(table.codes("path", catalogue.paths)[entry], fare_class)
-    fault, remedy = "path {path} has no class '{name}'", "List its classes as Y|K"
-    findings.refuse(table, entry[unknown], "open", fault, remedy, name=names.filter(unknown).to_list())
+    fault, remedy = "path {path} has no class '{name}'{hint}", "List its classes as Y|K"
+    strays = names.filter(unknown)
+    hint = Hints(strays, catalogue.classes)
+    findings.refuse(table, entry[unknown], "open", fault, remedy, name=strays.to_list(), hint=hint)
     row = catalogue.row_of(cell[entry], fare_class)
     position = np.maximum(row - catalogue.products.cell_start[cell[entry]], 0).astype(np.uint64)
     np.bitwise_or.at(bits, entry, np.uint64(1) << position)
@@ -146,7 +176,8 @@ def _open_bits(
 def _place(table: Table, catalogue: Catalogue, findings: Findings) -> tuple[Table, Ints, Floats]:
     """Find each row's cell, or -1. A row with no days_prior is shared among its path's frames."""
     path, frames = table.codes("path", catalogue.paths), len(catalogue.days_prior)
-    findings.refuse(table, path < 0, "path", "path {path} is not in the products table", ADD_PRODUCT)
+    fault, hint = "path {path} is not in the products table{hint}", Hints(table.text("path"), catalogue.paths)
+    findings.refuse(table, path < 0, "path", fault, ADD_PRODUCT, hint=hint)
     frame = frame_of(table, catalogue.days_prior)
     has_fares = np.bincount(catalogue.cell_key % frames, minlength=frames) > 0
     fault = "no products row has days_prior {days_prior}"
@@ -158,6 +189,7 @@ def _place(table: Table, catalogue: Catalogue, findings: Findings) -> tuple[Tabl
     first, last = np.searchsorted(catalogue.cell_key, [key, key + frames])
     copies = np.where(frame < 0, last - first, 1)
     check_copies(table, copies, findings)
+    check_set_members(table, copies, findings)
     cell = ragged.spans(np.where(frame < 0, first, ragged.find(catalogue.cell_key, key + frame)), copies)
     if (copies > 1).any():
         findings.notices.append(spread_notice(table))
@@ -171,7 +203,9 @@ def _rows(table: Table, cell: Ints, catalogue: Catalogue, findings: Findings) ->
     row = catalogue.row_of(cell, fare_class)
     if len(absent := np.flatnonzero(row < 0)):
         known = catalogue.sells(table.codes("path", catalogue.paths)[absent], fare_class[absent])
-        findings.refuse(table, absent[~known], "class", "path {path} has no class {class}", ADD_PRODUCT)
+        hint = Hints(table.text("class").gather(absent[~known]), catalogue.classes)
+        fault = "path {path} has no class {class}{hint}"
+        findings.refuse(table, absent[~known], "class", fault, ADD_PRODUCT, hint=hint)
     return row
 
 

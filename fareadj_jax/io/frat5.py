@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
+import polars as pl
 
 from fareadj_jax.arrays import Floats
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.dialect import UNSTATED, Dialect
 from fareadj_jax.io.history import NamedHistory
+from fareadj_jax.io.near_names import Hints, notice_near_names
 from fareadj_jax.io.schema import DAYS_PRIOR, Column, Schema
 from fareadj_jax.io.sources import Source, as_sheet, is_source
 from fareadj_jax.io.table import Findings, read_table
@@ -47,6 +49,7 @@ def _from_table(source: Source, named: NamedHistory, dialect: Dialect) -> tuple[
     table = read_table(FRAT5, [sheet], findings)
     findings.refuse(table, table.numbers("frat5", 2.0) <= 1, "frat5", "{frat5} is not above 1", ABOVE_ONE)
     findings.stop_if_any()
+    notice_near_names("path", [(table, "path")], findings)
     frames = len(history.days_prior)
     path = table.codes("path", named.paths).astype(int) if table.has("path") else np.zeros(len(table), int)
     day = table.numbers("days_prior", history.days_prior[0])
@@ -61,6 +64,8 @@ def _from_table(source: Source, named: NamedHistory, dialect: Dialect) -> tuple[
     if (found < 0).any():
         lacking = named.products().row(int(found.argmin()), named=True)
         fault = f"there is no frat5 for {lacking['path']} at days_prior {lacking['days_prior']:g}"
+        if table.has("path") and lacking["path"] not in table.names("path"):
+            fault += Hints(pl.Series([lacking["path"]]), table.names("path"))[0]
         findings.problems.append(Problem(fault, "Give one for every frame of the history", sheet.name))
     findings.stop_if_any()
     return table.numbers("frat5")[rows[found]], findings.notices

@@ -34,11 +34,35 @@ UNIT = re.compile(
     rf"(?<=\w)[\s_]*[\s_(\[](?:in )?(?:{CURRENCY}|seats|pax|passengers|days|y/n)[)\]]?\s*$", re.I
 )
 NUMBER = re.compile(r"\W*\d[\d\W]*")
+ORDINALS = "first second third fourth fifth sixth seventh eighth ninth tenth"
+CARDINALS = "one two three four five six seven eight nine ten"
+PLACES = {
+    word: k for words in (ORDINALS, CARDINALS, "i ii iii iv") for k, word in enumerate(words.split(), 1)
+}
+# These number only legs: last_fare is no second fare.
+LEG_PLACES = {"a": 1, "b": 2, "c": 3, "d": 4, "next": 2, "connecting": 2, "onward": 2, "last": 99}
+PLACES |= LEG_PLACES
+# Two digits at most, as fare_2025 is no twin of fare.
+PLACE = rf"\d\d?(?:st|nd|rd|th)?|{'|'.join(PLACES)}"
+NUMBERED = [
+    re.compile(form)
+    for form in (
+        rf"(?P<stem>.+?)_(?:duplicated_)?(?P<place>{PLACE})",
+        rf"(?P<place>{PLACE})_(?P<stem>.+)",
+        r"(?P<stem>.*\D)(?P<place>\d\d?)",
+        r"(?P<stem>leg|flight|flt)_?(?P<place>\d\d?)_(?:id|no|number|name)",
+    )
+]
 
 
 def plain(heading: str) -> str:
     """A heading without its case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", heading[:100]).lower()).strip("_")
+
+
+def spaced(heading: str) -> str:
+    """With the words of noShowRate set apart."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
 
 
 def squeezed(heading: str) -> str:
@@ -56,9 +80,32 @@ def key(heading: str) -> str:
     return whole if whole in KNOWN else squeezed(UNIT.sub("", unicodedata.normalize("NFKC", heading[:100])))
 
 
+class Numbered(NamedTuple):
+    stem: str  # in the form of `key`
+    number: int
+
+
+def numbered(heading: str) -> Numbered | None:
+    """The parts of a heading such as Leg 2, fare2 or second_leg, if it numbers one of our columns."""
+    if key(heading) in KNOWN or squeezed(heading) == "firstclass":
+        return None
+    words = plain(spaced(UNIT.sub("", heading[:100])))
+    for match in filter(None, (form.fullmatch(words) for form in NUMBERED)):
+        if (stem := key(match["stem"])) in KNOWN and (is_leg(stem) or match["place"] not in LEG_PLACES):
+            return Numbered(stem, PLACES.get(match["place"]) or int(match["place"].rstrip("stndrh")))
+    return None
+
+
+def is_leg(heading: str) -> bool:
+    return key(heading) in ALIASES["leg"] | {"leg"}
+
+
 def meanings(header: Sequence[str]) -> set[str]:
     """The columns that some heading may stand for."""
     keys = {key(heading) for heading in header[:MAX_COLUMNS] if heading}
+    if keys & {"path", *ALIASES["path"]}:
+        twins = filter(None, map(numbered, header[:MAX_COLUMNS]))
+        keys |= {twin.stem for twin in twins if is_leg(twin.stem)}
     return {name for name, aliases in ALIASES.items() if keys & aliases or name.replace("_", "") in keys}
 
 

@@ -12,9 +12,14 @@ from fareadj_jax.estimate.history import History
 from fareadj_jax.estimate.packing import Layout, Rows
 from fareadj_jax.io.dialect import UNSTATED, Dialect
 from fareadj_jax.io.files import SUFFIXES
+from fareadj_jax.io.near_names import notice_near_names
+from fareadj_jax.io.net_bookings import bookings_that_stayed
+from fareadj_jax.io.remedies import MERGE_CLASSES, MERGE_FRAMES
+from fareadj_jax.io.resources import check_history_cabins, notice_currencies
 from fareadj_jax.io.schema import CLASS, PATH, Column, Schema
 from fareadj_jax.io.sources import Source, as_sheet
 from fareadj_jax.io.table import Findings, Table, listed, read_table
+from fareadj_jax.io.trends import check_counts_on_hand
 from fareadj_jax.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.parallel import ragged
 
@@ -22,7 +27,8 @@ HISTORY = Schema(
     "history",
     (
         *(PATH, Column("departure", "date"), Column("days_prior"), CLASS),
-        *(Column("fare", "money"), Column("open", "share"), Column("bookings", "count")),
+        *(Column("fare", "money", may_be_empty=True), Column("open", "share")),
+        Column("bookings", "count", may_be_negative=True),
     ),
 )
 # Rows that are missing still take room. Past both of these, the table is not a history of whole departures.
@@ -57,9 +63,16 @@ class NamedHistory:
 
 
 def read_history(
-    source: Source, most_products: int = MAX_FRAMES * MAX_CLASSES, dialect: Dialect = UNSTATED
+    source: Source,
+    most_products: int = MAX_FRAMES * MAX_CLASSES,
+    dialect: Dialect = UNSTATED,
+    *,
+    buy_down: bool = True,
 ) -> NamedHistory:
-    """Read and check a history. `most_products` limits a path's frames times its classes."""
+    """Read and check a history. `most_products` limits a path's frames times its classes.
+
+    `buy_down` says that a path's classes will be taken as one ladder of fares.
+    """
     findings, sheet = Findings(), as_sheet(_file_in(source), dialect=dialect, table=HISTORY.name)
     table = read_table(HISTORY, [sheet], findings)
     if not len(table):
@@ -67,27 +80,27 @@ def read_history(
         raise InputError(
             Problem("the history has no rows", "Give a row for each class and frame", sheet.name)
         )
-    open_share, bookings = table.numbers("open"), table.numbers("bookings", 0.0)
-    fault = "class {class} of {path} is closed but has {bookings} bookings"
-    remedy = "If it was open for part of the frame, give that share in open, such as 0.5"
-    findings.refuse(table, (open_share == 0) & (bookings > 0), "bookings", fault, remedy)
-    fault = f"{{bookings}} is above the limit of {MAX_REQUESTS:,}"
-    findings.refuse(table, bookings > MAX_REQUESTS, "bookings", fault, "Check the units")
+    check_history_cabins(table, findings, one_ladder=buy_down)
+    check_counts_on_hand(table, findings)
+    _check_bookings(table, findings)
+    for column in ("path", "class", "departure"):
+        notice_near_names(column, [(table, column)], findings)
+    notice_currencies([table], findings)
 
     paths, classes = (table.names(column) for column in ("path", "class"))
     day = table.numbers("days_prior", 0.0)
     days_prior = pl.Series(day).unique().sort(descending=True).to_numpy() + 0.0
     if len(days_prior) > MAX_FRAMES:
         fault = f"there are {len(days_prior):,} frames, and the limit is {MAX_FRAMES:,}"
-        findings.refuse(table, np.array([day.argmax()]), "days_prior", fault, "Merge neighbouring days")
+        findings.refuse(table, np.array([day.argmax()]), "days_prior", fault, MERGE_FRAMES)
     rows = Rows(
         table.codes("path", paths),
         table.codes("departure", table.names("departure")),
         np.searchsorted(-days_prior, -day).astype(np.int32),
         table.codes("class", classes),
         table.numbers("fare", 0.0),
-        open_share,
-        bookings,
+        table.numbers("open"),
+        bookings_that_stayed(table, findings),
     )
     layout = Layout(rows)
     _check_sizes(table, layout, most_products, findings)
@@ -99,13 +112,7 @@ def read_history(
         findings.refuse_repeats(table, key[order], order, "class", what)
     if history is None or findings.problems:
         raise InputError(*findings.problems)
-    if ((history.fare == 0) & (history.exposure == 0)).any():
-        # A class that was never open and has no fare would come out as free seats.
-        fault = "class {class} of {path} is closed with a fare of 0 on every departure"
-        remedy = "Give its fare, or leave its rows out of that frame"
-        unpriced = (layout.fare == 0) & (np.bincount(layout.product, open_share) == 0)
-        findings.refuse(table, unpriced[layout.product], "fare", fault, remedy)
-        findings.stop_if_any()
+    _check_unpriced(table, layout, paths, findings)
     notices = (*findings.notices, *_assumptions(history, paths, len(table)))
     return NamedHistory(
         history, paths, classes, len(table), (sheet.path.resolve(),) if sheet.path else (), notices
@@ -127,6 +134,42 @@ def _file_in(source: Source) -> Source:
     return found[0]
 
 
+def _check_bookings(table: Table, findings: Findings) -> None:
+    bookings = table.numbers("bookings", 0.0)
+    fault = "class {class} of {path} is closed but has {bookings} bookings"
+    remedy = "If it was open for part of the frame, give that share in open, such as 0.5"
+    findings.refuse(table, (table.numbers("open") == 0) & (bookings > 0), "bookings", fault, remedy)
+    fault = f"{{bookings}} is above the limit of {MAX_REQUESTS:,}"
+    findings.refuse(table, bookings > MAX_REQUESTS, "bookings", fault, "Check the units")
+    if table.frame["fare"].has_nulls():
+        unpriced = np.isnan(table.numbers("fare")) & (bookings > 0)
+        findings.refuse(table, unpriced, "fare", "the cell is empty", "Give the fare of these bookings")
+
+
+def _check_unpriced(table: Table, layout: Layout, paths: pl.Series, findings: Findings) -> None:
+    """A class with neither a fare nor a sale in a frame, on any departure, must not pass for free seats."""
+    if not layout.unpriced.any():
+        return
+    is_closed = np.bincount(layout.product, layout.rows.open_share) == 0
+    fault = "class {class} of {path} is closed with a fare of 0, or none, on every departure"
+    remedy = "Give its fare, or leave its rows out of that frame"
+    findings.refuse(table, (layout.unpriced & is_closed)[layout.product], "fare", fault, remedy)
+    unknown = layout.unpriced & ~is_closed & ~layout.borrowed
+    is_empty = unknown[layout.product] & np.isnan(table.numbers("fare"))
+    findings.refuse(
+        table, is_empty, "fare", "class {class} of {path} has no fare in any row", "Give its fare"
+    )
+    findings.stop_if_any()
+    outcomes = (
+        (layout.borrowed, "in a frame on {}, so they get their mean fare over the other frames there."),
+        (unknown, "in any frame on {}, so they are taken to be free. If they are not, give their fares."),
+    )
+    for products, outcome in outcomes:
+        if products.any():
+            names = listed(paths.gather(np.unique(layout.product_path[products])))
+            findings.notices.append(f"Some classes have neither a fare nor a sale {outcome.format(names)}")
+
+
 def _check_sizes(table: Table, layout: Layout, most_products: int, findings: Findings) -> None:
     frames, classes, departures, _ = layout.needed.T
     room = frames * classes * departures
@@ -135,13 +178,13 @@ def _check_sizes(table: Table, layout: Layout, most_products: int, findings: Fin
             classes > MAX_CLASSES,
             "class",
             f"has more classes than the limit of {MAX_CLASSES}",
-            "Merge classes with similar fares",
+            MERGE_CLASSES,
         ),
         (
             (frames * classes > most_products) & (classes <= MAX_CLASSES),
             "days_prior",
             f"has more frames times classes than the limit of {most_products:,}",
-            "Merge neighbouring days",
+            MERGE_FRAMES,
         ),
         (
             (room == room.max()) & (room.sum() > max(SMALL, SPARSEST * len(table))),

@@ -9,6 +9,7 @@ import polars as pl
 from fareadj_jax.arrays import Flags, Floats, Ints
 from fareadj_jax.errors import Problem
 from fareadj_jax.io.headings import squeezed
+from fareadj_jax.io.remedies import MERGE_CLASSES, MERGE_FRAMES
 from fareadj_jax.io.schema import DEMANDS
 from fareadj_jax.io.table import Findings, Table, codes
 from fareadj_jax.limits import MAX_CLASSES
@@ -17,6 +18,7 @@ from fareadj_jax.parallel import ragged
 
 MAX_COPIES = 50_000_000
 STRUCTURES = ("differentiated", "undifferentiated")
+HYBRID_FORECAST = {"product_demand", "price_demand", "sd"}  # the columns by which its output is known
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ def check_copies(table: Table, copies: Ints, findings: Findings) -> None:
     if (count := int(copies.sum()) - len(copies)) > MAX_COPIES:
         fault = f"repeating the rows with no days_prior adds {count:,} rows, and the limit is {MAX_COPIES:,}"
         name = table.place(int(copies.argmax()))[0]
-        findings.problems.append(Problem(fault, "Use fewer frames", name, None, "days_prior"))
+        findings.problems.append(Problem(fault, MERGE_FRAMES, name, None, "days_prior"))
         findings.stop_if_any()
 
 
@@ -147,6 +149,7 @@ def _demands(table: Table, structure: str, findings: Findings) -> tuple[Floats, 
         product, price = product + demand * ~buys_down, price + demand * buys_down
         if (defaulted & (demand > 0)).any():
             findings.notices.append(f"Demand with no structure column is taken as {structure}.")
+    _notice_fixed_sellup(table, findings)
     sd = table.numbers("sd")
     return (
         product,
@@ -156,10 +159,22 @@ def _demands(table: Table, structure: str, findings: Findings) -> tuple[Floats, 
     )
 
 
+def _notice_fixed_sellup(table: Table, findings: Findings) -> None:
+    """A hybrid forecast comes from a FRAT5, so it seems to follow the fares. An edit leaves no trace."""
+    for number, position in enumerate(table.positions):
+        if position.keys() >= HYBRID_FORECAST and (table.frame["price_demand"] > 0).any():
+            findings.notices.append(
+                f"{table.sheets[number].name}: tabulated demand, such as a hybrid forecast's, holds only at "
+                "the fares it was made for, and cannot answer to a changed fare. To try other fares, use a "
+                "sellup table with a base_fare, as calibrate writes."
+            )
+            return
+
+
 def _check_class_count(table: Table, path: Ints, fare_class: Ints, names: int, findings: Findings) -> None:
     if names > MAX_CLASSES:
         pairs, first = np.unique(path.astype(np.int64) * names + fare_class, return_index=True)
         start = ragged.run_starts(pairs // names)
         extra = first[start[:-1][np.diff(start) > MAX_CLASSES] + MAX_CLASSES]
         fault = f"path {{path}} has more classes than the limit of {MAX_CLASSES}"
-        findings.refuse(table, extra, "class", fault, "Merge classes with similar fares")
+        findings.refuse(table, extra, "class", fault, MERGE_CLASSES)

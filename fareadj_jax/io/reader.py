@@ -4,13 +4,19 @@ import numpy as np
 
 from fareadj_jax.arrays import Floats, Ints
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.choice_sizes import check_search_sizes
 from fareadj_jax.io.choice_tables import read_logit, read_offers, read_sellup
 from fareadj_jax.io.dialect import Dialect
+from fareadj_jax.io.near_names import notice_near_names
 from fareadj_jax.io.products import STRUCTURES, Catalogue, has_no_demand, read_products
+from fareadj_jax.io.remedies import MERGE_FRAMES
+from fareadj_jax.io.resources import check_resources, notice_currencies
 from fareadj_jax.io.schedule import read_schedule
 from fareadj_jax.io.schema import DEMANDS, NETWORK_TABLES
 from fareadj_jax.io.sources import Source, find_sheets
 from fareadj_jax.io.table import ROWS_LISTED, Findings, Table, listed, read_table
+from fareadj_jax.io.trends import notice_demand_to_come
+from fareadj_jax.io.wide_paths import notice_unread_legs, read_paths
 from fareadj_jax.limits import MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.network import Network
 from fareadj_jax.parallel import ragged
@@ -44,16 +50,27 @@ def read_network(
     findings = Findings()
     sheets = find_sheets(sources, findings, Dialect(encoding, decimal))
     unopened = bool(findings.problems)
-    tables = {name: read_table(NETWORK_TABLES[name], found, findings) for name, found in sheets.items()}
-    if any(len(tables[name].sheets) < len(found) for name, found in sheets.items()) or unopened:
+    tables = {
+        name: read_paths(found, findings)
+        if name == "paths"
+        else read_table(NETWORK_TABLES[name], found, findings)
+        for name, found in sheets.items()
+    }
+    read = {sheet.name for table in tables.values() for sheet in table.sheets}
+    if unopened or any(sheet.name not in read for found in sheets.values() for sheet in found):
         findings.stop_if_any()
     table = tables["products"]
     if not len(table):
         place = next((sheet.name for found in (table.sheets, *sheets.values()) for sheet in found), None)
         findings.problems.append(Problem("there are no products", "Give rows of path, class and fare", place))
         findings.stop_if_any()
+    check_resources(tables, findings)
+    _notice_near_names(tables, findings)
+    notice_currencies(tables.values(), findings)
+    notice_demand_to_come(tables, findings)
     days_prior = _frames(tables, findings)
     schedule = read_schedule(tables["legs"], tables["paths"], table, findings)
+    notice_unread_legs(tables["paths"], schedule.legs, findings)
     catalogue = read_products(table, schedule.product_path, schedule.paths, days_prior, structure, findings)
     _check_demand_is_given(tables, catalogue, schedule.product_path, findings)
     if table.faulty.any():
@@ -81,9 +98,18 @@ def read_network(
         notices=tuple(findings.notices),
     )
     findings.stop_if_any()
+    check_search_sizes(network, logit, offers, findings)
     _check_requests(network, catalogue, table, findings)
     findings.stop_if_any()
     return network
+
+
+def _notice_near_names(tables: dict[str, Table], findings: Findings) -> None:
+    products = tables["products"]
+    own_legs = [(products, "path")] if products.has("capacity") else []
+    notice_near_names("leg", [(tables["legs"], "leg"), *own_legs], findings)
+    for column in ("path", "class", "family", "segment"):
+        notice_near_names(column, [(table, column) for table in tables.values()], findings)
 
 
 def _frames(tables: dict[str, Table], findings: Findings) -> Floats:
@@ -95,7 +121,7 @@ def _frames(tables: dict[str, Table], findings: Findings) -> Floats:
         table = max(timed, key=lambda table: table.frame["days_prior"].n_unique())
         fault = f"there are {len(days):,} frames, and the limit is {MAX_FRAMES:,}"
         row = np.array([np.argmax(table.numbers("days_prior", 0.0))])
-        findings.refuse(table, row, "days_prior", fault, "Merge neighbouring days")
+        findings.refuse(table, row, "days_prior", fault, MERGE_FRAMES)
         findings.stop_if_any()
     return days[::-1] + 0.0 if len(days) else np.zeros(1)
 

@@ -7,9 +7,28 @@ import polars as pl
 
 from fareadj_jax.arrays import Ints
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.near_names import Hints
 from fareadj_jax.io.table import Findings, Table, codes, listed
 from fareadj_jax.limits import MAX_LEGS_PER_PATH, MAX_SEATS
 from fareadj_jax.parallel import ragged
+
+ONE_VALUE = {
+    "capacity": "If the rows are different cabins or departures, give each a leg name of its own. If they "
+    "sell the same seats, give the whole leg's capacity on every row, not a class's share of it",
+    "sold": "Give on every row the seats sold by now on the whole leg, added up over its classes",
+}
+OVERSOLD = (
+    "If both are right, set sold to the capacity, which closes the leg. To overbook, give as the capacity "
+    "the most bookings that you will accept"
+)
+TOO_MANY_SEATS = (
+    "If the number is right, divide the capacity, sold and demand of the whole network by one factor. The "
+    "results are then approximate, and their seats and revenue are divided by it too"
+)
+TOO_MANY_LEGS = (
+    "Join legs that carry just the same paths into one, with the fewest seats left of any of them. If there "
+    "are none, the network cannot be solved"
+)
 
 
 class Schedule(NamedTuple):
@@ -44,7 +63,9 @@ def read_schedule(legs: Table, paths: Table, products: Table, findings: Findings
     unknown = (path_legs[:, 0] < 0) & (codes(path_names, paths.text("path").unique()) < 0)
     fault = "path {path} is not in the paths table" if len(paths) else "{path} is not a leg in the legs table"
     remedy = "Correct the name, add the leg, or list the path's legs in a paths table"
-    findings.refuse(products, unknown[product_path], "path", fault, remedy)
+    if unknown.any():
+        hint = Hints(products.text("path"), pl.concat([leg_names, paths.names("path").alias("leg")]))
+        findings.refuse(products, unknown[product_path], "path", fault + "{hint}", remedy, hint=hint)
     if len(paths) and unlisted.any():
         names = listed(path_names.filter(unlisted))
         findings.notices.append(f"Not in the paths table, so taken as the leg of the same name: {names}.")
@@ -66,20 +87,19 @@ def _enter_seats(table: Table, leg: Ints, seats: np.ndarray, findings: Findings,
         known[leg[first]] = given[first]
         if not once:
             fault = "leg {path} has {given} here and {known} elsewhere"
-            remedy = f"Give every row of a leg the same {column}"
+            remedy = ONE_VALUE[column]
             findings.refuse(table, given != known[leg], column, fault, remedy, given=given, known=known[leg])
     fault = "{sold} seats are sold and the capacity is {capacity}"
-    findings.refuse(table, first[(sold > capacity)[first]], "sold", fault, "Raise the capacity or lower sold")
+    findings.refuse(table, first[(sold > capacity)[first]], "sold", fault, OVERSOLD)
     fault = f"{{capacity}} seats is above the limit of {MAX_SEATS:,} a leg"
-    findings.refuse(table, first[capacity[first] > MAX_SEATS], "capacity", fault, "Split the leg into cabins")
+    findings.refuse(table, first[capacity[first] > MAX_SEATS], "capacity", fault, TOO_MANY_SEATS)
 
 
 def _path_legs(paths: Table, path_names: pl.Series, leg_names: pl.Series, findings: Findings) -> Ints:
     """The legs of each path with products, padded with -1."""
     leg = paths.codes("leg", leg_names)
-    findings.refuse(
-        paths, leg < 0, "leg", "leg {leg} is not in the legs table", "Add it, or correct the name"
-    )
+    fault, remedy = "leg {leg} is not in the legs table{hint}", "Correct the name, or add the leg"
+    findings.refuse(paths, leg < 0, "leg", fault, remedy, hint=Hints(paths.text("leg"), leg_names))
     all_names = paths.names("path")
     owner = paths.codes("path", all_names)
     order = np.lexsort((leg, owner))
@@ -89,7 +109,7 @@ def _path_legs(paths: Table, path_names: pl.Series, leg_names: pl.Series, findin
     start = ragged.run_starts(owner[order])
     position = np.arange(len(order)) - start[ragged.owners(start)]
     fault = f"path {{path}} has more legs than the limit of {MAX_LEGS_PER_PATH}"
-    findings.refuse(paths, order[position == MAX_LEGS_PER_PATH], "leg", fault, "Shorten it or remove it")
+    findings.refuse(paths, order[position == MAX_LEGS_PER_PATH], "leg", fault, TOO_MANY_LEGS)
     sold_as = codes(all_names, path_names)
     if (sold_as < 0).any():
         findings.notices.append(

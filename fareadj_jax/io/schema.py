@@ -1,13 +1,14 @@
 """The input tables and their columns, and how a header is matched to them."""
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
-from fareadj_jax.io.headings import ALIASES, KNOWN, key, meanings, plain, squeezed
+from fareadj_jax.io import remedies
+from fareadj_jax.io.headings import ALIASES, KNOWN, is_leg, key, meanings, numbered, plain, squeezed
 from fareadj_jax.io.sheet import Sheet
 
 # A date may also be any label, and a share may also be yes or no.
@@ -20,6 +21,7 @@ class Column:
     kind: Kind = "number"
     required: bool = True
     may_be_empty: bool = False
+    may_be_negative: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -30,6 +32,7 @@ class Column:
 class Schema:
     name: str
     columns: tuple[Column, ...]
+    fixed: dict[str, int] = field(default_factory=dict, compare=False)  # positions that are known already
 
     @property
     def required(self) -> list[str]:
@@ -87,6 +90,7 @@ LOOKALIKES = {
     "price_demand": {"priceable", "priceoriented", "qdemand"},
     "product_demand": {"yieldable", "productoriented"},
 }
+SPREADS = {"sd", "std", "stdev", "stddev", "sigma", "deviation", "variance", "var"}
 
 
 def table_named(title: str) -> Schema | None:
@@ -118,11 +122,9 @@ def match_header(sheet: Sheet, schema: Schema) -> tuple[dict[str, int], list[str
     keys = [key(heading) for heading in sheet.header]
     wanted = [column.name for column in schema.columns]
     faults: list[tuple[str, str, str]] = []
-    position: dict[str, int] = {}
-    for name in wanted:
-        spellings = [{squeezed(name)}, ALIASES.get(name, set())]
-        if name == "path" and "leg" not in wanted:
-            spellings = [{"path"}, {"leg"}, ALIASES["path"] | ALIASES["leg"]]
+    position = dict(schema.fixed)
+    for name in (name for name in wanted if name not in schema.fixed):
+        spellings = _spellings(name, wanted)
         found = next(filter(None, ([k for k, it in enumerate(keys) if it in some] for some in spellings)), [])
         if found:
             position[name] = found[0]
@@ -133,14 +135,24 @@ def match_header(sheet: Sheet, schema: Schema) -> tuple[dict[str, int], list[str
                 if same
                 else f"both this and {sheet.header[found[0]]} may be {name}"
             )
-            faults.append((fault, f"Keep one of them, and call it {name}", sheet.header[k]))
+            faults.append((fault, remedies.for_second_column(name, schema.name), sheet.header[k]))
     absent = [name for name in wanted if name not in position]
     if {"product_demand", "price_demand"} <= set(position):
         absent = [name for name in absent if name != "demand"]  # what looks like it is their total
     ignored = [k for k in range(len(keys)) if k not in position.values()]
     for k in ignored:
-        if alike := _resembled(sheet.header[k], absent):
-            remedy = f"Rename it to {alike} if that is what it holds, or else remove it"
+        twin = _numbered_column(sheet.header[k], wanted)
+        if twin and twin in position and not _adds_to(sheet, k, position[twin]):
+            continue
+        if twin:
+            remedy = remedies.for_second_column(twin, schema.name)
+            faults.append(
+                (f"the heading looks like one of several columns of {twin}", remedy, sheet.header[k])
+            )
+        elif alike := _resembled(sheet.header[k], absent):
+            # forecast_stdev is nearest to a spelling of demand, and must not be renamed to that.
+            alike = "sd" if "sd" in absent and SPREADS & set(plain(sheet.header[k]).split("_")) else alike
+            remedy = remedies.for_lookalike(sheet.header[k], alike)
             faults.append((f"the heading is unknown but looks like {alike}", remedy, sheet.header[k]))
     remedy = f"Add it: the {schema.name} table needs the columns {', '.join(schema.required)}"
     faults += [("the column is missing", remedy, name) for name in schema.required if name in absent]
@@ -160,12 +172,47 @@ def match_header(sheet: Sheet, schema: Schema) -> tuple[dict[str, int], list[str
     ]
 
 
+def holds_cells(sheet: Sheet, k: int) -> bool:
+    """Whether column k has a type that can be shown as text."""
+    dtype = sheet.cells.collect_schema()[str(k)]
+    return not (dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration))
+
+
+def _spellings(name: str, wanted: list[str]) -> list[set[str]]:
+    """The headings that stand for a column, the best first."""
+    if name == "path" and "leg" not in wanted:
+        return [{"path"}, {"leg"}, ALIASES["path"] | ALIASES["leg"]]
+    return [{squeezed(name)}, ALIASES.get(name, set())]
+
+
+def _numbered_column(heading: str, wanted: list[str]) -> str | None:
+    """The column that a heading numbers, as Fare 2 does."""
+    twin = numbered(heading)
+    spelt = (name for name in wanted if twin and any(twin.stem in some for some in _spellings(name, wanted)))
+    return next(spelt, None)
+
+
+def _adds_to(sheet: Sheet, k: int, read: int) -> bool:
+    """Whether the numbered column k may hold more of what the column that is read does."""
+    twin = numbered(sheet.header[k])
+    if twin is None or twin.number > 9:  # more likely a year or a percentile
+        return False
+    if is_leg(twin.stem) and not is_leg(sheet.header[read]):  # the paths table gives a named path's legs
+        return False
+    if not (holds_cells(sheet, k) and holds_cells(sheet, read)):
+        return False
+    own, other = (pl.col(str(column)).cast(pl.String).str.strip_chars() for column in (k, read))
+    return bool(sheet.select([((own != "") & own.ne_missing(other)).any()]).item())
+
+
 def _resembled(heading: str, absent: list[str]) -> str | None:
     """The absent column that a heading misspells, or names among other words."""
     whole, words = key(heading), plain(heading).split("_")
     for name in absent:
         if whole in LOOKALIKES.get(name, ()):
             return name
+    if "bookings" in absent and remedies.is_running_count(heading):
+        return "bookings"
     if whole in KNOWN or not whole:
         return None
     spellings = {alias: name for name in absent for alias in sorted(ALIASES.get(name, ())) if len(alias) > 5}

@@ -12,7 +12,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from fareadj_jax.errors import InputError, Problem
-from fareadj_jax.io import headings
+from fareadj_jax.io import headings, remedies, unmodelled
 from fareadj_jax.io.cells import Check, read_cells
 from fareadj_jax.io.decoding import IF_WRONG
 from fareadj_jax.io.schema import Column, Schema, match_header
@@ -83,6 +83,14 @@ class Table:
         position = self.positions[sheet].get(column)
         return column if position is None else self.sheets[sheet].header[position].strip()
 
+    def ignored(self, sheet: int) -> list[int]:
+        """The positions of a sheet's columns that are not read."""
+        return [k for k in range(len(self.sheets[sheet].header)) if k not in self.positions[sheet].values()]
+
+    def typed(self, sheet: int, position: int) -> pl.Series:
+        """A column of a sheet as text, read afresh. A row's cell is at its `_row` less the first row."""
+        return self.sheets[sheet].select([pl.col(str(position)).cast(pl.String, strict=False)]).to_series()
+
 
 def codes(text: pl.Series, names: pl.Series) -> NDArray[np.int32]:
     return text.cast(pl.Enum(names), strict=False).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
@@ -125,9 +133,8 @@ class Findings:
         earlier, later = np.sort([row[again], row[again + 1]], axis=0)
         earlier, later = (rows[~table.faulty[earlier]] for rows in (earlier, later))
         fault = f"{what} is a duplicate of {{earlier}}"
-        self.refuse(
-            table, later, column, fault, "Keep one row, or merge them", earlier=_Places(table, earlier)
-        )
+        remedy = remedies.for_repeat(table.schema.name)
+        self.refuse(table, later, column, fault, remedy, earlier=_Places(table, earlier))
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
@@ -177,6 +184,11 @@ def read_table(schema: Schema, sheets: Sequence[Sheet], findings: Findings) -> T
     for sheet in sheets:
         with findings.gathering():
             parts.append(_read_sheet(schema, sheet, findings))
+    return joined(schema, parts)
+
+
+def joined(schema: Schema, parts: Sequence[Table]) -> Table:
+    """One table from several that each have one sheet."""
     if len(parts) == 1:
         return parts[0]
     types = {column.name: pl.String if column.is_text else pl.Float64 for column in schema.columns}
@@ -220,12 +232,16 @@ def _read_sheet(schema: Schema, sheet: Sheet, findings: Findings) -> Table:
 
 
 def _header_notices(sheet: Sheet, position: dict[str, int], ignored: list[str]) -> Iterator[str]:
-    if ignored:
-        yield f"{sheet.name}: ignored the column{'s' * (len(ignored) > 1)} {listed(ignored, 8)}."
+    by_consequence: dict[str | None, list[str]] = {}
+    for heading in ignored:
+        by_consequence.setdefault(unmodelled.consequence(heading), []).append(heading)
+    for consequence, names in by_consequence.items():
+        notice = f"{sheet.name}: ignored the column{'s' * (len(names) > 1)} {listed(names, 8)}."
+        yield f"{notice} {consequence}." if consequence else notice
     renamed = [
         f"{sheet.header[k].strip()} as {name}"
         for name, k in position.items()
-        if headings.key(sheet.header[k]) not in headings.NAMES
+        if headings.key(sheet.header[k]) not in headings.NAMES and not headings.numbered(sheet.header[k])
     ]
     if renamed:
         yield f"{sheet.name}: read {', '.join(renamed)}."
@@ -244,7 +260,7 @@ def _unnamed_last_row(table: Table) -> list[Check]:
 def _check_cells(table: Table, column: Column) -> Iterator[Check]:
     name, cells = column.name, table.frame[column.name]
     if not column.may_be_empty and cells.has_nulls():
-        yield Check(name, cells.is_null().to_numpy(), "the cell is empty", "Fill it in, or remove the row")
+        yield Check(name, cells.is_null().to_numpy(), "the cell is empty", remedies.for_empty(name))
     if column.is_text or not len(table):
         return
     number = table.numbers(name, 0.0)
@@ -252,14 +268,17 @@ def _check_cells(table: Table, column: Column) -> Iterator[Check]:
         remedy = "Write yes, no, or the share of the frame from 0 to 1, such as 0.5"
         yield Check(name, ~((number >= 0) & (number <= 1)), "'{typed}' is not yes, no or a share", remedy)
         return
+    number = abs(number) if column.may_be_negative else number
     if not 0 <= number.min() <= number.max() <= MAX_NUMBER:
         finite = np.isfinite(number)
         yield Check(name, ~finite, "'{typed}' is not a finite number", "Write a number alone, such as 1234.5")
-        yield Check(name, finite & (number < 0), "{typed} is negative", "Give 0 or more")
+        yield Check(name, finite & (number < 0), "{typed} is negative", remedies.for_negative(name))
         fault = f"{{typed}} is above the limit of {MAX_NUMBER:g}"
         yield Check(name, finite & (number > MAX_NUMBER), fault, "Check the units")
     if column.kind == "count":
-        yield Check(name, number > np.floor(number), "{typed} is not a whole number", "Round it")
+        yield Check(
+            name, number > np.floor(number), "{typed} is not a whole number", remedies.for_fraction(name)
+        )
 
 
 @dataclass
@@ -271,7 +290,7 @@ class _Typed:
 
     @cached_property
     def cells(self) -> pl.Series:
-        return self.table.sheets[0].select([pl.col(str(self.table.positions[0][self.column]))]).to_series()
+        return self.table.typed(0, self.table.positions[0][self.column])
 
     def __getitem__(self, index: int) -> str:
         offset = self.table.frame["_row"][int(index)] - self.table.sheets[0].first_row
