@@ -135,14 +135,10 @@ def _read_names(sheet: Sheet, column: Column, cells: Cells) -> None:
     if column.kind == "date":
         dates = parse_dates(sheet.name, names, sheet.dialect.dates)
         text, names = cells.adopt(name, text, dates), dates.value.unique().sort()
-    elif name not in ("structure", "open") and (alike := lookalikes(names)):
-        if name in UNSEEN:
-            fault = f"'{{typed}}' is nearly the same as '{literal(alike[0])}'"
-            bad = _among(text, pl.Series(alike[1:]))
-            cells.checks.append(Check(name, bad, fault, "Spell them alike, or quite differently"))
-        else:
-            pair = f"{name} '{alike[0][:40]}' and '{alike[1][:40]}'"
-            cells.notices.append(f"{sheet.name}: {pair} are taken to be different.")
+    elif name in UNSEEN and (alike := lookalikes(names)):
+        fault = f"'{{typed}}' is nearly the same as '{literal(alike[0])}'"
+        bad = _among(text, pl.Series(alike[1:]))
+        cells.checks.append(Check(name, bad, fault, "Spell them alike, or quite differently"))
     cells.frame, cells.names[name] = cells.frame.with_columns(text.alias(name)), names
 
 
