@@ -1,0 +1,183 @@
+"""The manual lists every limit, and input at or past one is solved or refused."""
+
+import ast
+import importlib
+import re
+
+import numpy as np
+import polars as pl
+import pytest
+
+import fareadj_jax as fa
+from fareadj_jax import limits
+from fareadj_jax.io import choice_sizes
+from fareadj_jax.simulator import settings
+from tests.conftest import ROOT
+from tests.scenarios import one_leg
+from tests.test_architecture import MODULES, PACKAGE
+from tests.test_meaning import CASES, problems
+
+# How each row of the manual begins, and the constants that it shows.
+CONSTANTS = {
+    "Classes on a path": "limits.MAX_CLASSES",
+    "Legs in a path": "limits.MAX_LEGS_PER_PATH",
+    "Seats on a leg": "limits.MAX_SEATS",
+    "Frames |": "limits.MAX_FRAMES",
+    "Expected requests": "limits.MAX_REQUESTS",
+    "Any number": "limits.MAX_NUMBER",
+    "Logit segments": "limits.MAX_SEGMENTS",
+    "Those segments": "limits.MAX_SEGMENT_SETS",
+    "Offer sets listed": "limits.MAX_OFFER_SETS",
+    "Classes named": "limits.MAX_SET_MEMBERS",
+    "Rows added": "io.products.MAX_COPIES",
+    "Frames times classes": "calibration.MOST_PRODUCTS",
+    "Rows of a history": "io.history.SMALL io.history.SPARSEST",
+    "Columns in": "io.sheet.MAX_COLUMNS",
+    "Rows searched": "io.headings.ROWS_SEARCHED",
+    "Cells in a sheet": "io.workbook.MAX_CELLS",
+    "Bytes in a workbook": "io.workbook.MAX_BYTES",
+    "Products times periods": "io.topaloglu.MOST_ROWS",
+    "Rows in a table written": "io.writer.SHEET_ROWS",
+    "Characters in a cell": "io.workbook_writer.CELL_LETTERS",
+    "`--steps`": "limits.MAX_STEPS",
+    "`steps`": "optimizers.bellman.MOST_STEPS",
+    "`--runs`": "limits.MAX_RUNS",
+    "`--reoptimize`": "limits.MAX_FRAMES",
+    "Classes in `all_offer_sets`": "limits.MAX_ENUMERATED_CLASSES",
+    "States of": "limits.MAX_EXACT_STATES",
+    "Legs or paths chosen": "reporting.focus.MOST_ASKED",
+    "Legs in `example` ": "example.MOST_LEGS",
+    "Legs in `example --history`": "example_history.MOST_LEGS",
+    "Carriers": "simulator.settings.MOST_CARRIERS",
+    "Scenarios": "simulator.settings.MOST_SCENARIOS",
+    "Restrictions": "simulator.settings.MOST_RESTRICTIONS",
+    "Paths |": "simulator.schedule.MOST_PATHS",
+    "Paths times classes in": "simulator.study.MOST_CHOICES",
+    "Paths times classes,": "simulator.study.MOST_RECORDS",
+    "Passengers a departure": "simulator.study.MOST_PASSENGERS",
+    "Passengers in one row": "limits.MAX_REQUESTS",
+    "Rows of a simulated": "simulation.MOST_HISTORY_ROWS",
+    "Bytes in a settings": "io.documents.MOST_BYTES",
+    "Levels of nesting": "io.documents.DEEPEST",
+    "Values that YAML": "io.documents.FREE_VALUES io.documents.MOST_REPEATS",
+    "Levels of `include`": "io.passengersim.DEEPEST_INCLUDE",
+}
+# These cut a list short or size a batch, and refuse nothing.
+NOT_LIMITS = {"MOST_LISTED", "MOST_RUNS", "MOST_CSV_ROWS"}
+
+
+def shown(start):
+    """The numbers in the one row of the manual's limits that begins so."""
+    section = (ROOT / "docs" / "tables.md").read_text("utf-8").partition("\n## Limits")[2]
+    [row] = [line for line in section.splitlines() if re.match(rf"\| {start}", line)]
+    return [float(number.replace(",", "")) for number in re.findall(r"\d[\d,e]*", row.split("|")[2])]
+
+
+def value_of(name):
+    module, _, constant = name.rpartition(".")
+    return getattr(importlib.import_module(f"fareadj_jax.{module}"), constant)
+
+
+@pytest.mark.parametrize("start", CONSTANTS)
+def test_the_manual_agrees_with_the_constants(start):
+    assert shown(re.escape(start)) == [value_of(name) for name in CONSTANTS[start].split()]
+
+
+def test_every_limit_of_a_module_that_refuses_input_is_in_the_manual():
+    found = set()
+    for path in MODULES:
+        if path.parent.name in ("optimizers", "estimate"):  # whose constants bound iterations
+            continue
+        source = path.read_text("utf-8")
+        if path.name == "limits.py" or re.search(r"InputError|Problem|[fF]aults|findings|whole\(", source):
+            module = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
+            names = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Name))
+            stored = {node.id for node in names if isinstance(node.ctx, ast.Store)} - NOT_LIMITS
+            found |= {f"{module}.{name}" for name in stored if name.startswith(("MAX_", "MOST_"))}
+    assert found - set(" ".join(CONSTANTS.values()).split()) == set()
+
+
+@pytest.mark.parametrize(
+    ("section", "keys"),
+    [
+        (settings.Run, "trials departures burn control_from window forecast_every"),
+        (settings.Passengers, "variance_ratio"),
+        (settings.Segment, "emult"),
+        (settings.System, "adjustment buckets"),
+        (settings.Hubs, "cities banks"),
+    ],
+)
+def test_the_manual_agrees_with_the_settings(section, keys):
+    for key in keys.split():
+        [most] = [rule.le for rule in section.model_fields[key].metadata if hasattr(rule, "le")]
+        assert shown(rf"(`\w+`,? (and )?)*`{key}`") == [most]
+
+
+def test_the_manual_agrees_with_the_options():
+    network = fa.read_network(one_leg([1], demand=1))
+    [buckets], [scale] = shown("`--buckets`"), shown("A scale")
+    with pytest.raises(fa.InputError, match=f"{buckets:,.0f}|{buckets:.0f}"):
+        fa.optimize(network, method="davn", buckets=int(buckets) + 1)
+    with pytest.raises(fa.InputError, match=f"to {scale:.0f}"):
+        fa.sensitivity(network, beta_scales=[scale + 1])
+
+
+def test_a_long_stay_is_solved():
+    assert fa.optimize(fa.read_network(CASES / "long-stay")).upper_bound == pytest.approx(4200)
+
+
+def test_the_longest_path_can_be_simulated():
+    count = limits.MAX_LEGS_PER_PATH
+    legs = [
+        {"carrier": "T", "flight": f"L{k}", "origin": f"S{k}", "destination": f"S{k + 1}", "capacity": 5}
+        | {"departs": f"{k}:00", "arrives": f"{k}:30"}
+        for k in range(count)
+    ]
+    market = {"origin": "S0", "destination": f"S{count}"}
+    result = fa.simulate(
+        {
+            "run": {"trials": 2, "departures": 4, "burn": 1},
+            "booking": {"days_prior": [7], "classes": ["Y"]},
+            "curves": {"all": [1.0]},
+            "segments": {"any": {"emult": 2, "curve": "all"}},
+            "carriers": {"T": "fcfs"},
+            "legs": legs,
+            "paths": [{"carrier": "T", "flights": [leg["flight"] for leg in legs]}],
+            "demands": [market | {"segment": "any", "demand": 500, "reference_fare": 100}],
+            "fares": [market | {"class": "Y", "fare": 100}],
+        }
+    )
+    assert result.carriers["revenue"].to_list() == [500]
+
+
+def logit(classes, segments):
+    products = one_leg(np.arange(classes, 0, -1.0))
+    rows = {"path": "A", "segment": range(segments), "arrivals": 1 / segments, "weight": 1.0}
+    return products, pl.DataFrame(rows | {"class": products["class"][0]})
+
+
+@pytest.mark.parametrize(("classes", "most"), [(2, 100_000), (16, 16_384)])
+def test_logit_segments_are_limited(classes, most):
+    assert len(fa.read_network(*logit(classes, most)).logit.cell) == most
+    [problem] = problems(*logit(classes, most + 1))
+    assert f"{most + 1:,} segments in a frame, and the limit is {most:,}" in problem.fault
+
+
+def test_many_segments_give_what_one_does():
+    bounds = [
+        fa.optimize(fa.read_network(*logit(8, count)), method="lp").upper_bound for count in (1, 50_000)
+    ]
+    assert bounds == pytest.approx([4, 4], rel=1e-3)
+
+
+def test_offer_sets_are_limited(monkeypatch):
+    products = one_leg([2, 1]).with_columns(pl.Series("class", ["Y", "Q"]))
+    offers = pl.DataFrame({"path": "A", "open": ["Y", "Y|Q"], "class": "Y", "demand": 1})
+    monkeypatch.setattr(choice_sizes, "MAX_OFFER_SETS", 1)
+    assert "2 offer sets in a frame" in problems(products, offers)[0].fault
+
+
+def test_offer_sets_repeated_in_every_frame_are_limited():
+    products = pl.DataFrame({"leg": "A", "capacity": 1, "class": "Y", "fare": 1, "days_prior": range(1000)})
+    offers = pl.DataFrame({"path": "A", "open": "Y|" * 200_000 + "Y", "class": "Y", "demand": 1})
+    assert "limit is 200,000,000" in problems(products, offers)[0].fault
