@@ -31,10 +31,13 @@ class Scenario:
         self.rows["paths"] = [
             {"path": f"P{p}", "leg": f"L{leg}"} for p, legs in enumerate(routes) for leg in legs
         ]
+        paths = list(
+            enumerate(zip(routes, models, np.broadcast_to(requests, len(routes)).tolist(), strict=True))
+        )
         self.frames = [
             [
-                (legs, *self._cell(random, {"path": f"P{p}", "days_prior": day}, model, len(legs), requests))
-                for p, (legs, model) in enumerate(zip(routes, models, strict=True))
+                (legs, *self._cell(random, {"path": f"P{p}", "days_prior": day}, model, len(legs), own))
+                for p, (legs, model, own) in paths
             ]
             for day in days
         ]

@@ -15,7 +15,8 @@ COLUMNS = {
     "adjusted_fares": "path class days_prior fare adjusted_fare adjusted_demand efficient fare_modifier",
     "availability": "path class seats",
     "leg_results": "leg seats_left bid_price displacement_cost",
-    "booking_limits": "leg bucket value demand protection booking_limit",
+    "booking_limits": "leg bucket value demand protection booking_limit days_prior",
+    "allocation": "path class days_prior seats",
     "bid_prices": "leg days_prior seats_left bid_price",
     "frontier": "path days_prior open demand revenue marginal_revenue",
 }
@@ -28,9 +29,9 @@ def contents(folder):
 @pytest.mark.parametrize(
     ("method", "absent"),
     [
-        ("dp", "booking_limits"),
-        ("emsrb", "bid_prices"),
-        ("davn", "bid_prices"),
+        ("dp", "booking_limits allocation"),
+        ("emsrb", "bid_prices allocation"),
+        ("davn", "bid_prices allocation"),
         ("lp", "bid_prices booking_limits"),
     ],
 )

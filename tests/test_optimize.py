@@ -49,8 +49,9 @@ def test_the_lp_is_the_choice_based_lp_and_its_duals_are_optimal(random):
     assert dual == pytest.approx(controls.upper_bound)
 
 
-def test_decomposition_subtracts_only_the_other_legs_costs(random):
-    scenario = Scenario(random, [9, 14, 5], HUB, random.permutation(MODELS))
+def test_legs_that_share_little_traffic_are_charged_only_the_others_lp_costs(random):
+    requests = [0.15 if len(route) > 1 else 8 for route in HUB]
+    scenario = Scenario(random, [9, 14, 5], HUB, random.permutation(MODELS), requests=requests)
     controls = solve(*scenario.tables(), all_frames=True)
     cost = controls.leg_results["displacement_cost"].to_numpy()
     for leg, seats in enumerate(scenario.seats):
@@ -122,7 +123,9 @@ def test_table_2(method, adjust, limits):
 
 @pytest.mark.parametrize("method", ["emsrb", "davn"])
 def test_buckets_hold_prorated_or_displaced_values_of_all_frames(random, method):
-    scenario = Scenario(random, [12, 16], [[0], [1], [0, 1]], ["differentiated"] * 3)
+    # The second leg has room for every connection under emsrb, and the first is full under davn.
+    seats = [12, 60] if method == "emsrb" else [5, 16]
+    scenario = Scenario(random, seats, [[0], [1], [0, 1]], ["differentiated"] * 3)
     controls = solve(*scenario.tables(), method=method, buckets=99)
     other_cost = controls.leg_results["displacement_cost"][1]
     connecting = pl.col("fare") / 2 if method == "emsrb" else pl.col("fare") - other_cost

@@ -78,6 +78,21 @@ def test_on_a_network_they_flow_through_the_displacement_costs(seats, steps):
             assert result.path_sensitivity[name][path] == close(difference(tables, name, f"P{path}")[0], 500)
 
 
+@pytest.mark.parametrize("seats", [[8, 8, 9], [8, 8, 30]])
+def test_on_a_nearly_through_flight_they_flow_through_the_legs_shares(seats):
+    routes, models = [[0, 1, 2], [0], [1], [1, 2]], ["sellup", "sellup", "hybrid", "sellup"]
+    tables = Scenario(np.random.default_rng(2), seats, routes, models, requests=[7, 0.6, 0.5, 0.3]).tables()
+    result, controls = analyse(tables), fa.optimize(fa.read_network(*tables))
+    assert (result.leg_sensitivity["bid_price"] > 10).sum() >= 2
+    assert result.leg_sensitivity["bid_price"].sum() == pytest.approx(
+        controls.leg_results["bid_price"].sum(), rel=0.02
+    )
+    for name in COLUMNS:
+        assert result.leg_sensitivity[name].to_numpy() == close(difference(tables, name)[1], 500)
+        for path in (0, 1):
+            assert result.path_sensitivity[name][path] == close(difference(tables, name, f"P{path}")[0], 500)
+
+
 @pytest.mark.parametrize("curve", [{"beta": 0.002}, {"frat5": 2.2}], ids=str)
 @pytest.mark.parametrize("base", [{}, {"base_fare": 260.0}], ids=str)
 def test_a_fare_change_moves_only_the_defaults_that_follow_the_fares(curve, base):

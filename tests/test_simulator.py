@@ -235,6 +235,16 @@ def test_network_controls_charge_only_the_other_legs():
     assert np.argwhere(closed).tolist() == [[2, 2]]
 
 
+def test_davn_leaves_the_marginal_connection_to_its_tight_leg():
+    """The first leg's cost takes the whole of the lowest connecting fare, and the second leg is empty."""
+    study, value, _ = network_case({"optimizer": "davn"})
+    demand = np.broadcast_to([[0, 0.25, 0.25], [0, 0, 0], [0, 10, 0]], (4, 3, 3))
+    control = control_of(study, value, demand, demand, [10, 40])
+    assert control.displacement_cost[0] > value[0, 2, 1] == control.value[2, 1]
+    first, second = (control.limit[control.bucket[leg, 2, 1], leg] for leg in range(2))
+    assert first >= 8 and second >= 30
+
+
 def test_the_smooth_lp_comes_close_to_the_exact_one(random):
     small = {"hubs": {"cities": 5, "banks": 2}}
     routes = study_of(NETWORK_D, small).scenarios[0].world.airlines[0].routes

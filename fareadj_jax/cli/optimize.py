@@ -51,7 +51,7 @@ def optimize(
         no_adjust: Give the same demands their face fares, as a classic optimiser would.
         structure: What `demand` means where products has no structure column.
         steps: Run the paper's recursion with this many periods a frame, not Poisson arrivals.
-        all_frames: Write bid prices for every frame, not only the current one.
+        all_frames: Write bid prices or booking limits for every frame, not only the current one.
         buckets: The most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
         format: Of the result tables.
         device: For the dynamic programs. The default is an accelerator if JAX finds one.

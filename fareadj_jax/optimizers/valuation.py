@@ -13,7 +13,7 @@ import numpy as np
 from fareadj_jax.arrays import Floats
 from fareadj_jax.network import Inventory
 
-TIED_OVERLAP = 0.75  # from here on, legs share a fare in proportion to their costs
+TIED_OVERLAP = 0.85  # from here on, legs share a fare in proportion to their costs
 COUPLED_OVERLAP = 0.3  # from here on, the LP's dual is too rough a cost, and the leg's own DP refines it
 ROUNDS, PULL = 4, 0.75  # of that refinement, and how far each moves a cost toward the bid price
 LEAST_BID = 1e-5  # as a share of the leg's top value; a ratio of smaller bid prices would be mere rounding

@@ -32,8 +32,8 @@ class Control(NamedTuple):
 
 
 def limit_count(method: Method) -> int:
-    """How many nested limits a leg has."""
-    return method.buckets if method.optimizer in ("emsrb", "davn") else 1
+    """How many nested limits a leg has. Under davn, the last is for what the other legs' costs outweigh."""
+    return {"emsrb": method.buckets, "davn": method.buckets + 1}.get(method.optimizer, 1)
 
 
 def uncontrolled(method: Method, airline: Airline, frame: Array, seats: Array, most_seats: int) -> Control:
@@ -83,8 +83,12 @@ def optimise(
         bucket, now = bands.band(worth), bands.worth(value)
         revenue, total, spread = bands.pooled(bucket, worth * demand[None], demand[None], variance[None])
         mean, bucket = bands.mean(revenue, total), bands.band(now)
-        control = control._replace(value=jnp.where((bucket < method.buckets).all(0), value, -1))
-    return control._replace(bucket=bucket, limit=ranked_emsrb(mean, total, spread, seats).booking_limit)
+    if method.optimizer == "emsrb":
+        limits = ranked_emsrb(mean, total, spread, seats)
+    else:
+        pools = (jnp.pad(part, ((0, 1), (0, 0))) for part in (mean, total, spread))
+        limits = ranked_emsrb(*pools, seats, most_protected=seats)
+    return control._replace(bucket=bucket, limit=limits.booking_limit)
 
 
 class _Bands(NamedTuple):
