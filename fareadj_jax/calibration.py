@@ -1,5 +1,7 @@
 """Calibration as one call: a booking history in, tables of demand out."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -21,6 +23,8 @@ from fareadj_jax.parallel import ragged
 MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
 THIN = 0.5  # the standard error of log beta, from a path's own bookings
 FURTHEST = 100  # how many times the demand at the lowest fare ever open a cheaper class may be given
+# Called with the history's paths before the long fit, so that a command can refuse a misspelt one.
+check_paths: ContextVar[Callable[[list[str]], None]] = ContextVar("check_paths", default=lambda paths: None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,6 +64,7 @@ def calibrate(
     seconds = Stopwatch()
     with seconds.timing("read"):
         named = read_history(history, MOST_PRODUCTS, Dialect(encoding, decimal, dates))
+    check_paths.get()(named.paths.to_list())
     with seconds.timing("fit"):
         estimates = calibrate_history(named.history)
     with seconds.timing("tables"):
