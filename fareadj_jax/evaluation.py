@@ -15,7 +15,7 @@ from fareadj_jax.frontier.transform import transform
 from fareadj_jax.io.results import Results
 from fareadj_jax.io.writer import summary_of
 from fareadj_jax.limits import MAX_FRAMES, MAX_RUNS
-from fareadj_jax.methods import Settings, Stopwatch
+from fareadj_jax.methods import DYNAMIC, Settings, Stopwatch
 from fareadj_jax.network import Network
 from fareadj_jax.optimization import approximations, check_network, settings_record
 from fareadj_jax.optimizers.lp import solve_lp
@@ -82,7 +82,8 @@ def evaluate(
     settings = [
         Settings(name, way, steps, False, buckets, hardware) for name in methods for way in adjustments
     ]
-    seconds, device_name = Stopwatch(), str(hardware)
+    # Passengers book on one device, and only the dynamic programs use them all.
+    seconds, device_name = Stopwatch(), hardware.name(None if set(methods) & set(DYNAMIC) else 1)
     with seconds.timing("transform"):
         transformed = {way: transform(network, adjust=way) for way in {True, *adjustments}}
     with seconds.timing("simulate"):

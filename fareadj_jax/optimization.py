@@ -86,7 +86,7 @@ def optimize(
     check_network(network)
     steps = network.steps if steps is None and method in DYNAMIC else steps
     settings = Settings(method, adjust, steps, all_frames, buckets, Hardware(device, precision))
-    seconds, device_name = Stopwatch(), str(settings.hardware)
+    seconds, device_name = Stopwatch(), settings.hardware.name(None if method in DYNAMIC else 0)
     solution = solve(network, settings, seconds)
     with seconds.timing("controls"):
         has_sets = len(network.logit.cell) or len(network.offers.cell)

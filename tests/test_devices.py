@@ -1,10 +1,12 @@
 """Devices, hosts and the compilation cache change the time, and nothing else."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,7 @@ from fareadj_jax.optimizers.adjoint import Way, reverse_tile
 from fareadj_jax.optimizers.kernel import Packed, pack, solve_tile
 from fareadj_jax.optimizers.recursion import DISCRETE, POISSON
 from fareadj_jax.parallel.hosts import Cluster, find_cluster
+from fareadj_jax.parallel.runtime import Hardware
 from fareadj_jax.parallel.tiles import plan_tiles
 from tests.conftest import ROOT
 
@@ -201,3 +204,26 @@ def test_an_accelerators_tiling_gives_the_same_bid_prices(scenario, monkeypatch)
     expected = fa.optimize(network, all_frames=True).bid_prices
     monkeypatch.setattr(engine, "plan_tiles", lambda *sizes, **_: plan_tiles(*sizes, devices=1, on_cpu=False))
     assert_frame_equal(fa.optimize(network, all_frames=True).bid_prices, expected, abs_tol=2e-3, rel_tol=0)
+
+
+def test_the_summary_counts_only_the_devices_that_worked():
+    script = f"""
+import fareadj_jax as fa
+fa.use_cache()
+network = fa.read_network({str(PAPER)!r})
+results = [fa.optimize(network, method=name) for name in ("lp", "emsrb", "davn")]
+results.append(fa.evaluate(network, method="lp", runs=2))
+settings = {str(ROOT / "tests" / "format_1" / "simulation.toml")!r}
+results.append(fa.simulate(settings, scenarios="open", departures=60, trials=2))
+print(*(result.summary["device"] for result in results), sep=",")
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert run.stdout == "cpu,cpu,cpu,cpu,2 x cpu\n", run.stderr
+
+
+@pytest.mark.parametrize("method", ["lp", "emsrb", "davn"])
+def test_a_static_method_names_the_cpu_whatever_the_device(monkeypatch, method):
+    # Any work that was handed to this stand-in would fail.
+    monkeypatch.setattr(Hardware, "devices", lambda _: [SimpleNamespace(device_kind="an accelerator")])
+    assert fa.optimize(fa.read_network(PAPER), method=method, device="gpu").summary["device"] == "cpu"

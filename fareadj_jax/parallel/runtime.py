@@ -65,7 +65,11 @@ class Hardware:
             raise InputError(Problem(f"JAX finds no {self.platform or 'usable'} device", remedy)) from error
 
     def __str__(self) -> str:
-        devices = self.devices()
+        return self.name()
+
+    def name(self, used: int | None = None) -> str:
+        """For the summary of work that takes at most `used` of the devices. With none, it ran on the host."""
+        devices = self.devices()[:used] or [host_device() or jax.local_devices()[0]]
         return (
             f"{len(devices)} x {devices[0].device_kind}" if len(devices) > 1 else str(devices[0].device_kind)
         )
