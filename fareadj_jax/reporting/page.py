@@ -12,6 +12,8 @@ import vl_convert
 
 MOST_NOTICES = 30
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+# XML has no place for most of these, and the renderer aborts the process when it meets one.
+UNDRAWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff; max-width: 1120px;
        margin: 0 auto; padding: 24px 24px 64px; overflow-wrap: anywhere }
@@ -107,8 +109,17 @@ def _section(section: Section, number: int) -> str:
 
 def _svg(chart: Any, prefix: str) -> str:
     """Charts share the page, so their ids must differ. Vega has escaped the text, so < starts a tag."""
-    svg = vl_convert.vegalite_to_svg(chart.to_dict(validate=False), allowed_base_urls=[])
+    svg = vl_convert.vegalite_to_svg(_drawable(chart.to_dict(validate=False)), allowed_base_urls=[])
     return re.sub(r"<[^>]*>", lambda tag: re.sub(r' id="|="url\(#', rf"\g<0>{prefix}", tag[0]), svg)
+
+
+def _drawable(spec: Any) -> Any:
+    """A chart's specification with control characters spelt out, as they are in the page's text."""
+    if isinstance(spec, str):
+        return UNDRAWABLE.sub(lambda letter: repr(letter[0])[1:-1], spec)
+    if isinstance(spec, dict):
+        return {key: _drawable(value) for key, value in spec.items()}
+    return [_drawable(item) for item in spec] if isinstance(spec, list | tuple) else spec
 
 
 def _table(table: pl.DataFrame, columns: Mapping[str, tuple[str, str]]) -> str:
