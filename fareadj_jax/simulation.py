@@ -60,6 +60,7 @@ class Simulation(Results):
     leg_loads: pl.DataFrame
     differences: pl.DataFrame | None
     history: pl.DataFrame | None
+    _claim: trial_store.Claim
 
 
 def simulate(
@@ -98,10 +99,13 @@ def simulate(
     study = read.study
     if history:
         _check_history(study)
-    if resume is not None:
-        check_folder(Path(resume))
+    folder = None if resume is None else Path(resume)
+    if folder:
+        check_folder(folder)
     with seconds.timing("simulate"):
-        done, resumed = _all_trials(study, hardware, history, None if resume is None else Path(resume))
+        marks = [trial_store.fingerprint(study, one) for one in study.scenarios]
+        claim = trial_store.Claim(marks, study.run.trials, bool(history))
+        done, resumed = _all_trials(study, hardware, claim, folder)
     with seconds.timing("tables"):
         count = study.run.trials
         outcomes = [
@@ -110,12 +114,13 @@ def simulate(
         tables = dict.fromkeys(Simulation._TABLES) | result_tables(outcomes)
         tables["history"] = history_table(outcomes[0]) if history else None
     passengers, unsolved = np.sum([trial.counts for trial in done], 0).tolist()
-    notices = (*read.notices, *_doubts(len(outcomes[0].sizes), unsolved))
+    notices = (*read.notices, *_doubts(len(outcomes[0].sizes), unsolved), *_other_runs(folder, claim))
     total = outcomes[0].estimate("revenue", outcomes[0].revenue.sum(1)) if len(outcomes) == 1 else {}
+    run_here = range(team.get().rank, len(done) - resumed, team.get().size)
     summary = summary_of(
         "simulate",
         settings=_settings_record(read),
-        device=str(hardware),
+        device=hardware.name(len(run_here)),
         processes=team.get().size,
         seconds=dict(seconds),
         legs=len(study.legs),
@@ -127,7 +132,7 @@ def simulate(
         **{name: float(value[0]) for name, value in total.items() if np.isfinite(value[0])},
         notices=list(notices),
     )
-    return Simulation(**tables, notices=notices, summary=summary, _inputs=read.files)  # type: ignore[arg-type]
+    return Simulation(**tables, _claim=claim, notices=notices, summary=summary, _inputs=read.files)  # type: ignore[arg-type]
 
 
 def _check_history(study: Study) -> None:
@@ -141,10 +146,11 @@ def _check_history(study: Study) -> None:
 
 
 def _all_trials(
-    study: Study, hardware: Hardware, history: bool, folder: Path | None
+    study: Study, hardware: Hardware, claim: trial_store.Claim, folder: Path | None
 ) -> tuple[list[Trial], int]:
     """Every scenario's trials in order, from the folder, this process or another, and how many were kept."""
-    hosts, marks = team.get(), {one.name: trial_store.fingerprint(study, one) for one in study.scenarios}
+    hosts, history = team.get(), claim.history
+    marks = {one.name: mark for one, mark in zip(study.scenarios, claim.marks, strict=True)}
     jobs = [Job(scenario, trial) for scenario in study.scenarios for trial in range(study.run.trials)]
     if np.ptp(hosts.exchange(np.array(zlib.crc32(repr((marks, len(jobs), history)).encode())))):
         raise InputError(Problem("the processes differ in input or options", "Give them all the same"))
@@ -164,11 +170,20 @@ def _all_trials(
         for place, trial in results:
             done[mine[place]], job = trial, jobs[mine[place]]
             if folder:
-                trial_store.save_trial(folder, marks[job.scenario.name], job.trial, trial)
+                trial_store.save_trial(folder, marks[job.scenario.name], job.trial, trial, claim)
     for k, rank in enumerate(owner if hosts.size > 1 else ()):
         content = trial_store.packed(done[k]) if rank == hosts.rank else b""
         done[k] = trial_store.unpacked(hosts.exchange(np.frombuffer(content, np.uint8))[rank].tobytes())
     return [done[k] for k in range(len(jobs))], len(jobs) - len(fresh)
+
+
+def _other_runs(folder: Path | None, claim: trial_store.Claim) -> list[str]:
+    if not folder or not (count := len(trial_store.trials_of_others(folder, claim))):
+        return []
+    return [
+        f"{folder} keeps {count:,} finished trial{'s' * (count > 1)} for a run with other settings. "
+        "Repeat that run to go on with it, or delete the trials if it is no longer wanted."
+    ]
 
 
 def _doubts(batches: int, unsolved: int) -> list[str]:

@@ -151,3 +151,9 @@ def test_every_report_opens_offline_in_a_browser(command, tmp_path):
             assert page.locator("svg").count() >= 3 and page.evaluate(COLLISIONS) == []
             assert page.evaluate("document.documentElement.scrollWidth") <= 1280
             assert (HOSTILE in page.inner_text("body")) == (name == "limits")
+
+
+def test_calibrate_refuses_an_unknown_path_before_the_fit(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("fareadj_jax.calibration.calibrate_history", None)
+    run = command("calibrate", ROOT / "tests" / "format_1" / "history.csv", "--out", tmp_path, "--path", "AA")
+    assert run.returncode == 2 and "no path named AA" in run.stderr

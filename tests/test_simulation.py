@@ -263,3 +263,41 @@ def test_a_history_needs_one_scenario(command):
 @pytest.mark.parametrize("case", three_markets.CASES, ids=lambda case: case.files[-1])
 def test_the_published_results(public_data, case):
     assert three_markets.check(case, public_data / "passengersim" / "3mkt")
+
+
+@pytest.mark.parametrize(
+    "other",
+    [("--seed", 5), ("--scenario", "open"), ("--trials", 1)],
+    ids=["settings", "scenarios", "fewer trials"],
+)
+def test_another_run_keeps_the_trials_of_an_interrupted_one(command, tmp_path, monkeypatch, other):
+    line = (
+        "simulate",
+        CONFIGS.parent / "tests/format_1/simulation.toml",
+        "--departures",
+        60,
+        "--out",
+        tmp_path,
+    )
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(simulation, "result_tables", interrupt)
+        assert command(*line).returncode == 130
+    kept = set((tmp_path / "unfinished").iterdir())
+    between = command(*line, *other)
+    assert between.returncode == 0 and "keeps 4 finished trials for a run with other" in between.stderr
+    assert set((tmp_path / "unfinished").iterdir()) == kept
+    done = command(*line)
+    assert "(4 kept from before)" in done.stdout and "other settings" not in done.stderr
+    assert not (tmp_path / "unfinished").exists()
+
+
+def test_trials_with_a_history_outlast_a_run_without_one(command, tmp_path):
+    settings, kept = as_toml(duopoly(), tmp_path / "s.toml"), tmp_path / "out" / "unfinished"
+    simulate(settings, history=True, resume=kept)
+    assert "other settings" in simulate(settings, resume=kept).notices[-1]
+    assert command("simulate", settings, "--out", kept.parent).returncode == 0
+    assert simulate(settings, history=True, resume=kept).summary["resumed_trials"] == 2

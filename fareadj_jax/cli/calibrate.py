@@ -2,6 +2,8 @@
 
 import os
 import time
+from contextvars import copy_context
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -35,14 +37,14 @@ def calibrate(
     # Paths already run on every core, and the matrix library's own threads would only contend with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from fareadj_jax import calibration
-    from fareadj_jax.io.writer import check_folder
 
     began = time.perf_counter()
     reporting.check(out)
-    if out:
-        check_folder(out)
     with working():
-        fitted = calibration.calibrate(history, **reading.keywords())
+        reporting.check_output(out, "calibrate", calibration.Calibration, format)
+        context = copy_context()
+        context.run(calibration.check_paths.set, partial(reporting.check_names, ()))
+        fitted = context.run(calibration.calibrate, history, **reading.keywords())
         files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)

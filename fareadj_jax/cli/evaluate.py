@@ -60,7 +60,8 @@ def evaluate(
     began = time.perf_counter()
     reporting.check(out)
     with working():
-        network, seconds = load_network(source, structure, reading, out)
+        reporting.check_output(out, "evaluate", evaluation.Evaluation, format)
+        network, seconds = load_network(source, structure, reading)
         result = evaluation.evaluate(
             network,
             method=[name for names in method for name in names.split(",")],

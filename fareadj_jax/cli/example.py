@@ -2,11 +2,14 @@
 
 import filecmp
 import shlex
-import tempfile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from fareadj_jax.cli.screen import counted, say
+from fareadj_jax.cli.screen import counted, logged_as_notes, note, say
 from fareadj_jax.errors import InputError, Problem
+
+if TYPE_CHECKING:
+    import polars as pl
 
 MOST_CSV_ROWS = 500_000
 
@@ -22,8 +25,7 @@ def example(folder: Path, /, *, legs: int = 126, seed: int = 0, history: bool = 
     """
     from fareadj_jax.example import example_tables
     from fareadj_jax.example_history import check_history_size, example_history
-    from fareadj_jax.io.schema import NETWORK_TABLES
-    from fareadj_jax.io.writer import check_folder, write_table
+    from fareadj_jax.io.writer import check_folder
 
     check_folder(folder)
     if history:
@@ -34,22 +36,31 @@ def example(folder: Path, /, *, legs: int = 126, seed: int = 0, history: bool = 
     if history:
         tables["history"] = example_history(tables, seed)
         names.append("history.parquet" if len(tables["history"]) > MOST_CSV_ROWS else "history.csv")
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".fareadj-", dir=folder) as staging:
-        files = [Path(staging, name) for name in names]
-        for table, file in zip(tables.values(), files, strict=True):
-            write_table(table, file)
-        for existing in sorted(folder.iterdir()):
-            fresh = Path(staging, existing.name)
-            same = fresh.exists() and filecmp.cmp(existing, fresh, shallow=False)
-            if existing.stem.lower() in {*NETWORK_TABLES, *tables} and not same:
-                fault = "the folder already holds a different scenario"
-                raise InputError(Problem(fault, "Choose a new folder, or delete this one", str(existing)))
-        for file in files:
-            file.replace(folder / file.name)
+    _write(folder, dict(zip(names, tables.values(), strict=True)))
     sizes = (counted(legs, "leg"), counted(tables["paths"]["path"].n_unique(), "path"))
     say(f"Wrote {sizes[0]}, {sizes[1]} and {counted(len(tables['products']), 'product row')} to {folder}:")
-    say(f"  {', '.join(file.name for file in files)}")
+    say(f"  {', '.join(names)}")
     say(f"Next: fareadj optimize {shlex.quote(str(folder))} --out results")
     if history:
         say(f"Or:   fareadj calibrate {shlex.quote(str(folder / names[-1]))} --out demand")
+
+
+def _write(folder: Path, tables: "dict[str, pl.DataFrame]") -> None:
+    """Add the files that are missing. None is ever replaced, so one that differs is refused."""
+    from fareadj_jax.io.ownership import beside_notice, read_records
+    from fareadj_jax.io.schema import NETWORK_TABLES
+    from fareadj_jax.io.staging import checksum, staged
+    from fareadj_jax.io.writer import write_table, writing_to
+
+    stems = {*NETWORK_TABLES, *(Path(name).stem for name in tables)}
+    with logged_as_notes(), writing_to(folder), staged(folder) as staging:
+        for name, table in tables.items():
+            write_table(table, staging.new / name)
+        for existing in sorted(path for path in folder.iterdir() if path.stem.lower() in stems):
+            fresh = staging.new / existing.name
+            if not (fresh.exists() and existing.is_file() and filecmp.cmp(existing, fresh, shallow=False)):
+                fault = "the folder already holds a different scenario"
+                raise InputError(Problem(fault, "Choose a new folder, or delete this one", str(existing)))
+            fresh.unlink()
+        staging.swap({file.name: checksum(file) for file in staging.new.iterdir()})
+        note(beside_notice(record, record.path.name) for record in read_records(folder))

@@ -34,12 +34,12 @@ def forecast(
         format: Of the result table.
     """
     from fareadj_jax import forecasting
-    from fareadj_jax.io.writer import check_folder
+    from fareadj_jax.io.results import check_output
 
     began = time.perf_counter()
-    if out:
-        check_folder(out)
     with working():
+        if out:
+            check_output(out, "forecast", forecasting.Forecast, format, report=False)
         curve = _curve(frat5) if frat5 else None
         made = forecasting.forecast(history, method=method, frat5=curve, **reading.keywords())
         files = made.write(out, format) if out else []

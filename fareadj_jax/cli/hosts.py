@@ -12,7 +12,10 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+from fareadj_jax.cli.memory import SIGNS, is_out_of_memory
 from fareadj_jax.cli.screen import warn
+from fareadj_jax.cli.streams import forgiving_stderr, forgiving_stdout
+from fareadj_jax.cli.supervisor import release_stderr
 from fareadj_jax.errors import InputError
 from fareadj_jax.parallel.hosts import Cluster, Team, find_cluster, team
 
@@ -31,6 +34,7 @@ def run_on_hosts(
 
 
 def _run_in_cluster(cluster: Cluster, job: Callable[[], None]) -> None:
+    release_stderr()
     context = multiprocessing.get_context("spawn")
     hear, tell = context.Pipe(duplex=False)
     with tempfile.TemporaryDirectory(prefix="fareadj-") as folder:
@@ -43,9 +47,10 @@ def _run_in_cluster(cluster: Cluster, job: Callable[[], None]) -> None:
             outcome = hear.recv()
             child.join()
         except EOFError:
-            lines = [
-                line for line in log.read_text(errors="replace").splitlines() if line.startswith(("F", "E"))
-            ]
+            native = log.read_text(errors="replace")
+            if SIGNS.search(native):
+                raise MemoryError from None
+            lines = [line for line in native.splitlines() if line.startswith(("F", "E"))]
             warn(
                 f"error: process {cluster.process_id} of {cluster.processes} stopped, because it or another "
                 f"died or could not reach {cluster.coordinator} within {cluster.timeout} s. Results without "
@@ -72,11 +77,16 @@ def _work(cluster: Cluster, job: Callable[[], None], tell: "Connection[object, o
         os.write(2, f"E] {error}\n".encode())
         os._exit(1)
     try:
-        job()
-        sys.stdout.flush()
+        with forgiving_stderr(), forgiving_stdout():
+            job()
         tell.send(None)
-    except (InputError, OSError, MemoryError, KeyboardInterrupt) as error:
-        tell.send(error)
+    except BaseException as error:
+        if is_out_of_memory(error):
+            tell.send(MemoryError())
+        elif isinstance(error, InputError | OSError | KeyboardInterrupt):
+            tell.send(error)
+        else:
+            raise
 
 
 def _end_with_parent() -> None:

@@ -18,6 +18,14 @@ if TYPE_CHECKING:
 
 LEGS_SHOWN = 5
 CLASSES_SHOWN = 24
+# Beside those of every method, so that a file in their way is refused before the solve.
+METHOD_TABLES = {
+    "dp": ["bid_prices"],
+    "lagrangian": ["bid_prices"],
+    "davn": ["booking_limits"],
+    "emsrb": ["booking_limits"],
+    "lp": ["allocation"],
+}
 
 
 def optimize(
@@ -91,7 +99,10 @@ def _run(
 
     began, hosts = time.perf_counter(), team.get()
     with working():
-        network, seconds = load_network(source, structure, reading, out if hosts.rank == 0 else None)
+        if hosts.rank == 0:
+            optional = METHOD_TABLES[options["method"]]
+            reporting.check_output(out, "optimize", optimization.Controls, format, optional)
+        network, seconds = load_network(source, structure, reading)
         reporting.check_names(network.legs, network.paths)
         if hosts.size > 1:
             job = zlib.crc32(repr(options | {"device": None}).encode(), network.checksum())

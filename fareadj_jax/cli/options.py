@@ -19,15 +19,10 @@ Precision: TypeAlias = Literal["float32", "float64"]
 Structure: TypeAlias = Literal["differentiated", "undifferentiated"]
 
 
-def load_network(
-    source: list[Path], structure: str, reading: Reading, out: Path | None
-) -> tuple["Network", dict[str, float]]:
-    """The network and the seconds that it took. An output folder that will not do is refused first."""
+def load_network(source: list[Path], structure: str, reading: Reading) -> tuple["Network", dict[str, float]]:
+    """The network and the seconds that it took."""
     from fareadj_jax.io.reader import read_network
-    from fareadj_jax.io.writer import check_folder
 
     began = time.perf_counter()
-    if out:
-        check_folder(out)
     network = read_network(*source, structure=structure, **reading.keywords())
     return network, {"read": time.perf_counter() - began}

@@ -1,6 +1,6 @@
 """The options that ask for `report.html`, and the writing of results with it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,6 +34,20 @@ class Reporting:
     def check(self, out: Path | None) -> None:
         if self.wanted and not out:
             raise InputError(Problem("the report needs a folder", "Add --out DIR"))
+
+    def check_output(
+        self,
+        out: Path | None,
+        command: str,
+        kind: type["Results"],
+        format: str,
+        optional: Collection[str] = (),
+    ) -> None:
+        """Refuse a folder that will not do, or a file in the way, before the long work."""
+        from fareadj_jax.io.results import check_output
+
+        if out:
+            check_output(out, command, kind, format, self.wanted, optional)
 
     def check_names(self, legs: Sequence[str], paths: Sequence[str]) -> None:
         """Refuse a misspelt name before the long work."""

@@ -1,5 +1,6 @@
 """What the commands show: results on standard output, and everything else on standard error."""
 
+import logging
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -64,13 +65,38 @@ def say_written(files: Sequence[Path]) -> None:
         say("Nothing was written. Add --out DIR to keep the tables.")
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note([record.getMessage()])
+
+
+@contextmanager
+def logged_as_notes() -> Iterator[None]:
+    """Show what the package logs, such as what it finds in an output folder."""
+    logger, handler = logging.getLogger("fareadj_jax"), _Notes()
+    logger.addHandler(handler)
+    propagates, logger.propagate = logger.propagate, False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = propagates
+
+
 @contextmanager
 def working() -> Iterator[None]:
-    """Set JAX up for a command, and show the progress of its stages on a terminal."""
+    """Set JAX up for a command, and show its notes and, on a terminal, the progress of its stages."""
     from fareadj_jax.parallel.cache import use_cache
-    from fareadj_jax.parallel.runtime import progress
 
     use_cache()
+    with logged_as_notes(), _progress_bar():
+        yield
+
+
+@contextmanager
+def _progress_bar() -> Iterator[None]:
+    from fareadj_jax.parallel.runtime import progress
+
     if not sys.stderr.isatty():
         yield
         return

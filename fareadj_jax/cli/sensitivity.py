@@ -54,7 +54,9 @@ def sensitivity(
     began = time.perf_counter()
     reporting.check(out)
     with working():
-        network, seconds = load_network(source, structure, reading, out)
+        optional = ["wrong_beta"] * (runs != 0)
+        reporting.check_output(out, "sensitivity", sensitivities.Sensitivity, format, optional)
+        network, seconds = load_network(source, structure, reading)
         reporting.check_names(network.legs, network.paths)
         result = sensitivities.sensitivity(
             network,

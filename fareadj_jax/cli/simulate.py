@@ -73,6 +73,9 @@ def _run(
     began, hosts, kept = time.perf_counter(), team.get(), out and out / KEPT
     try:
         with working():
+            if hosts.rank == 0:
+                optional = ["history"] * options["history"]
+                reporting.check_output(out, "simulate", simulation.Simulation, format, optional)
             result = simulation.simulate(*config, resume=kept, **options)
             files = reporting.write(result, out, format) if hosts.rank == 0 else []
             hosts.exchange(np.array(True))  # no process drops its trials before the results are written
@@ -81,7 +84,7 @@ def _run(
             warn(f"note: {kept} holds {counted(count, 'finished trial')}. Run the same command to go on.")
         raise
     if kept:
-        clear_trials(kept)
+        clear_trials(kept, result._claim)
     if hosts.rank == 0:
         note(result.notices)
         _summarise(result, time.perf_counter() - began)

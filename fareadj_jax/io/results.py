@@ -1,7 +1,8 @@
 """What the results of all commands have in common."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.frames import to_pandas
-from fareadj_jax.io.writer import write_results
+from fareadj_jax.io.writer import check_results, file_names, write_results
 
 
 class Page(Protocol):
@@ -37,12 +38,15 @@ class Results:
     ) -> list[Path]:
         """Save as "csv", "parquet" or "xlsx" with `summary.json`, all or nothing, and give the files.
 
-        `report` is what the function of that name returns, and is saved as `report.html`.
+        `report` is what the function of that name returns, and is saved as `report.html`. Only the same
+        function's earlier results are replaced: any other file in the way raises `InputError`.
         """
         if report is not None and not hasattr(type(report), "html"):
             raise InputError(Problem(f"report is {report!r}", "Pass what fareadj_jax.report returns"))
         page = None if report is None else report.html
-        return write_results(Path(folder), self._tables(), self.summary, format, self._inputs, page)
+        return write_results(
+            Path(folder), self._tables(), self.summary, format, self._inputs, page, self._TABLES
+        )
 
     def to_pandas(self) -> dict[str, Any]:
         """The tables as pandas frames, by name."""
@@ -53,3 +57,12 @@ class Results:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._tables())})"
+
+
+def check_output(
+    folder: Path, command: str, kind: type[Results], format: str, report: bool, optional: Collection[str] = ()
+) -> None:
+    """Refuse a folder before the long work. `optional` are tables that may be None, and will not be."""
+    certain = {field.name for field in fields(kind) if field.type is pl.DataFrame} | set(optional)
+    names = file_names((table for table in kind._TABLES if table in certain), format, report)
+    check_results(folder, command, kind._TABLES, names)

@@ -2,11 +2,13 @@
 
 import hashlib
 import io
+import json
 import os
 import re
 import zipfile
 import zlib
 from contextlib import suppress
+from dataclasses import asdict, dataclass
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -18,7 +20,25 @@ from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.simulator.study import Scenario, Study
 from fareadj_jax.simulator.trials import Trial, batch_edges
 
-NAME = re.compile(r"trial-[0-9a-f]{32}-\d+\.npz(\.\d+)?")
+NAME = re.compile(r"trial-(?P<mark>[0-9a-f]{32})-(?P<number>\d+)\.npz(?P<partial>\.\d+)?")
+CLAIM_NAME = re.compile(r"wanted-[0-9a-f]{32}\.json")
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The trials that a run needs. It is saved beside them, so that a smaller run does not clear them."""
+
+    marks: list[str]
+    trials: int
+    history: bool
+
+    def wants(self, file: Path) -> bool:
+        name = NAME.fullmatch(file.name)
+        return name is not None and name["mark"] in self.marks and int(name["number"]) < self.trials
+
+    def covers(self, other: "Claim") -> bool:
+        has_scenarios = set(other.marks) <= set(self.marks)
+        return has_scenarios and other.trials <= self.trials and other.history <= self.history
 
 
 def fingerprint(study: Study, scenario: Scenario) -> str:
@@ -55,25 +75,53 @@ def load_trial(folder: Path, mark: str, number: int) -> Trial | None:
         return None
 
 
-def save_trial(folder: Path, mark: str, number: int, trial: Trial) -> None:
+def save_trial(folder: Path, mark: str, number: int, trial: Trial, claim: Claim) -> None:
     target = folder / f"trial-{mark}-{number}.npz"
     partial = target.with_name(f"{target.name}.{os.getpid()}")
+    claimed = json.dumps(asdict(claim)).encode()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(packed(trial))
-        partial.replace(target)
+        claim_file = folder / f"wanted-{hashlib.sha256(claimed).hexdigest()[:32]}.json"
+        for file, content in ((claim_file, claimed), (target, packed(trial))):
+            partial.write_bytes(content)
+            partial.replace(file)
     except OSError as error:
         fault = f"a finished trial cannot be kept ({error.strerror})"
         raise InputError(Problem(fault, "Free some space, or choose another folder", str(folder))) from error
 
 
 def kept_trials(folder: Path) -> list[Path]:
-    return [path for path in folder.glob("trial-*") if NAME.fullmatch(path.name)]
+    names = {path: NAME.fullmatch(path.name) for path in folder.glob("trial-*")}
+    return [path for path, name in names.items() if name and not name["partial"]]
 
 
-def clear_trials(folder: Path) -> None:
-    """Remove our own files, and the folder if that empties it."""
+def trials_of_others(folder: Path, claim: Claim) -> list[Path]:
+    """Those that this run does not use, or that a run with more to do needs too."""
+    others = [other for other in _claims(folder).values() if not claim.covers(other)]
+    return [
+        path
+        for path in kept_trials(folder)
+        if not claim.wants(path) or any(other.wants(path) for other in others)
+    ]
+
+
+def clear_trials(folder: Path, claim: Claim) -> None:
+    """Remove what only this finished run needed, and the folder if that empties it."""
     with suppress(OSError):
-        for path in kept_trials(folder):
+        own = set(filter(claim.wants, folder.glob("trial-*"))) - set(trials_of_others(folder, claim))
+        met = [path for path, other in _claims(folder).items() if claim.covers(other)]
+        for path in (*own, *met):
             path.unlink(missing_ok=True)
         folder.rmdir()
+
+
+def _claims(folder: Path) -> dict[Path, Claim]:
+    claims = {}
+    for path in folder.glob("wanted-*"):
+        if CLAIM_NAME.fullmatch(path.name):
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                saved = json.loads(path.read_bytes())
+                claims[path] = Claim(
+                    list(map(str, saved["marks"])), int(saved["trials"]), bool(saved["history"])
+                )
+    return claims

@@ -1,14 +1,14 @@
-"""Writing results so that a failed run leaves the earlier ones whole, and no input is overwritten.
+"""Writing results so that a failed run leaves the earlier ones whole, and nothing of the user's is lost.
 
-Files are written to a hidden folder and then renamed into place. `summary.json` goes first and comes back
-last, so results without one are incomplete.
+`summary.json` goes first and comes back last, so results without one are incomplete.
 """
 
 import json
+import logging
 import os
 import shutil
-import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,12 @@ import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.names import defused
-from fareadj_jax.io.schema import NETWORK_TABLES
+from fareadj_jax.io.ownership import ELSEWHERE, FORMAT_VERSION, FORMATS, REPORT, SUMMARY, plan_replacement
+from fareadj_jax.io.staging import checksum, sole_use, staged
 
-FORMAT_VERSION = 1
-FORMATS = ("csv", "parquet", "xlsx")
 SHEET_ROWS = 1_048_575  # below the header
-SUMMARY, REPORT = "summary.json", "report.html"
-ELSEWHERE = "Choose another output folder"
+
+log = logging.getLogger(__name__)
 
 
 def summary_of(command: str, **fields: Any) -> dict[str, Any]:
@@ -34,6 +33,8 @@ def summary_of(command: str, **fields: Any) -> dict[str, Any]:
 
 def check_folder(folder: Path) -> None:
     """Refuse a folder that cannot be written, before any long work."""
+    if "\0" in str(folder):
+        raise InputError(Problem("the name holds a null character", ELSEWHERE, repr(str(folder))))
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(Problem("this is a file, where a folder is needed", ELSEWHERE, str(nearest)))
@@ -57,6 +58,30 @@ def write_table(table: pl.DataFrame, path: Path) -> None:
             safe.write_csv(file)
 
 
+def file_names(tables: Iterable[str], format: str, report: bool) -> list[str]:
+    return [f"{name}.{format}" for name in tables] + [REPORT] * report
+
+
+def check_results(folder: Path, command: str, all_tables: Collection[str], names: list[str]) -> None:
+    """Refuse now what `write_results` would refuse after the long work."""
+    check_folder(folder)
+    if folder.exists():
+        with writing_to(folder):
+            plan_replacement(folder, command, all_tables, names)
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Make the folder and have sole use of it. A failure to write becomes an `InputError`."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with sole_use(folder):
+            yield
+    except (OSError, pl.exceptions.PolarsError) as error:
+        fault = f"the results cannot be written ({getattr(error, 'strerror', None) or error})"
+        raise InputError(Problem(fault, "Free some space, or choose another folder", str(folder))) from error
+
+
 def write_results(
     folder: Path,
     tables: Mapping[str, pl.DataFrame],
@@ -64,8 +89,12 @@ def write_results(
     format: str,
     inputs: Iterable[Path],
     page: str | None = None,
+    all_tables: Collection[str] = (),
 ) -> list[Path]:
-    """Replace the results of the same command's last run in `folder`, and give the new files."""
+    """Replace the results of the same command's last run in `folder`, and give the new files.
+
+    `all_tables` are those that any run of the command can have. No other file is ever deleted.
+    """
     if format not in FORMATS:
         raise InputError(Problem(f"format is {format!r}", f"Choose {' or '.join(FORMATS)}"))
     check_folder(folder)
@@ -73,67 +102,25 @@ def write_results(
         if format == "xlsx" and len(table) > SHEET_ROWS:
             fault = f"{name} has {len(table):,} rows, and a workbook's sheet holds {SHEET_ROWS:,}"
             raise InputError(Problem(fault, "Choose the format csv or parquet"))
-    names = [f"{name}.{format}" for name in tables] + [REPORT] * (page is not None)
-    earlier = _earlier_files(folder, summary["command"])
-    inputs = [path for path in inputs if path.exists()]
-    _refuse_overwriting(folder, names, earlier, inputs)
-    stale = [name for name in earlier if name not in names and not _is_among(folder / name, inputs)]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".fareadj-", dir=folder))
-        try:
-            for name, table in zip(names, tables.values(), strict=False):
-                write_table(table, staging / name)
-            if page is not None:
-                (staging / REPORT).write_text(page, encoding="utf-8")
-            text = json.dumps({**summary, "files": names}, indent=2, allow_nan=False)
-            (staging / SUMMARY).write_text(text + "\n", encoding="utf-8")
-            _swap(folder, staging, [*names, SUMMARY], stale)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
-    except (OSError, pl.exceptions.PolarsError) as error:
-        fault = f"the results cannot be written ({getattr(error, 'strerror', None) or error})"
-        raise InputError(Problem(fault, "Free some space, or choose another folder", str(folder))) from error
+    names = file_names(tables, format, page is not None)
+    with writing_to(folder), staged(folder) as staging:
+        for name, table in zip(names, tables.values(), strict=False):
+            write_table(table, staging.new / name)
+        if page is not None:
+            (staging.new / REPORT).write_text(page, encoding="utf-8")
+        arriving = {name: checksum(staging.new / name) for name in names}
+        # Only now, as the user may have saved a file while the tables were written.
+        plan = plan_replacement(folder, summary["command"], {*tables, *all_tables}, names, inputs)
+        notices = [*summary.get("notices", ()), *plan.notices]
+        record = {**summary, "notices": notices, "files": names, "checksums": arriving}
+        text = json.dumps(record, indent=2, allow_nan=False)
+        (staging.new / SUMMARY).write_text(text + "\n", encoding="utf-8")
+        if plan.other_summary:
+            renamed = staging.new / plan.other_summary
+            shutil.copy2(folder / SUMMARY, renamed)
+            arriving[plan.other_summary] = checksum(renamed)
+        arriving[SUMMARY] = checksum(staging.new / SUMMARY)
+        staging.swap(arriving, plan.leaving, plan.keep)
+    for notice in plan.notices:
+        log.warning(notice)
     return [folder / name for name in (*names, SUMMARY)]
-
-
-def _earlier_files(folder: Path, command: str) -> list[str]:
-    try:
-        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
-        listed = summary["files"] if summary["command"] == command else []
-        return [path.name for path in folder.iterdir() if path.name in listed and path.is_file()]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
-
-
-def _is_among(path: Path, others: list[Path]) -> bool:
-    return path.exists() and any(path.samefile(other) for other in others)
-
-
-def _refuse_overwriting(folder: Path, names: list[str], earlier: list[str], inputs: list[Path]) -> None:
-    for name in (*names, SUMMARY):
-        target = folder / name
-        is_scenario = target.stem in NETWORK_TABLES and target.exists() and name not in earlier
-        if is_scenario or _is_among(target, inputs):
-            raise InputError(Problem("a result would overwrite this input", ELSEWHERE, str(target)))
-        if target.is_dir():
-            raise InputError(Problem("this folder has the name of a result", ELSEWHERE, str(target)))
-
-
-def _swap(folder: Path, staging: Path, names: list[str], stale: list[str]) -> None:
-    old = staging / "old"
-    old.mkdir()
-    moves = [
-        (folder / name, old / name) for name in (*reversed(names), *stale) if os.path.lexists(folder / name)
-    ]
-    moves += [(staging / name, folder / name) for name in names]
-    begun = []
-    try:
-        for source, target in moves:
-            begun.append((source, target))
-            source.replace(target)
-    except BaseException:
-        for source, target in reversed(begun):
-            if not os.path.lexists(source):
-                target.replace(source)
-        raise
