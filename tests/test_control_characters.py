@@ -48,3 +48,13 @@ def test_every_other_report(name, tmp_path):
         result = getattr(fa, name)(fa.read_network(table), runs=4)
     html = fa.report(result).html
     assert SPELT in drawn_text(html) and not set(ODD[1:-1]) & set(html)
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [("constructor", "constructor"), ("\U00020bb7" * 60, r"\U00020bb7"), ("\U00020bb7", "\U00020bb7")],
+    ids=["a member of every object", "cut within a letter", "short enough"],
+)
+def test_other_names_that_trouble_the_renderer(name, shown):
+    table = one_leg([9.0], demand=[1.0]).with_columns(leg=pl.lit(name), **{"class": pl.lit(name)})
+    assert shown in drawn_text(fa.report(fa.optimize(fa.read_network(table), method="lp")).html)

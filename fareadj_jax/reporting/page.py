@@ -14,6 +14,12 @@ MOST_NOTICES = 30
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 # XML has no place for most of these, and the renderer aborts the process when it meets one.
 UNDRAWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+# The renderer cuts a long label by UTF-16 units, and fails if that splits one of these.
+TWO_UNITS = re.compile(r"[\U00010000-\U0010ffff]")
+# It also takes these names for the members that every JavaScript object has.
+INHERITED = re.compile(
+    r"constructor|hasOwnProperty|isPrototypeOf|propertyIsEnumerable|to(Locale)?String|valueOf|__\w+__"
+)
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff; max-width: 1120px;
        margin: 0 auto; padding: 24px 24px 64px; overflow-wrap: anywhere }
@@ -109,17 +115,22 @@ def _section(section: Section, number: int) -> str:
 
 def _svg(chart: Any, prefix: str) -> str:
     """Charts share the page, so their ids must differ. Vega has escaped the text, so < starts a tag."""
-    svg = vl_convert.vegalite_to_svg(_drawable(chart.to_dict(validate=False)), allowed_base_urls=[])
+    spec = _drawable(chart.to_dict(validate=False), UNDRAWABLE)
+    try:
+        svg = vl_convert.vegalite_to_svg(spec, allowed_base_urls=[])
+    except ValueError:
+        svg = vl_convert.vegalite_to_svg(_drawable(spec, TWO_UNITS), allowed_base_urls=[])
     return re.sub(r"<[^>]*>", lambda tag: re.sub(r' id="|="url\(#', rf"\g<0>{prefix}", tag[0]), svg)
 
 
-def _drawable(spec: Any) -> Any:
-    """A chart's specification with control characters spelt out, as they are in the page's text."""
+def _drawable(spec: Any, letters: re.Pattern[str]) -> Any:
+    """A chart's specification with those letters spelt out, as control characters are in the page's text."""
     if isinstance(spec, str):
-        return UNDRAWABLE.sub(lambda letter: repr(letter[0])[1:-1], spec)
+        spelt = letters.sub(lambda letter: ascii(letter[0])[1:-1], spec)
+        return f"{spelt} " if INHERITED.fullmatch(spelt) else spelt
     if isinstance(spec, dict):
-        return {key: _drawable(value) for key, value in spec.items()}
-    return [_drawable(item) for item in spec] if isinstance(spec, list | tuple) else spec
+        return {key: _drawable(value, letters) for key, value in spec.items()}
+    return [_drawable(item, letters) for item in spec] if isinstance(spec, list | tuple) else spec
 
 
 def _table(table: pl.DataFrame, columns: Mapping[str, tuple[str, str]]) -> str:
