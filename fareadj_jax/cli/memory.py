@@ -44,10 +44,10 @@ def _library_words(error: BaseException) -> str:
 
 def _address_limit() -> int | None:
     """What `ulimit -v` allows this process, in bytes."""
-    if sys.platform != "linux":
-        return None
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return None if limit == resource.RLIM_INFINITY else limit
+    if sys.platform == "linux":
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        return None if limit == resource.RLIM_INFINITY else limit
+    return None
 
 
 def _has_met_address_limit() -> bool:
