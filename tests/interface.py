@@ -2,16 +2,23 @@
 
 import dataclasses
 import inspect
+import json
+import os
+import tempfile
 import typing
 from pathlib import Path
 
 import polars as pl
+from pydantic import BaseModel
 
 import fareadj_jax as fa
-from fareadj_jax.cli.main import app
-from fareadj_jax.io import history, schema
+from tests.promises import internals
+from tests.promises.flags import RUNS
+from tests.promises.inputs import FORMAT_1
+from tests.promises.shell import Shell
 
-RECORD, FORMAT_1 = (Path(__file__).with_name(name) for name in ("interface.txt", "format_1"))
+RECORD = Path(__file__).with_name("interface.txt")
+JSON_TYPES = {dict: "object", list: "list", str: "text", bool: "boolean", int: "integer", float: "float"}
 
 
 def signature_facts(name, function):
@@ -48,8 +55,8 @@ def result_facts(name, kind):
 
 
 def command_facts():
-    for command in (name for name in app if not name.startswith("-")):
-        for argument in app[command].assemble_argument_collection():
+    for command in (name for name in internals.APP if not name.startswith("-")):
+        for argument in internals.APP[command].assemble_argument_collection():
             if argument.children:
                 continue
             field, option = argument.field_info, f"fareadj {command} {argument.name}"
@@ -60,9 +67,33 @@ def command_facts():
 
 
 def input_facts():
-    for table in (*schema.NETWORK_TABLES.values(), history.HISTORY):
+    for table in internals.INPUT_TABLES:
         for column in table.columns:
             yield f"input {table.name}.{column.name}: {'required' if column.required else 'optional'}"
+    for column, others in internals.OTHER_HEADINGS.items():
+        yield from (f"heading {column}: {other.replace('_', ' ').title()}" for other in others)
+    for section, keys in internals.PASSENGERSIM_KEYS.items():
+        yield from (f"passengersim {section}: {key}" for key in keys)
+
+
+def setting_facts(place, hint):
+    """A star stands for any name in a table of named things, or for any entry of a list."""
+    if typing.get_origin(hint) is typing.Literal:
+        yield from (f"setting {place} may be {choice}" for choice in typing.get_args(hint))
+    elif inspect.isclass(hint) and issubclass(hint, BaseModel):
+        for name, field in hint.model_fields.items():
+            key, default = f"{place}.{field.alias or name}".lstrip("."), field.get_default()
+            if field.is_required():
+                yield f"setting {key}: required"
+            elif default is None or isinstance(default, BaseModel):
+                yield f"setting {key}: optional"
+            else:
+                yield f"setting {key}: default {json.dumps(default)}"
+            yield from setting_facts(key, field.annotation)
+    else:
+        inner = f"{place}.*" if typing.get_origin(hint) in (list, dict) else place
+        for part in typing.get_args(hint):
+            yield from setting_facts(inner, part)
 
 
 def results():
@@ -91,13 +122,55 @@ def output_facts(results):
                 )
 
 
-def facts(results):
-    return {*library_facts(), *command_facts(), *input_facts(), *output_facts(results)}
+def summary_facts(place, value):
+    yield f"{place}: {'null' if value is None else JSON_TYPES[type(value)]}"
+    if isinstance(value, dict):
+        for key, member in value.items():
+            yield from summary_facts(f"{place}.{key}", member)
+    elif isinstance(value, list) and not place.endswith(".notices"):  # which may come and go
+        for member in value:
+            yield from summary_facts(f"{place}[]", member)
+
+
+def column_type(dtype):
+    """Without the width, which a release may raise."""
+    return (
+        "integer"
+        if dtype.is_integer()
+        else "float"
+        if dtype.is_float()
+        else dtype.base_type().__name__.lower()
+    )
+
+
+def written_facts(shell):
+    for name, line in RUNS.items():
+        run = shell.run(*line, "--format", "parquet")
+        yield from (f"written {name} {file.name}" for file in run.files)
+        yield from summary_facts(f"written {name} summary", run.summary)
+        for title, table in run.tables.items():
+            for place, (column, dtype) in enumerate(table.schema.items()):
+                yield f"written {name} {title}[{place}] is {column}: {column_type(dtype)}"
+    for title, table in shell.run("example", "--legs", 6, "--history").tables.items():
+        yield from (f"written example {title}[{k}] is {column}" for k, column in enumerate(table.columns))
+
+
+def named_facts():
+    return {*library_facts(), *command_facts(), *input_facts(), *setting_facts("", internals.SETTINGS)}
 
 
 def recorded():
     return set(RECORD.read_text(encoding="utf-8").splitlines())
 
 
+def recorded_pairs(kind, separator):
+    """The two sides of each recorded line of this kind that has the separator."""
+    lines = (line.removeprefix(f"{kind} ") for line in sorted(recorded()) if line.startswith(f"{kind} "))
+    return [tuple(line.split(separator, 1)) for line in lines if separator in line]
+
+
 if __name__ == "__main__":
-    RECORD.write_text("\n".join(sorted(recorded() | facts(results()))) + "\n", encoding="utf-8")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(RECORD.parents[1] / "build" / "test-cache")
+    with tempfile.TemporaryDirectory() as folder:
+        now = {*named_facts(), *written_facts(Shell(Path(folder))), *output_facts(results())}
+    RECORD.write_text("\n".join(sorted(recorded() | now)) + "\n", encoding="utf-8")

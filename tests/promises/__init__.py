@@ -1,0 +1,1 @@
+"""The inputs, cases and tools of `tests/test_interface.py`."""
