@@ -23,6 +23,14 @@ class Flaw(NamedTuple):
     remedy: str
 
 
+class Spot(NamedTuple):
+    """Where the user wrote a row, and the headings that its cells have there."""
+
+    name: str
+    row: int
+    header: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class Sheet:
     """The columns of `cells` are named by position: "0", "1" and so on.
@@ -43,6 +51,9 @@ class Sheet:
     steps: int | None = None  # periods a frame, where the format fixes them
     flaws: tuple[Flaw, ...] = ()
     reparse: Callable[[], pl.LazyFrame] | None = None  # slower, but forgives more and names the faulty row
+    # A sheet that was put together from parts, or from wide columns, numbers its own rows from 1.
+    origin: Callable[[int], Spot] | None = None
+    header_place: int | None = None
 
     @classmethod
     def of(cls, name: str, frame: pl.DataFrame | pl.LazyFrame, path: Path | None = None) -> "Sheet":
@@ -53,7 +64,10 @@ class Sheet:
 
     @property
     def header_row(self) -> int | None:
-        return self.first_row - 1 or None
+        return self.header_place or self.first_row - 1 or None
+
+    def locate(self, row: int) -> Spot:
+        return Spot(self.name, row, self.header) if self.origin is None else self.origin(row)
 
     def select(self, columns: Iterable[pl.Expr], rows: int | None = None) -> pl.DataFrame:
         """Read the cells, which is when a fault deep in the file shows."""
@@ -73,7 +87,11 @@ class Sheet:
         return run(self.reparse())
 
 
+def reason_for(error: BaseException) -> str:
+    reason = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+    return reason.splitlines()[0][:200]
+
+
 def unreadable(name: str, error: BaseException) -> InputError:
-    reason = (getattr(error, "strerror", None) or str(error).strip() or type(error).__name__).splitlines()[0]
     remedy = "Check the name, and that it is a whole CSV, Parquet or xlsx file"
-    return InputError(Problem(f"it cannot be read ({reason[:200]})", remedy, name))
+    return InputError(Problem(f"it cannot be read ({reason_for(error)})", remedy, name))
