@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.arrays import Flags, Floats, Ints
+from fareadj_jax.io.cells import NO_VALUE
 from fareadj_jax.io.products import Catalogue, check_copies, frame_of, spread_notice
 from fareadj_jax.io.table import Findings, Table, codes, listed
 from fareadj_jax.network import Logit, Offers, Sellup
@@ -46,6 +47,9 @@ def read_sellup(table: Table, catalogue: Catalogue, findings: Findings) -> Sellu
 def _ladder_of(table: Table, cell: Ints, catalogue: Catalogue, findings: Findings) -> Ints:
     count, owner = len(catalogue.families), catalogue.ladder_cell
     family, unnamed = table.codes("family", catalogue.families), (table.text("family") == "").to_numpy()
+    if (marked := table.text("family").is_in(NO_VALUE).to_numpy() & (family < 0)).any():
+        findings.notices.append("No product has the family NA or the like, so in sellup it is an empty cell.")
+        unnamed = unnamed | marked
     wanted = np.where((cell >= 0) & (family >= 0), cell * count + family, -1)
     ladder = ragged.find(owner * count + catalogue.ladder_family, wanted)
     if count == 1 and unnamed.all():

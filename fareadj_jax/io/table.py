@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io import headings
-from fareadj_jax.io.cells import Check, read_cells
+from fareadj_jax.io.cells import Check, check_day_sign, read_cells
 from fareadj_jax.io.decoding import IF_WRONG
 from fareadj_jax.io.schema import Column, Schema, match_header
 from fareadj_jax.io.sheet import Sheet
@@ -75,13 +75,15 @@ class Table:
         return replace(self, frame=self.frame[rows], known_names={})
 
     def place(self, index: int) -> tuple[str, int]:
-        return self.sheets[self.frame["_sheet"][index]].name, self.frame["_row"][index]
+        sheet: Sheet = self.sheets[self.frame["_sheet"][index]]
+        return sheet.locate(self.frame["_row"][index])[:2]
 
     def heading(self, index: int, column: str) -> str:
         """The column's name as the row's file spells it."""
         sheet = self.frame["_sheet"][index]
         position = self.positions[sheet].get(column)
-        return column if position is None else self.sheets[sheet].header[position].strip()
+        header = self.sheets[sheet].locate(self.frame["_row"][index]).header
+        return column if position is None else header[position].strip()
 
 
 def codes(text: pl.Series, names: pl.Series) -> NDArray[np.int32]:
@@ -95,6 +97,7 @@ class Findings:
     problems: list[Problem] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     currency: str | None = None  # of the first fare that shows one
+    day_signs: dict[str, dict[int, str]] = field(default_factory=dict)  # a file with each, by table
 
     def refuse(
         self, table: Table, bad: NDArray[Any], column: str, fault: str, remedy: str, **more: Any
@@ -115,7 +118,9 @@ class Findings:
             text = fault.format_map({name: _shown(cell) for name, cell in cells.items()})
             if count == ROWS_LISTED < len(rows):
                 text += f", and {len(rows) - count:,} more rows have the same fault"
-            self.problems.append(Problem(text, remedy, *table.place(index), table.heading(index, column)))
+            problem = Problem(text, remedy, *table.place(index), table.heading(index, column))
+            if problem not in self.problems:  # one cell of a wide table serves several rows
+                self.problems.append(problem)
 
     def refuse_repeats(
         self, table: Table, key: NDArray[Any], row: NDArray[Any], column: str, what: str
@@ -159,7 +164,7 @@ class _Places:
 
     def __getitem__(self, entry: int) -> str:
         name, row = self.table.place(int(self.rows[entry]))
-        return f"row {row}" if len(self.table.sheets) == 1 else f"{name}, row {row}"
+        return f"row {row}" if [sheet.name for sheet in self.table.sheets] == [name] else f"{name}, row {row}"
 
 
 def _shown(cell: object) -> str:
@@ -192,6 +197,7 @@ def _read_sheet(schema: Schema, sheet: Sheet, findings: Findings) -> Table:
     cells = read_cells(sheet, columns, findings.currency)
     findings.notices += [*sheet.notices, *_header_notices(sheet, position, ignored), *cells.notices]
     findings.currency = cells.currency
+    check_day_sign(sheet, cells, findings.day_signs.setdefault(schema.name, {}))
     frame = cells.frame.with_row_index("_row", sheet.first_row)
     frame, checks = frame.with_columns(_sheet=pl.lit(0, pl.UInt16), _faulty=False), cells.checks
     if all(frame[name].has_nulls() for name in position):
