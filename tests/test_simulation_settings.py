@@ -1,6 +1,7 @@
 """Reading the simulator's TOML and PassengerSim's YAML."""
 
 import copy
+import gzip
 import random as stdlib_random
 import tomllib
 
@@ -53,6 +54,21 @@ def refusal(*configs, **run):
     with pytest.raises(InputError) as caught:
         read_study(configs, run)
     return str(caught.value)
+
+
+def test_settings_may_be_compressed_or_in_a_code_page(write):
+    write(
+        "base.yaml.gz",
+        gzip.compress(
+            BASE.replace("carrier: NO", "carrier: Zü").replace("name: NO", "name: Zü").encode("cp1252")
+        ),
+    )
+    read = read_study([write("top.yaml.gz", gzip.compress(b"include: base.yaml.gz"))], {})
+    assert read.study.paths == ("Zü 0012+2",)
+    read = read_study([*read.files[-1:], write("more.toml", "# Zürich\nrun.trials = 7".encode("cp1252"))], {})
+    assert read.study.run.trials == 7
+    assert len(read.notices) == 2
+    assert all("read as cp1252" in notice and "--encoding" not in notice for notice in read.notices)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -127,7 +143,7 @@ CHAIN = "a0: &a0 []\n" + "".join(f"a{k}: &a{k} [*a{k - 1}]\n" for k in range(1, 
         ("a: 1\na: 2", "a appears twice"),
         ("a: 1\n---\nb: 2", "several YAML documents"),
         ("a: 1\n b: 2", "row 2: this is not YAML"),
-        ("a: caf\xe9".encode("latin-1"), "not UTF-8"),
+        (b"a: \0\0\0\0", "not a text file"),
         (BASE.replace("num_trials: 3", "num_trials: many"), "simulation_controls.num_trials: 'many' cannot"),
         (BASE.replace("price: 300", "price: -3"), "fares, entry 2, price: '-3' cannot be used"),
         (BASE.replace("kind: pods", "kind: logit"), "choice_models.biz: the kind logit is not modelled"),

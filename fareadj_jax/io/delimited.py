@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterator
 from functools import cache, partial
 from itertools import islice, zip_longest
-from pathlib import Path
 
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.decoding import to_utf8
 from fareadj_jax.io.dialect import Dialect
+from fareadj_jax.io.entries import Entry
 from fareadj_jax.io.headings import ROWS_SEARCHED, check_above, find_header
 from fareadj_jax.io.sheet import MAX_COLUMNS, Sheet
 
@@ -23,9 +23,9 @@ NARROW, SMALL = 16, 5_000_000  # columns, and cells
 HINT = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.I)
 
 
-def open_delimited(path: Path, data: bytes, dialect: Dialect) -> Sheet:
-    name = str(path)
-    data, notices = to_utf8(name, data, dialect.encoding)
+def open_delimited(entry: Entry, dialect: Dialect) -> Sheet:
+    name = str(entry)
+    data, notices = to_utf8(name, entry.read(), dialect.encoding)
     if b"\r" in data and re.search(rb"\r(?!\n)", data):
         data = re.sub(rb"\r\r\n|\r\n?", b"\n", data)
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
@@ -64,7 +64,7 @@ def open_delimited(path: Path, data: bytes, dialect: Dialect) -> Sheet:
         tuple(header[:width]),
         cells,
         first_row,
-        path,
+        entry.path,
         dialect,
         notices,
         separator,

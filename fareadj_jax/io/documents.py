@@ -9,17 +9,15 @@ from typing import Any
 import yaml
 
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.decoding import Advice, to_utf8
+from fareadj_jax.io.entries import Entry, unpacked
 
 MOST_BYTES = 200_000_000
 DEEPEST = 40
 # Aliases may repeat a few values many times, or many values a few times.
 FREE_VALUES, MOST_REPEATS = 200_000, 20
-MARKS = (
-    (b"\xff\xfe\0\0", "utf-32"),
-    (b"\0\0\xfe\xff", "utf-32"),
-    (b"\xff\xfe", "utf-16"),
-    (b"\xfe\xff", "utf-16"),
-)
+AS_UTF8 = "Save the file as UTF-8 text"
+FOR_SETTINGS = Advice("If that is wrong, save the file as UTF-8.", AS_UTF8, AS_UTF8)
 _Parser: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
 _MERGE = "<<"
@@ -32,9 +30,9 @@ def merged(base: Any, later: Any) -> Any:
     return {**base, **{key: merged(base.get(key), value) for key, value in later.items()}}
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, notices: list[str]) -> dict[str, Any]:
     try:
-        return tomllib.loads(_text(path).replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(_text(path, notices).replace("\r\n", "\n").replace("\r", "\n"))
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
@@ -42,10 +40,10 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(Problem(f"this is not TOML: {reason}", "Correct it there", str(path))) from error
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path, notices: list[str]) -> dict[str, Any]:
     """Every value is text or None: YAML's own typing would read NO as false and 10:00 as 600."""
     try:
-        document = _build(yaml.parse(_text(path), _Parser), str(path))
+        document = _build(yaml.parse(_text(path, notices), _Parser), str(path))
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         reason = re.sub(r"\s+", " ", getattr(error, "problem", None) or str(error))
@@ -60,29 +58,22 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return document or {}
 
 
-def _text(path: Path) -> str:
-    try:
+def _text(path: Path, notices: list[str]) -> str:
+    """The file's text. A guess at its encoding is added to `notices`."""
+    name = str(path)
+    with (entry := Entry.at(path)).reading():
         if not path.is_file():
             fault = "this is not a file" if path.exists() else "there is no such file"
-            raise InputError(Problem(fault, "Name a TOML or YAML file of settings", str(path)))
-        with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(
-            Problem(f"it cannot be read ({error.strerror})", "Check the name", str(path))
-        ) from error
-    if len(content) > MOST_BYTES:
-        raise InputError(Problem(f"the file passes the limit of {MOST_BYTES:,} bytes", "Split it", str(path)))
-    try:
-        text = content.decode(next((name for mark, name in MARKS if content.startswith(mark)), "utf-8-sig"))
-    except UnicodeError as error:
-        line = content[: getattr(error, "start", 0)].count(b"\n") + 1
-        raise InputError(
-            Problem("the text is not UTF-8", "Save the file as UTF-8", str(path), line)
-        ) from error
-    if "\0" in text:
-        raise InputError(Problem("the text is not UTF-8", "Save the file as UTF-8", str(path)))
-    return text.removesuffix("\x1a")
+            raise InputError(Problem(fault, "Name a TOML or YAML file of settings", name))
+    if (entry := unpacked(entry)).is_folder:
+        raise InputError(Problem("the archive does not hold exactly one file", "Unpack it first", name))
+    if len(content := entry.head(MOST_BYTES + 1)) > MOST_BYTES:
+        raise InputError(Problem(f"the file passes the limit of {MOST_BYTES:,} bytes", "Split it", name))
+    content, guesses = to_utf8(name, content, None, FOR_SETTINGS)
+    if b"\0" in content:
+        raise InputError(Problem("this is not a text file", AS_UTF8, name))
+    notices += guesses
+    return content.decode().removesuffix("\x1a")
 
 
 def _build(events: Any, name: str) -> Any:

@@ -27,7 +27,7 @@ def from_pandas(name: str, frame: Any) -> Sheet:
     """A named index counts as columns, and NaN as an empty cell."""
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
-    cells, stored = {}, {}
+    cells = {}
     for k in range(frame.shape[1]):
         column = frame.iloc[:, k]
         missing = column.isna().to_numpy()
@@ -37,16 +37,29 @@ def from_pandas(name: str, frame: Any) -> Sheet:
             )
             cells[str(k)] = pl.Series(values).set(pl.Series(missing), None)
             continue
+        if column.dtype.kind == "m":
+            cells[str(k)] = pl.Series(
+                column.to_numpy("timedelta64[us]", na_value=np.timedelta64("NaT", "us"))
+            )
+            continue
         objects = column.to_numpy(object, copy=True)
         objects[missing] = None
-        if set(map(type, objects)) - {str, type(None)}:
-            numbers = [
-                float(it) if isinstance(it, Real) and not isinstance(it, bool) else None for it in objects
-            ]
-            stored[f"#{k}"] = pl.Series(numbers, dtype=pl.Float64)
-            objects = [_as_text(it) for it in objects]
-        cells[str(k)] = pl.Series(list(objects), dtype=pl.String)
-    return Sheet(name, tuple(map(str, frame.columns)), pl.LazyFrame(cells | stored))
+        cells |= mixed_columns(k, list(objects))
+    return Sheet(name, tuple(map(str, frame.columns)), pl.LazyFrame(cells))
+
+
+def mixed_columns(position: int, objects: list[Any]) -> dict[str, pl.Series]:
+    """A column of a sheet from Python's values: their text, and apart from it those that are numbers."""
+    if set(map(type, objects)) <= {str, type(None)}:
+        return {str(position): pl.Series(objects, dtype=pl.String)}
+    numbers = [
+        float(it) if isinstance(it, Real) and not isinstance(it, bool | np.timedelta64) else None
+        for it in objects
+    ]
+    return {
+        str(position): pl.Series([_as_text(it) for it in objects], dtype=pl.String),
+        f"#{position}": pl.Series(numbers, dtype=pl.Float64),
+    }
 
 
 def _as_text(cell: object) -> str | None:

@@ -10,7 +10,7 @@ from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.dialect import UNSTATED, Dialect
 from fareadj_jax.io.history import NamedHistory
 from fareadj_jax.io.schema import DAYS_PRIOR, Column, Schema
-from fareadj_jax.io.sources import Source, as_sheet, is_source
+from fareadj_jax.io.sources import Source, is_source, table_sheets
 from fareadj_jax.io.table import Findings, read_table
 from fareadj_jax.parallel import ragged
 
@@ -43,8 +43,11 @@ def read_frat5(curve: Curve, named: NamedHistory, dialect: Dialect = UNSTATED) -
 
 def _from_table(source: Source, named: NamedHistory, dialect: Dialect) -> tuple[Floats, list[str]]:
     findings, history = Findings(), named.history
-    sheet = as_sheet(source, "the frat5 table", dialect, FRAT5.name)
-    table = read_table(FRAT5, [sheet], findings)
+    sheets = table_sheets(source, FRAT5, dialect, "the frat5 table")
+    table = read_table(FRAT5, sheets, findings)
+    for column in filter(table.has, ("path", "days_prior")):
+        fault, remedy = f"other files of the table have a {column} column", "Give them all the same columns"
+        findings.refuse(table, ~table.comes_with(column), column, fault, remedy)
     findings.refuse(table, table.numbers("frat5", 2.0) <= 1, "frat5", "{frat5} is not above 1", ABOVE_ONE)
     findings.stop_if_any()
     frames = len(history.days_prior)
@@ -61,6 +64,6 @@ def _from_table(source: Source, named: NamedHistory, dialect: Dialect) -> tuple[
     if (found < 0).any():
         lacking = named.products().row(int(found.argmin()), named=True)
         fault = f"there is no frat5 for {lacking['path']} at days_prior {lacking['days_prior']:g}"
-        findings.problems.append(Problem(fault, "Give one for every frame of the history", sheet.name))
+        findings.problems.append(Problem(fault, "Give one for every frame of the history", sheets[0].name))
     findings.stop_if_any()
     return table.numbers("frat5")[rows[found]], findings.notices

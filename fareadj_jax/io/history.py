@@ -11,9 +11,8 @@ from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.estimate.history import History
 from fareadj_jax.estimate.packing import Layout, Rows
 from fareadj_jax.io.dialect import UNSTATED, Dialect
-from fareadj_jax.io.files import SUFFIXES
 from fareadj_jax.io.schema import CLASS, PATH, Column, Schema
-from fareadj_jax.io.sources import Source, as_sheet
+from fareadj_jax.io.sources import Source, files_of, table_sheets
 from fareadj_jax.io.table import Findings, Table, listed, read_table
 from fareadj_jax.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.parallel import ragged
@@ -60,12 +59,12 @@ def read_history(
     source: Source, most_products: int = MAX_FRAMES * MAX_CLASSES, dialect: Dialect = UNSTATED
 ) -> NamedHistory:
     """Read and check a history. `most_products` limits a path's frames times its classes."""
-    findings, sheet = Findings(), as_sheet(_file_in(source), dialect=dialect, table=HISTORY.name)
-    table = read_table(HISTORY, [sheet], findings)
+    findings, sheets = Findings(), table_sheets(source, HISTORY, dialect)
+    table = read_table(HISTORY, sheets, findings)
     if not len(table):
         findings.stop_if_any()
         raise InputError(
-            Problem("the history has no rows", "Give a row for each class and frame", sheet.name)
+            Problem("the history has no rows", "Give a row for each class and frame", sheets[0].name)
         )
     open_share, bookings = table.numbers("open"), table.numbers("bookings", 0.0)
     fault = "class {class} of {path} is closed but has {bookings} bookings"
@@ -107,24 +106,7 @@ def read_history(
         findings.refuse(table, unpriced[layout.product], "fare", fault, remedy)
         findings.stop_if_any()
     notices = (*findings.notices, *_assumptions(history, paths, len(table)))
-    return NamedHistory(
-        history, paths, classes, len(table), (sheet.path.resolve(),) if sheet.path else (), notices
-    )
-
-
-def _file_in(source: Source) -> Source:
-    """A folder stands for its history file."""
-    if not isinstance(source, str | Path) or not Path(source).is_dir():
-        return source
-    found = [
-        path
-        for path in Path(source).iterdir()
-        if path.stem.lower() == HISTORY.name and path.suffix.lower() in SUFFIXES
-    ]
-    if len(found) != 1:
-        fault = f"the folder holds {'more than one' if found else 'no'} history.csv, .parquet or .xlsx"
-        raise InputError(Problem(fault, "Name the file itself", str(source)))
-    return found[0]
+    return NamedHistory(history, paths, classes, len(table), files_of(sheets), notices)
 
 
 def _check_sizes(table: Table, layout: Layout, most_products: int, findings: Findings) -> None:

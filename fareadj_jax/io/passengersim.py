@@ -77,10 +77,11 @@ def read_passengersim(paths: Sequence[Path]) -> tuple[dict[str, Any], list[Path]
     """Our settings from these files, later ones over earlier; every file read; and notices."""
     loaded: dict[Path, dict[str, Any]] = {}
     theirs: dict[str, Any] = {}
+    notices: list[str] = []
     for path in paths:
-        theirs = _over(theirs, _with_includes(path, (), loaded))
+        theirs = _over(theirs, _with_includes(path, (), loaded, notices))
     reader = _Translation(theirs, ", ".join(map(str, paths)))
-    return reader.settings(), list(loaded), reader.notices()
+    return reader.settings(), list(loaded), notices + reader.notices()
 
 
 def their_place(place: Sequence[str | int]) -> list[str | int]:
@@ -95,7 +96,9 @@ def their_place(place: Sequence[str | int]) -> list[str | int]:
     return [sections.get(str(place[0]), place[0]), *(theirs.get(key, key) for key in place[1:])]
 
 
-def _with_includes(path: Path, chain: tuple[Path, ...], loaded: dict[Path, dict[str, Any]]) -> dict[str, Any]:
+def _with_includes(
+    path: Path, chain: tuple[Path, ...], loaded: dict[Path, dict[str, Any]], notices: list[str]
+) -> dict[str, Any]:
     """Each file is merged once and remembered, so that repeated includes cannot multiply the work."""
     try:
         real = path.resolve()
@@ -109,14 +112,14 @@ def _with_includes(path: Path, chain: tuple[Path, ...], loaded: dict[Path, dict[
     if len(chain) > DEEPEST_INCLUDE:
         raise InputError(Problem(f"includes nest over {DEEPEST_INCLUDE} deep", "Flatten them", str(path)))
     if real not in loaded:
-        own, whole = read_yaml(path), dict[str, Any]()
+        own, whole = read_yaml(path, notices), dict[str, Any]()
         names = own.pop("include", None) or []
         for name in names if isinstance(names, list) else [names]:
             if not isinstance(name, str):
                 raise InputError(
                     Problem("include holds something other than names", "List file names", str(path))
                 )
-            whole = _over(whole, _with_includes(path.parent / name, (*chain, real), loaded))
+            whole = _over(whole, _with_includes(path.parent / name, (*chain, real), loaded, notices))
         loaded[real] = _over(whole, own)
     return loaded[real]
 

@@ -15,10 +15,11 @@ from pydantic import ValidationError
 from fareadj_jax.arrays import Floats
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.documents import merged, read_toml
+from fareadj_jax.io.filenames import format_of
 from fareadj_jax.io.passengersim import read_passengersim, their_place
 from fareadj_jax.io.schema import PATH, Column, Schema
-from fareadj_jax.io.sources import as_sheet
-from fareadj_jax.io.table import Findings, read_table
+from fareadj_jax.io.sources import files_of, table_sheets
+from fareadj_jax.io.table import Findings, Table, read_table
 from fareadj_jax.simulator.settings import FORMAT_VERSION, Place, Section, Settings, SettingsFault
 from fareadj_jax.simulator.study import Study, build_study
 
@@ -53,8 +54,11 @@ def read_study(configs: Sequence[Config], run: Mapping[str, Any], scenarios: Seq
         whole = merged(whole, layer.content)
 
     def read_sellup(name: str, paths: Sequence[str], days: Floats) -> Floats:
-        files.append(Path(name))
-        return _read_betas(Path(name), paths, days)
+        sheets, findings = table_sheets(Path(name), BETAS), Findings()
+        files.extend(files_of(sheets) if Path(name).is_dir() else [Path(name)])
+        betas = _read_betas(read_table(BETAS, sheets, findings), paths, days, findings)
+        notices.extend([notice for notice in findings.notices if notice not in notices])
+        return betas
 
     try:
         settings = Settings.model_validate(whole)
@@ -79,7 +83,7 @@ def _layers(configs: Sequence[Config]) -> tuple[list[_Layer], list[Path], list[s
             if isinstance(config, Mapping):
                 layers.append(_own_layer("the settings given", config, Path()))
             else:
-                layers.append(_own_layer(str(config), read_toml(Path(config)), Path(config).parent))
+                layers.append(_own_layer(str(config), read_toml(Path(config), notices), Path(config).parent))
                 files.append(Path(config).resolve())
     return layers, files, notices
 
@@ -90,7 +94,7 @@ def _is_yaml(config: object) -> bool:
     if not isinstance(config, str | os.PathLike):
         fault = f"a config has the type {type(config).__name__}"
         raise InputError(Problem(fault, "Pass file names or mappings, each as its own argument"))
-    if (suffix := Path(config).suffix.lower()) not in (".toml", ".yaml", ".yml"):
+    if (suffix := format_of(Path(config).name)) not in (".toml", ".yaml", ".yml"):
         raise InputError(
             Problem("this is not a .toml, .yaml or .yml file", "Name files of settings", str(config))
         )
@@ -166,9 +170,7 @@ def _depth(content: Any, place: Place) -> int:
     return len(place)
 
 
-def _read_betas(file: Path, paths: Sequence[str], days: Floats) -> Floats:
-    findings = Findings()
-    table = read_table(BETAS, [as_sheet(file)], findings)
+def _read_betas(table: Table, paths: Sequence[str], days: Floats, findings: Findings) -> Floats:
     findings.refuse(
         table, table.numbers("beta", 1.0) <= 0, "beta", "{beta} is not above 0", "Give a positive beta"
     )

@@ -8,12 +8,13 @@ earliest first, with its index and pairs of `[ from to class ]` and a request pr
 import math
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NoReturn
 
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.entries import Entry
+from fareadj_jax.io.filenames import format_of
 from fareadj_jax.limits import MAX_FRAMES, MAX_NUMBER, MAX_SEATS
 
 HEAD_BYTES = 1 << 16
@@ -31,25 +32,19 @@ def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
             yield number, words
 
 
-def is_topaloglu(path: Path) -> bool:
+def is_topaloglu(entry: Entry) -> bool:
     """A table starts with a header, and this format with a lone number."""
-    try:
-        if not path.is_file():
-            return False
-        with path.open("rb") as file:
-            _, words = next(_lines(_text(file.read(HEAD_BYTES))), (0, []))
-    except OSError:  # the table reader says why
-        return False
-    return len(words) == 1 and words[0].isdecimal() and path.suffix.lower() not in (".csv", ".tsv")
+    _, words = next(_lines(_text(entry.head(HEAD_BYTES))), (0, []))
+    return len(words) == 1 and words[0].isdecimal() and format_of(entry.name) not in (".csv", ".tsv")
 
 
 class _Reader:
-    def __init__(self, path: Path) -> None:
-        self.path, self.row = path, 0
-        self.lines = _lines(_text(path.read_bytes()))
+    def __init__(self, entry: Entry) -> None:
+        self.name, self.row = str(entry), 0
+        self.lines = _lines(_text(entry.read()))
 
     def refuse(self, fault: str, remedy: str) -> NoReturn:
-        raise InputError(Problem(fault, remedy, str(self.path), self.row or None))
+        raise InputError(Problem(fault, remedy, self.name, self.row or None))
 
     def line(self, content: str, length: int | None = None) -> list[str]:
         self.row, words = next(self.lines, (self.row, []))
@@ -80,9 +75,9 @@ class _Reader:
         return tuple(self.whole(word, "a node or class") for word in words)
 
 
-def read_topaloglu(path: Path) -> dict[str, pl.DataFrame]:
+def read_topaloglu(entry: Entry) -> dict[str, pl.DataFrame]:
     """The legs, paths and products tables. Each period is a frame, and `days_prior` counts those left."""
-    reader = _Reader(path)
+    reader = _Reader(entry)
     periods = reader.count("the number of periods", MAX_FRAMES)
     capacity: dict[tuple[int, ...], int] = {}
     for _ in range(reader.count("the number of legs")):

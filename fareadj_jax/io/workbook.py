@@ -7,7 +7,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Literal
 from xml.etree import ElementTree
 
@@ -15,11 +14,14 @@ import fastexcel
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.archives import MAX_UNPACKED_BYTES
+from fareadj_jax.io.days import as_days
 from fareadj_jax.io.dialect import Dialect
-from fareadj_jax.io.headings import ROWS_SEARCHED, check_above, find_header
+from fareadj_jax.io.entries import Entry
+from fareadj_jax.io.headings import ROWS_SEARCHED, check_above, find_header, meanings
 from fareadj_jax.io.sheet import MAX_COLUMNS, POLARS_ERRORS, Flaw, Sheet, unreadable
+from fareadj_jax.io.table import listed
 
-MAX_BYTES = 1 << 30  # unpacked
 MAX_CELLS = 20_000_000  # from A1 to the last row and column, all of which the reader holds in memory
 DAMAGE = (
     *(fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError),
@@ -32,20 +34,27 @@ UNCALCULATED = re.compile(
     rb"""<(?:\w+:)?c\b((?:(?!t=["']str)[^<>])*)>\s*<(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</(?:\w+:)?f>)\s*"""
     rb"(?:<(?:\w+:)?v\s*(?:/>|></(?:\w+:)?v>)\s*)?</(?:\w+:)?c>"
 )
+SAVED_FORMULA = re.compile(
+    rb"<(?:\w+:)?c\b([^<>]*)>\s*<(?:\w+:)?f\b([^<>]*?)(?:/>|>[^<]*</(?:\w+:)?f>)\s*<(?:\w+:)?v>([^<]+)<"
+)
+ARRAY_END = re.compile(rb"""(?=.*\bt=["']array).*\bref=["'][A-Z]+\d+:([A-Z]+)(\d+)""")
+RECALCULATE = (
+    "Open the workbook, recalculate it (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice) and save it, "
+    "or write values in place of formulas"
+)
+# A duration, or the difference of two dates, is a small number in the format of a date.
+EARLY_DATE = r"^(?:189[7-9]|190[0-6])-\d\d-\d\d \d\d:"
 MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):([A-Z]+)(\d+)""")
 
 
 class Workbook:
-    def __init__(self, path: Path, data: bytes, dialect: Dialect) -> None:
-        self.path, self.dialect = path, dialect
-        with _guarded(str(path)):
-            self._archive = zipfile.ZipFile(io.BytesIO(data))
-            if "xl/workbook.xml" not in self._archive.namelist():
-                remedy = "Unpack it if it is an archive, or save it as xlsx or CSV"
-                raise InputError(Problem("this is not an xlsx workbook", remedy, str(path)))
-            if sum(part.file_size for part in self._archive.infolist()) > MAX_BYTES:
-                fault = f"the workbook unpacks to more than the limit of {MAX_BYTES >> 30} GiB"
-                raise InputError(Problem(fault, "Save its tables as CSV or Parquet", str(path)))
+    def __init__(self, entry: Entry, dialect: Dialect) -> None:
+        self.name, self.path, self.dialect = str(entry), entry.path, dialect
+        with _guarded(self.name):
+            self._archive = zipfile.ZipFile(io.BytesIO(data := entry.read()))
+            if sum(part.file_size for part in self._archive.infolist()) > MAX_UNPACKED_BYTES:
+                fault = f"the workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB"
+                raise InputError(Problem(fault, "Save its tables as CSV or Parquet", self.name))
             links = {link.get("Id"): link.get("Target", "") for link in self._xml("_rels/workbook.xml.rels")}
             self._parts: dict[str, str] = {}
             self.hidden: set[str] = set()
@@ -55,6 +64,7 @@ class Workbook:
                     self._parts[sheet.attrib["name"]] = posixpath.normpath(posixpath.join("/xl", target))[1:]
                 if sheet.get("state", "visible") != "visible":
                     self.hidden.add(sheet.attrib["name"])
+            self._may_have_placeholders = _was_never_calculated(self._xml("workbook.xml").find("{*}calcPr"))
             self._check_string_count()
             self._reader = fastexcel.read_excel(data)
 
@@ -63,7 +73,7 @@ class Workbook:
         return list(self._parts)
 
     def sheet(self, title: str) -> Sheet:
-        name = f"{self.path}, sheet {title}"
+        name = f"{self.name}, sheet {title}"
         with _guarded(name):
             xml = self._archive.read(self._parts[title])
             _check_extent(name, xml)
@@ -74,7 +84,8 @@ class Workbook:
                 return Sheet(name, (), pl.LazyFrame(), path=self.path)
             # As text, numbers are rounded. As numbers, text is parsed. Only stored numbers are also flags.
             numbers, flags = (self._load(title, dtype)[0] for dtype in ("float", "boolean"))
-            flaws = tuple(_flaws(xml, left))
+            placeholders, doubts = _placeholders(name, xml, left) if self._may_have_placeholders else ([], [])
+            flaws = (*_flaws(xml, left), *placeholders)
         start, header, columns = found.row + 1, [], {}
         for k, heading in enumerate(rows[found.row]):
             cells = text[start:, k]
@@ -82,6 +93,13 @@ class Workbook:
             header.append(heading)
             columns[str(k)] = cells.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1")
             columns[f"#{k}"] = pl.select(pl.when(is_number).then(numbers[start:, k])).to_series()
+            if "days_prior" in meanings([heading]) and (is_span := cells.str.contains(EARLY_DATE)).any():
+                with _guarded(name):
+                    spans = as_days(pl.lit(self._load(title, "duration")[0][start:, k]))
+                columns[f"#{k}"] = pl.select(
+                    pl.when(is_span).then(spans).otherwise(columns[f"#{k}"])
+                ).to_series()
+                doubts.append(f"{name}: read the durations in days_prior as days.")
         frame = pl.LazyFrame(
             {column: columns[column] for column in sorted(columns, key=lambda c: c[0] == "#")}
         )
@@ -93,7 +111,7 @@ class Workbook:
             start + 1,
             self.path,
             self.dialect,
-            notices,
+            (*notices, *doubts),
             is_local=True,
             flaws=flaws,
         )
@@ -109,7 +127,9 @@ class Workbook:
     def _xml(self, part: str) -> ElementTree.Element:
         return ElementTree.fromstring(self._archive.read(f"xl/{part}"))
 
-    def _load(self, title: str, dtype: Literal["string", "float", "boolean"]) -> tuple[pl.DataFrame, int]:
+    def _load(
+        self, title: str, dtype: Literal["string", "float", "boolean", "duration"]
+    ) -> tuple[pl.DataFrame, int]:
         """Every row from the first, and how many empty columns on the left are missing."""
         sheet = self._reader.load_sheet(title, header_row=None, skip_rows=0, dtypes=dtype)
         return sheet.to_polars(), sheet.selected_columns[0].absolute_index if sheet.width else 0
@@ -144,6 +164,43 @@ def _check_extent(name: str, xml: bytes) -> None:
             f"{MAX_CELLS:,} cells in {MAX_COLUMNS:,} columns"
         )
         raise InputError(Problem(fault, "Delete stray cells, or save the table as CSV", name))
+
+
+def _was_never_calculated(settings: ElementTree.Element | None) -> bool:
+    """A program that writes formulas without working them out asks the spreadsheet to do so."""
+    if settings is None:
+        return False
+    is_manual_xlsxwriter = settings.get("calcOnSave") == "0" and settings.get("calcId") == "124519"
+    return settings.get("fullCalcOnLoad") in ("1", "true") or is_manual_xlsxwriter
+
+
+def _placeholders(name: str, xml: bytes, left: int) -> tuple[list[Flaw], list[str]]:
+    """The formulas that are saved as 0. In a column where others have values, a notice is enough."""
+    zeros, calculated = [], set()
+    for cell in SAVED_FORMULA.finditer(xml) if re.search(rb"[<:]f[ >/]", xml) else ():
+        if not (place := re.search(PLACE, cell[1])):
+            raise ValueError("a formula has no place")
+        if cell[3] not in (b"0", b"0.0"):
+            calculated.add(place[1])
+        else:
+            zeros.append((place, ARRAY_END.match(cell[2]) or place))
+    fault = "the formula was saved without being calculated, so its 0 is only a placeholder"
+    flaws = [
+        Flaw(
+            range(int(first[2]), int(last[2]) + 1),
+            range(_column(first[1]) - left, _column(last[1]) - left + 1),
+            fault,
+            RECALCULATE,
+        )
+        for first, last in zeros
+        if first[1] not in calculated
+    ]
+    doubted = [(first[1] + first[2]).decode() for first, _ in zeros if first[1] in calculated]
+    notice = (
+        f"{name}: the formula in {listed(doubted)} is saved as 0, and was read so. If the program that wrote "
+        "the workbook did not work it out, recalculate the workbook and save it again."
+    )
+    return flaws, [notice] if doubted else []
 
 
 def _flaws(xml: bytes, left: int) -> Iterator[Flaw]:
