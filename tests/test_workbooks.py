@@ -13,6 +13,7 @@ import xlsxwriter
 
 import fareadj_jax as fa
 from fareadj_jax.io.writer import write_results, write_table
+from tests.conftest import ROOT
 from tests.test_file_forms import HEADER, ROWS, assert_is_the_sample
 from tests.test_reading import GOOD, folder_of, problems
 
@@ -88,6 +89,52 @@ def test_a_formula_gives_its_saved_value(tmp_path):
             sheet.write_row(row, 0, cells)
         sheet.write_formula("D3", "=100*3", None, 300)
     assert_is_the_sample(fa.read_network(tmp_path / "a.xlsx"))
+
+
+def test_formulas_that_were_never_calculated_are_refused():
+    problem = problems(ROOT / "tests" / "cases" / "formula-placeholder" / "products.xlsx")[0]
+    assert (problem.row, problem.column) == (2, "price_demand")
+    assert "placeholder" in problem.fault
+    assert "recalculate" in problem.remedy
+
+
+def with_formulas(file, edit):
+    with xlsxwriter.Workbook(file) as workbook:
+        sheet = workbook.add_worksheet()
+        for row, cells in enumerate(SAMPLE):
+            sheet.write_row(row, 0, cells)
+        edit(workbook, sheet)
+    return file
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda book, sheet: sheet.write_formula("F3", "=1+2"),
+        lambda book, sheet: (book.set_calc_mode("manual"), sheet.write_formula("F3", "=1+2")),
+        lambda book, sheet: (sheet.write_formula("D3", "=300", None, 300), sheet.write_formula("F3", "=3")),
+        lambda book, sheet: sheet.write_array_formula("F3:F4", "{=E3:E4}"),
+    ],
+    ids=["one", "manual", "beside values", "array"],
+)
+def test_a_placeholder_is_not_taken_for_zero(tmp_path, edit):
+    problem = problems(with_formulas(tmp_path / "a.xlsx", edit))[0]
+    assert (problem.row, problem.column, "placeholder" in problem.fault) == (3, "sd", True)
+
+
+def test_a_calculated_zero_is_read(tmp_path):
+    def among_values(book, sheet):
+        sheet.write_formula("F2", "=2", None, 2)
+        sheet.write_formula("F3", "=0", None, 0)
+
+    network = fa.read_network(with_formulas(tmp_path / "a.xlsx", among_values))
+    assert network.products.variance.tolist() == [4, 0, 1, 16]
+    assert "the formula in F3 is saved as 0" in network.notices[0]
+    with_formulas(tmp_path / "a.xlsx", lambda book, sheet: sheet.write_formula("F3", "=0"))
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as source, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as resaved:
+        for name in source.namelist():
+            resaved.writestr(name, source.read(name).replace(b' fullCalcOnLoad="1"', b""))
+    assert fa.read_network(tmp_path / "b.xlsx").products.variance.tolist() == [4, 0, 1, 16]
 
 
 @pytest.mark.parametrize(
