@@ -136,6 +136,7 @@ def test_a_fault_names_the_cell_as_the_user_has_it(saved, text, row, column, wor
     problem = problems(file := saved(text))[0]
     assert (problem.file, problem.row, problem.column) == (str(file), row, column)
     assert words in problem.fault
+    assert "remove the row" not in problem.remedy  # it holds other classes or frames too
 
 
 def test_a_fault_in_a_shared_cell_is_listed_once(saved):

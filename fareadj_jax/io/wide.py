@@ -1,6 +1,6 @@
 """Tables with a column for each class or frame, turned into a row for each."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -55,9 +55,7 @@ def unpivoted(sheet: Sheet, schema: Schema) -> Sheet:
         # With no fare and nothing else, a class is not on sale. An empty demand alone may be a 0 or a gap.
         telling = own if SHOW_SALE & set(own) else positions
         is_dropped = is_blank | (all_empty(telling.values()) & has_values & bool(SHOW_SALE & set(telling)))
-        gaps = (
-            [] if SHOW_SALE & set(own) else _gaps(sheet, schema, own, all_empty(own.values()) & ~is_dropped)
-        )
+        gaps = _gaps(sheet, schema, own, empty.select(pl.all() & ~is_dropped))
         marked = replace(sheet, flaws=(*sheet.flaws, *gaps))
         blocks.append(_block(marked, [*shared, *positions.values()], min(own.values()), key, is_dropped))
     header = (*(sheet.header[k] for k in shared), *layout.columns, *_labels(layout.keys[0]))
@@ -76,15 +74,22 @@ def _is_empty(column: str, dtype: pl.DataType) -> pl.Expr:
     return as_text(column, dtype).str.strip_chars(BLANKS).is_in(["", *NO_VALUE]).fill_null(True)
 
 
-def _gaps(sheet: Sheet, schema: Schema, own: dict[str, int], is_gap: pl.Series) -> list[Flaw]:
-    """Empty amounts, for which the usual remedies are wrong: removing the row loses its other columns."""
-    remedy = "Fill it in, with 0 for none" + IF_OFF_SALE * ("fare" in schema.required)
-    rows = (is_gap.arg_true() + sheet.first_row).to_list()
-    return [
-        Flaw(range(row, row + 1), range(k, k + 1), "the cell is empty", remedy)
-        for k in [k for measure, k in own.items() if measure in AMOUNTS][:1]
-        for row in rows
-    ]
+def _gaps(sheet: Sheet, schema: Schema, own: dict[str, int], empty: pl.DataFrame) -> Iterator[Flaw]:
+    """Cells that must be filled. Removing their row, as in a long table, would lose its other columns."""
+    needed = {column.name for column in schema.columns if column.required and not column.may_be_empty}
+    gaps = {measure: empty[:, k] for measure, k in own.items() if measure in needed}
+    if not SHOW_SALE & set(own) and (amount := next((it for it in own if it in AMOUNTS), None)):
+        gaps.setdefault(amount, empty.select(pl.all_horizontal(map(str, own.values()))).to_series())
+    for measure, is_gap in gaps.items():
+        remedy = "Fill it in" + ", with 0 for none" * (measure in AMOUNTS)
+        if measure in SHOW_SALE:
+            remedy += ", or empty the class's other cells if it is not on sale"
+        elif "fare" in schema.required and "fare" not in own:
+            remedy += IF_OFF_SALE
+        for row in is_gap.arg_true() + sheet.first_row:
+            yield Flaw(
+                range(row, row + 1), range(own[measure], own[measure] + 1), "the cell is empty", remedy
+            )
 
 
 def _block(sheet: Sheet, positions: list[int], label_at: int, key: Key, is_dropped: pl.Series) -> Sheet:
