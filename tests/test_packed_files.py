@@ -135,6 +135,7 @@ def test_results_and_notes_in_a_folder_need_no_notice(tmp_path):
             "csv",
             [],
         )
+    (tmp_path / "summary.json").rename(tmp_path / "summary-of-calibrate.json")
     assert "ignored" not in said(fa.read_network(put(tmp_path, {"README.md": "", "run.py": ""})))
 
 
@@ -224,6 +225,11 @@ def test_the_json_layouts_of_pandas(tmp_path, orient):
     frame = pd.DataFrame(ROWS, columns=HEADER).astype({"capacity": int, "demand": float})
     text = json.dumps(frame.to_dict("list")) if orient == "list" else frame.to_json(orient=orient)
     assert_is_the_sample(fa.read_network(put(tmp_path, {"a.json": text}) / "a.json"))
+
+
+def test_json_with_a_comment_is_not_taken_for_csv(tmp_path):
+    put(tmp_path, {"a.json": b"// May\n" + written(SAMPLE, "json")})
+    assert "line 1 is not valid JSON" in problems(tmp_path / "a.json")[0].fault
 
 
 def spark_files(frame, key, format="parquet"):

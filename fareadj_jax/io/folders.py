@@ -2,7 +2,10 @@
 
 import difflib
 import json
+import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,7 +17,7 @@ from fareadj_jax.io.headings import squeezed
 from fareadj_jax.io.parts import is_note
 from fareadj_jax.io.table import listed
 
-SUMMARY = "summary.json"
+SUMMARY = re.compile(r"summary.*\.json")
 
 
 class Listing(NamedTuple):
@@ -99,10 +102,13 @@ def _refuse_unknown_formats(files: list[Entry]) -> None:
 
 
 def _result_files(folder: Entry) -> set[str]:
-    """What a command of ours wrote in the folder."""
-    try:
-        [file] = (child for child in folder.children() if child.name == SUMMARY and child.head())
-        summary = json.loads(file.read())
-        return {SUMMARY, *summary["files"]} if "format_version" in summary else set()
-    except (ValueError, LookupError, TypeError, RecursionError):
-        return set()
+    """What our commands wrote in the folder."""
+    names: set[str] = set()
+    # Whatever cannot be read as our summary is not one.
+    not_ours = partial(suppress, ValueError, LookupError, TypeError, RecursionError)
+    with not_ours():
+        for file in (child for child in folder.children() if SUMMARY.fullmatch(child.name)):
+            with not_ours():
+                if file.head() and "format_version" in (summary := json.loads(file.read())):
+                    names |= {file.name, *summary["files"]}
+    return names

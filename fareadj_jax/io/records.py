@@ -22,7 +22,7 @@ SMALL = 5_000_000  # cells
 
 def is_json(entry: Entry) -> bool:
     head = entry.head()
-    has_bracket = head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith((b"[", b"{"))
+    has_bracket = b"[" in head or b"{" in head
     return (has_bracket and format_of(entry.name) in JSON) or START.match(head) is not None
 
 
