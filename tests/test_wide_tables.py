@@ -51,6 +51,7 @@ def assert_is_long(source, long=LONG):
         *map(by_class, ("{}_{}", "{1} {0}", "{}.{}", "{} ({})", "{}{}", "{}-{}", "{} class {}")),
         by_class("{1} {0}", "Price", "Mean Demand").replace("Price", "Price (EUR)"),
         by_class("{}_{}", demand="product_demand"),
+        by_frame("{}").replace("28", "\uff12\uff18").replace(",", ",,"),
         "Fares for May\n" + CLASSES.replace(",", ";").replace(".", ","),
         *map(
             by_frame, ("{}", "D{}", "D-{}", "X{}", "-{}", "{} days", "demand_{}", "Demand D{}", "{}d demand")
@@ -125,6 +126,8 @@ REFUSED = [
     (by_frame("demand_{}").replace("capacity", "demand"), 1, "demand", "unclear what this one covers"),
     (BY_CLASS.format("fare Y (EUR)", "fare Q (USD)", "demand Y", "demand Q"), 1, "fare Q (USD)", "currency"),
     ("leg,capacity,fare_Eco 10,fare_Eco 20\nA,9,1,1\n", 1, "fare_Eco 10", "classes or days"),
+    ("leg,capacity,class,fare,28,about 14,3\nA,9,Y,1,1,1,1\n", 1, "about 14", "not a number of days"),
+    ("leg,capacity,class,fare,28,,3\nA,9,Y,1,1,1,1\n", 1, "", "column number 6"),
     (BY_FRAME.format(-28, 3), 2, "-28", "before or after departure"),
     ("leg,capacity,class,fare,28,14,3-0\nA,9,Y,1,1,1,1\n", 1, "3-0", "not a number of days"),
     ("leg,capacity,class,fare,28,14,sd\nA,9,Y,1,1,1,1\n", 1, "sd", "unclear what this one covers"),

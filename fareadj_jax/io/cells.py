@@ -1,6 +1,6 @@
 """From a sheet's cells to columns of names and numbers. Clean cells take one pass, in polars."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -9,7 +9,7 @@ import polars as pl
 from fareadj_jax.arrays import Flags
 from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.dates import parse_dates
-from fareadj_jax.io.days import as_days, parse_days
+from fareadj_jax.io.days import parse_days
 from fareadj_jax.io.names import BLANKS, TOTAL, lookalikes, tidied
 from fareadj_jax.io.numerals import SHOWS_POINT, Parsed, literal, readings, settle
 from fareadj_jax.io.schema import Column
@@ -59,15 +59,9 @@ class Cells:
 
 def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) -> Cells:
     """Read the given columns. `currency` is the one that earlier sheets have shown."""
-    types, notices = sheet.cells.collect_schema(), []
+    types = sheet.cells.collect_schema()
     for column, k in position.items():
-        if (dtype := types[str(k)]) == pl.Duration and column.name == DAYS:
-            sheet = replace(sheet, cells=sheet.cells.with_columns(as_days(pl.col(str(k)))))
-            types, notices = (
-                sheet.cells.collect_schema(),
-                [f"{sheet.name}: read the durations in {DAYS} as days."],
-            )
-        elif dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration):
+        if (dtype := types[str(k)]).is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration):
             fault = f"the column holds values of type {dtype}"
             raise InputError(Problem(fault, "Store plain text or numbers", sheet.name, None, column.name))
     texts = {column: as_text(str(k), types[str(k)]) for column, k in position.items()}
@@ -87,9 +81,7 @@ def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) 
             number = pl.when(text.str.contains(".", literal=True)).then(np.nan).otherwise(number)
         return pl.when(text != "").then(number)
 
-    cells = Cells(
-        sheet.select(first_pass(c).alias(c.name) for c in position), notices=notices, currency=currency
-    )
+    cells = Cells(sheet.select(first_pass(c).alias(c.name) for c in position), currency=currency)
     if is_plain and any(cells.frame[column.name].is_nan().any() for column in written):
         cells.frame, is_plain = (
             cells.frame.with_columns(sheet.select(texts[c].alias(c.name) for c in written)),

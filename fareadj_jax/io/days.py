@@ -1,8 +1,12 @@
 """Days prior as programs write them: a duration such as `14 days`, or -14 for 14 days before."""
 
 import re
+from dataclasses import replace
 
 import polars as pl
+
+from fareadj_jax.io.headings import meanings
+from fareadj_jax.io.sheet import Sheet
 
 SECONDS = {"w": 604_800, "d": 86_400, "h": 3_600, "m": 60, "s": 1}
 AMOUNT = r"[0-9]+(?:\.[0-9]+|,[0-9]{1,2})?(?:e\+?[0-9]{1,2})?"
@@ -19,6 +23,22 @@ COUNTDOWN = re.compile(r"(?:d|t|day) ?- ?([0-9]+)|d([0-9]+)")
 
 def as_days(duration: pl.Expr) -> pl.Expr:
     return duration.dt.total_microseconds() / (SECONDS["d"] * 1e6)
+
+
+def with_plain_days(sheet: Sheet) -> Sheet:
+    """With a column of days prior that is stored as durations turned into numbers."""
+    if sheet.separator:  # text has no types
+        return sheet
+    types = sheet.cells.collect_schema()
+    spans = [
+        as_days(pl.col(str(k)))
+        for k, heading in enumerate(sheet.header)
+        if types[str(k)] == pl.Duration and "days_prior" in meanings([heading])
+    ]
+    if not spans:
+        return sheet
+    notice = f"{sheet.name}: read the durations in days_prior as days."
+    return replace(sheet, cells=sheet.cells.with_columns(spans), notices=(*sheet.notices, notice))
 
 
 def parse_days(text: str) -> float | None:

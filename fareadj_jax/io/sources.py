@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.io.days import with_plain_days
 from fareadj_jax.io.dialect import UNSTATED, Dialect
 from fareadj_jax.io.entries import Entry, unpacked
 from fareadj_jax.io.filenames import BACKUP, OPENED, stem_of, suffix_of, table_in
@@ -45,7 +46,7 @@ def table_sheets(
     """All the rows of one table, which may lie in several files or sheets. `name` is for a data frame."""
     found = _locate(source, name, dialect)
     sheets = [found] if isinstance(found, Sheet) else _one_table(found, schema.name, dialect)
-    return [unpivoted(sheet, schema) for sheet in sheets]
+    return [unpivoted(with_plain_days(sheet), schema) for sheet in sheets]
 
 
 def files_of(sheets: Sequence[Sheet]) -> tuple[Path, ...]:
@@ -61,7 +62,7 @@ def find_sheets(
             found = _locate(source, f"data frame {number}", dialect)
             for name, sheet in _network_tables(found, findings, dialect):
                 with findings.gathering():
-                    sheets[name].append(unpivoted(sheet, NETWORK_TABLES[name]))
+                    sheets[name].append(unpivoted(with_plain_days(sheet), NETWORK_TABLES[name]))
     return sheets
 
 

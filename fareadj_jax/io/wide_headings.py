@@ -1,6 +1,7 @@
 """Headings that name a class or a frame as well as a column: `fare_Y`, `Y fare`, `demand_28` or `D28`."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -42,7 +43,7 @@ class Spread(NamedTuple):
 
 
 def day_in(label: str) -> int | None:
-    if not (found := DAY.fullmatch(label.strip())):
+    if not (found := DAY.fullmatch(unicodedata.normalize("NFKC", label).strip())):
         return None
     return int(found["number"]) * (-1 if found["minus"] else 1)
 

@@ -7,6 +7,7 @@ from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.io.headings import meanings
 from fareadj_jax.io.schema import DEMANDS, Schema
 from fareadj_jax.io.sheet import Sheet
+from fareadj_jax.io.stacking import as_text
 from fareadj_jax.io.table import listed
 from fareadj_jax.io.wide_headings import (
     BARE_CLASS,
@@ -126,14 +127,27 @@ def _by_frame(sheet: Sheet, schema: Schema, spreads: list[Spread], plain: set[st
     bare = [k for k, heading in enumerate(sheet.header) if day_in(heading) is not None]
     if len(bare) > 1 and (measure := _held(sheet, schema, bare[0], plain | {it.measure for it in spreads})):
         spreads += [Spread(k, measure, sheet.header[k].strip()) for k in bare]
-        for k in sorted(set(range(len(sheet.header))) - {spread.position for spread in spreads}):
-            if NEARLY_A_DAY.fullmatch(sheet.header[k].strip()):
-                remedy = "Head it with the day on which its frame starts, or remove it if it is no frame"
-                _refuse(sheet, k, "the heading is not a number of days, as those beside it are", remedy)
+        _check_no_frame_is_lost(sheet, bare, {spread.position for spread in spreads})
     if len({spread.label for spread in spreads}) < 2:
         return {}
     _check_days(sheet, spreads[0], [spread.label for spread in spreads])
     return {spread: Key(None, day_in(spread.label)) for spread in spreads}
+
+
+def _check_no_frame_is_lost(sheet: Sheet, bare: list[int], read: set[int]) -> None:
+    """Refuse an unknown heading that looks like a day, or that stands between the days."""
+    for k, heading in enumerate(map(str.strip, sheet.header)):
+        if (
+            k in read
+            or meanings([heading])
+            or not (bare[0] < k < bare[-1] or NEARLY_A_DAY.fullmatch(heading))
+        ):
+            continue
+        text = as_text(str(k), sheet.cells.collect_schema()[str(k)])
+        if heading or sheet.select([(text.str.strip_chars() != "").any()]).item():
+            remedy = "Head it with the day on which its frame starts, or remove it if it is no frame"
+            fault = f"the heading of column number {k + 1} is not a number of days, as those beside it are"
+            _refuse(sheet, k, fault, remedy)
 
 
 def _held(sheet: Sheet, schema: Schema, first: int, given: set[str]) -> str | None:

@@ -14,7 +14,6 @@ import fastexcel
 import polars as pl
 
 from fareadj_jax.errors import InputError, Problem
-from fareadj_jax.io.archives import MAX_UNPACKED_BYTES
 from fareadj_jax.io.days import as_days
 from fareadj_jax.io.dialect import Dialect
 from fareadj_jax.io.entries import Entry
@@ -22,6 +21,7 @@ from fareadj_jax.io.headings import ROWS_SEARCHED, check_above, find_header, mea
 from fareadj_jax.io.sheet import MAX_COLUMNS, POLARS_ERRORS, Flaw, Sheet, unreadable
 from fareadj_jax.io.table import listed
 
+MAX_BYTES = 1 << 30  # unpacked
 MAX_CELLS = 20_000_000  # from A1 to the last row and column, all of which the reader holds in memory
 DAMAGE = (
     *(fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError),
@@ -52,8 +52,8 @@ class Workbook:
         self.name, self.path, self.dialect = str(entry), entry.path, dialect
         with _guarded(self.name):
             self._archive = zipfile.ZipFile(io.BytesIO(data := entry.read()))
-            if sum(part.file_size for part in self._archive.infolist()) > MAX_UNPACKED_BYTES:
-                fault = f"the workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB"
+            if sum(part.file_size for part in self._archive.infolist()) > MAX_BYTES:
+                fault = f"the workbook unpacks to more than the limit of {MAX_BYTES >> 30} GiB"
                 raise InputError(Problem(fault, "Save its tables as CSV or Parquet", self.name))
             links = {link.get("Id"): link.get("Target", "") for link in self._xml("_rels/workbook.xml.rels")}
             self._parts: dict[str, str] = {}
