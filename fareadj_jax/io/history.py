@@ -11,13 +11,12 @@ from fareadj_jax.errors import InputError, Problem
 from fareadj_jax.estimate.history import History
 from fareadj_jax.estimate.packing import Layout, Rows
 from fareadj_jax.io.dialect import UNSTATED, Dialect
-from fareadj_jax.io.files import SUFFIXES
 from fareadj_jax.io.near_names import notice_near_names
 from fareadj_jax.io.net_bookings import bookings_that_stayed
 from fareadj_jax.io.remedies import MERGE_CLASSES, MERGE_FRAMES
 from fareadj_jax.io.resources import check_history_cabins, notice_currencies
 from fareadj_jax.io.schema import CLASS, PATH, Column, Schema
-from fareadj_jax.io.sources import Source, as_sheet
+from fareadj_jax.io.sources import Source, files_of, table_sheets
 from fareadj_jax.io.table import Findings, Table, listed, read_table
 from fareadj_jax.io.trends import check_counts_on_hand
 from fareadj_jax.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
@@ -73,12 +72,12 @@ def read_history(
 
     `buy_down` says that a path's classes will be taken as one ladder of fares.
     """
-    findings, sheet = Findings(), as_sheet(_file_in(source), dialect=dialect, table=HISTORY.name)
-    table = read_table(HISTORY, [sheet], findings)
+    findings, sheets = Findings(), table_sheets(source, HISTORY, dialect)
+    table = read_table(HISTORY, sheets, findings)
     if not len(table):
         findings.stop_if_any()
         raise InputError(
-            Problem("the history has no rows", "Give a row for each class and frame", sheet.name)
+            Problem("the history has no rows", "Give a row for each class and frame", sheets[0].name)
         )
     check_history_cabins(table, findings, one_ladder=buy_down)
     check_counts_on_hand(table, findings)
@@ -114,24 +113,7 @@ def read_history(
         raise InputError(*findings.problems)
     _check_unpriced(table, layout, paths, findings)
     notices = (*findings.notices, *_assumptions(history, paths, len(table)))
-    return NamedHistory(
-        history, paths, classes, len(table), (sheet.path.resolve(),) if sheet.path else (), notices
-    )
-
-
-def _file_in(source: Source) -> Source:
-    """A folder stands for its history file."""
-    if not isinstance(source, str | Path) or not Path(source).is_dir():
-        return source
-    found = [
-        path
-        for path in Path(source).iterdir()
-        if path.stem.lower() == HISTORY.name and path.suffix.lower() in SUFFIXES
-    ]
-    if len(found) != 1:
-        fault = f"the folder holds {'more than one' if found else 'no'} history.csv, .parquet or .xlsx"
-        raise InputError(Problem(fault, "Name the file itself", str(source)))
-    return found[0]
+    return NamedHistory(history, paths, classes, len(table), files_of(sheets), notices)
 
 
 def _check_bookings(table: Table, findings: Findings) -> None:
