@@ -11,6 +11,7 @@ from fareadj_jax.example import example_tables
 
 METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp")
 STATIC = METHODS[2:]
+FIRST_SEED = 1000  # dp's constants were chosen on the networks of lower seeds
 
 
 def main() -> None:
@@ -28,9 +29,10 @@ def main() -> None:
 def families(count: int) -> None:
     print(f"\nWhat dp loses to the exact optimum, as the mean and the worst of {count} networks:\n")
     print("| Family | 4 classes | 3 classes | 2 classes | 1 class |\n|---|" + "--:|" * 4)
+    seeds = range(FIRST_SEED, FIRST_SEED + count)
     for family in FAMILIES if count else ():
         losses = [
-            [max(loss_of_dp(small_network(family, seed, classes)), 0) for seed in range(count)]
+            [max(loss_of_dp(small_network(family, seed, classes)), 0) for seed in seeds]
             for classes in (4, 3, 2, 1)
         ]
         print(f"| {family} |", *(f"{np.mean(each):.2f}%, {max(each):.1f}% |" for each in losses))

@@ -16,7 +16,7 @@ from fareadj_jax.io.dialect import Dialect
 from fareadj_jax.io.frat5 import Curve, read_frat5
 from fareadj_jax.io.history import read_history
 from fareadj_jax.io.results import Results
-from fareadj_jax.io.sources import Source
+from fareadj_jax.io.sources import Source, is_source
 from fareadj_jax.io.writer import summary_of
 from fareadj_jax.methods import Stopwatch
 from fareadj_jax.parallel.runtime import for_each
@@ -90,11 +90,7 @@ def forecast(
             "They get their bookings per frame open."
         )
     table_file = (Path(frat5).resolve(),) if isinstance(frat5, str | os.PathLike) else ()
-    given = (
-        None
-        if table_file or isinstance(frat5, pl.DataFrame) or curve is None
-        else np.asarray(frat5, float).tolist()
-    )
+    given = None if curve is None or is_source(frat5) else np.asarray(frat5, float).tolist()
     files = (*named.files, *table_file)
     summary = summary_of(
         "forecast",

@@ -36,6 +36,8 @@ CONSTANTS = {
     "Rows searched": "io.headings.ROWS_SEARCHED",
     "Cells in a sheet": "io.workbook.MAX_CELLS",
     "Bytes in a workbook": "io.workbook.MAX_BYTES",
+    "Bytes that a compressed": "io.archives.MAX_UNPACKED_BYTES",
+    "Layers of compression": "io.entries.MAX_LAYERS",
     "Products times periods": "io.topaloglu.MOST_ROWS",
     "Rows in a table written": "io.writer.SHEET_ROWS",
     "Characters in a cell": "io.workbook_writer.CELL_LETTERS",

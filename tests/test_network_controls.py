@@ -135,7 +135,7 @@ def test_a_class_above_the_ceiling_is_open_in_every_state_of_the_exact_optimum(f
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_dp_loses_little_to_the_exact_optimum(family):
-    losses = [loss_of_dp(small_network(family, seed, classes=4)) for seed in range(12)]
+    losses = [loss_of_dp(small_network(family, seed, classes=4)) for seed in range(40)]
     assert min(losses) > -1e-9
     assert np.mean(losses) < 0.5
     assert max(losses) < 2

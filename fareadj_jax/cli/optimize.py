@@ -52,7 +52,8 @@ def optimize(
     """Turn fares and demand into adjusted fares, bid prices or booking limits, and seats to offer.
 
     Args:
-        source: Folders or workbooks of tables, or CSV, TSV, Parquet and xlsx files. Several are merged.
+        source: Folders, archives or workbooks of tables, or table files such as CSV, Parquet and xlsx, which
+            may be compressed. Several are merged.
         out: The folder for the results. Without it, only the summary is printed.
         method: dp is exact for a leg on its own, and decomposes a network by leg. lagrangian takes
             longer on a network, and gives a tighter upper bound.

@@ -33,9 +33,9 @@ def read_network(
     """Read, merge and check a network's tables.
 
     Args:
-        sources: folders or workbooks of named tables, CSV, TSV, Parquet or xlsx files, or polars or pandas
-            data frames. A file or frame on its own is recognised by its columns. A file in Topaloglu's
-            benchmark format is a source too.
+        sources: folders, archives or workbooks of named tables; table files such as CSV, Parquet or xlsx,
+            which may be compressed; or polars or pandas data frames. A file or frame on its own is
+            recognised by its columns. A file in Topaloglu's benchmark format is a source too.
         structure: what `demand` means where `products` has no `structure`: "differentiated" demand
             buys only its own class, and "undifferentiated" demand the lowest open one.
         encoding: of text files that are not UTF-8 or UTF-16, such as "cp1252". The default is a guess,

@@ -86,8 +86,8 @@ def optimise(
     if method.optimizer == "emsrb":
         limits = ranked_emsrb(mean, total, spread, seats)
     else:
-        pools = (jnp.pad(part, ((0, 1), (0, 0))) for part in (mean, total, spread))
-        limits = ranked_emsrb(*pools, seats, most_protected=seats)
+        mean, total, spread = (jnp.pad(part, ((0, 1), (0, 0))) for part in (mean, total, spread))
+        limits = ranked_emsrb(mean, total, spread, seats, most_protected=seats)
     return control._replace(bucket=bucket, limit=limits.booking_limit)
 
 
