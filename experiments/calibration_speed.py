@@ -20,10 +20,11 @@ from scipy.special import digamma, gammaln
 
 import fareadj_jax as fa
 from experiments.known_history import known_history
-from fareadj_jax.estimate import path_fit, sellup
-from fareadj_jax.estimate.pooling import vague_belief
-from fareadj_jax.io.history import read_history
-from fareadj_jax.parallel.runtime import core_count
+from fareadj_jax.forecasting.sellup import estimates as sellup
+from fareadj_jax.forecasting.sellup import path_fit
+from fareadj_jax.forecasting.sellup.pooling import vague_belief
+from fareadj_jax.io.tables.history import read_history
+from fareadj_jax.runtime.threads import core_count
 
 
 def scipy_problem(history, survey, prior, index):

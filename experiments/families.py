@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 import fareadj_jax as fa
-from fareadj_jax.evaluator.policies import Contender, switches
 from fareadj_jax.frontier.transform import transform
-from fareadj_jax.methods import Settings
+from fareadj_jax.optimizers.methods import MethodOptions
+from fareadj_jax.simulation.known_demand.policies import Optimization, offer_steps
 
 FAMILIES = ("through", "nearly through", "line", "hub", "slack beside tight", "closed elsewhere")
 PERIODS_A_REQUEST = 5
@@ -86,9 +86,9 @@ def loss_of_dp(small: Small) -> float:
     periods = max(10, int(np.ceil(PERIODS_A_REQUEST * small.demand.sum((0, 2)).max())))
     network, times = small.network(), np.arange(frames * periods + 1) / periods
     transformed = transform(network)
-    tables = Contender(network, transformed, Settings()).policy(small.seats[None], times).controls
+    tables = Optimization(network, transformed, MethodOptions()).policy(small.seats[None], times).controls
     prices = np.split(tables.price.reshape(len(times), -1), small.seats.cumsum()[:-1], axis=1)
-    offered_at = switches(network, transformed, "dp").value.reshape(paths, frames, classes)
+    offered_at = offer_steps(network, transformed, "dp").value.reshape(paths, frames, classes)
 
     best, earned = np.zeros((2, *(small.seats + 1)))
     legs = np.arange(len(small.seats))

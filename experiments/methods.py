@@ -7,7 +7,7 @@ import numpy as np
 
 import fareadj_jax as fa
 from experiments.families import FAMILIES, loss_of_dp, small_network
-from fareadj_jax.example import example_tables
+from fareadj_jax.examples.hub import example_tables
 
 METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp")
 STATIC = METHODS[2:]

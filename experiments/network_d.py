@@ -14,7 +14,7 @@ import altair as alt
 import polars as pl
 
 import fareadj_jax as fa
-from fareadj_jax.simulation import Simulation, simulate
+from fareadj_jax.workflows.simulate import Simulation, simulate
 
 CONFIGS = Path(__file__).parent.parent / "configs" / "network_d"
 PAPER_CASES = ("standard", "hybrid", "davn-mr")

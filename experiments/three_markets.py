@@ -8,8 +8,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from fareadj_jax.parallel.cache import use_cache
-from fareadj_jax.simulation import simulate
+from fareadj_jax.runtime.cache import use_cache
+from fareadj_jax.workflows.simulate import simulate
 
 REVENUE_PERCENT, LOAD_FACTOR_POINTS = 1.5, 1.5
 

@@ -7,64 +7,64 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fareadj_jax.calibration import calibrate as calibrate
-    from fareadj_jax.choice.offer_sets import all_offer_sets as all_offer_sets
-    from fareadj_jax.choice.offer_sets import logit_sales as logit_sales
-    from fareadj_jax.choice.sellup import frat5_to_beta as frat5_to_beta
-    from fareadj_jax.choice.sellup import sellup_demand as sellup_demand
-    from fareadj_jax.control.availability import seats_from_bid_prices as seats_from_bid_prices
-    from fareadj_jax.control.availability import seats_from_limits as seats_from_limits
-    from fareadj_jax.errors import InputError as InputError
-    from fareadj_jax.estimate.logit import fit_logit as fit_logit
-    from fareadj_jax.estimate.pickup import hybrid_forecast as hybrid_forecast
-    from fareadj_jax.estimate.pickup import standard_forecast as standard_forecast
-    from fareadj_jax.evaluation import evaluate as evaluate
-    from fareadj_jax.forecasting import forecast as forecast
+    from fareadj_jax.base.errors import InputError as InputError
+    from fareadj_jax.demand.offer_sets import all_offer_sets as all_offer_sets
+    from fareadj_jax.demand.offer_sets import logit_sales as logit_sales
+    from fareadj_jax.demand.sellup import frat5_to_beta as frat5_to_beta
+    from fareadj_jax.demand.sellup import sellup_demand as sellup_demand
+    from fareadj_jax.forecasting.logit import fit_logit as fit_logit
+    from fareadj_jax.forecasting.pickup import hybrid_forecast as hybrid_forecast
+    from fareadj_jax.forecasting.pickup import standard_forecast as standard_forecast
     from fareadj_jax.frontier.ladder import adjust_fares as adjust_fares
     from fareadj_jax.frontier.ladder import adjust_logit_fares as adjust_logit_fares
     from fareadj_jax.frontier.offer_sets import efficient_frontier as efficient_frontier
-    from fareadj_jax.io.reader import read_network as read_network
-    from fareadj_jax.optimization import optimize as optimize
-    from fareadj_jax.optimizers.bellman import bellman as bellman
-    from fareadj_jax.optimizers.bellman import pricing_dp as pricing_dp
+    from fareadj_jax.io.tables.network import read_network as read_network
     from fareadj_jax.optimizers.decomposition import dp_decomposition as dp_decomposition
-    from fareadj_jax.optimizers.deterministic import deterministic_optimum as deterministic_optimum
+    from fareadj_jax.optimizers.dp.bellman import bellman as bellman
+    from fareadj_jax.optimizers.dp.bellman import pricing_dp as pricing_dp
+    from fareadj_jax.optimizers.dp.exact import exact_network_dp as exact_network_dp
     from fareadj_jax.optimizers.emsrb import emsrb as emsrb
-    from fareadj_jax.optimizers.exact import exact_network_dp as exact_network_dp
-    from fareadj_jax.parallel.cache import use_cache as use_cache
+    from fareadj_jax.optimizers.lp.one_leg import deterministic_optimum as deterministic_optimum
+    from fareadj_jax.policy.availability import seats_from_bid_prices as seats_from_bid_prices
+    from fareadj_jax.policy.availability import seats_from_limits as seats_from_limits
     from fareadj_jax.reporting.reports import report as report
-    from fareadj_jax.sensitivities import sensitivity as sensitivity
-    from fareadj_jax.simulation import simulate as simulate
+    from fareadj_jax.runtime.cache import use_cache as use_cache
+    from fareadj_jax.workflows.calibrate import calibrate as calibrate
+    from fareadj_jax.workflows.evaluate import evaluate as evaluate
+    from fareadj_jax.workflows.forecast import forecast as forecast
+    from fareadj_jax.workflows.optimize import optimize as optimize
+    from fareadj_jax.workflows.sensitivity import sensitivity as sensitivity
+    from fareadj_jax.workflows.simulate import simulate as simulate
 
 _MODULES = {
-    "InputError": "errors",
+    "InputError": "base.errors",
     "adjust_fares": "frontier.ladder",
     "adjust_logit_fares": "frontier.ladder",
-    "all_offer_sets": "choice.offer_sets",
-    "bellman": "optimizers.bellman",
-    "calibrate": "calibration",
-    "deterministic_optimum": "optimizers.deterministic",
+    "all_offer_sets": "demand.offer_sets",
+    "bellman": "optimizers.dp.bellman",
+    "calibrate": "workflows.calibrate",
+    "deterministic_optimum": "optimizers.lp.one_leg",
     "dp_decomposition": "optimizers.decomposition",
     "efficient_frontier": "frontier.offer_sets",
     "emsrb": "optimizers.emsrb",
-    "evaluate": "evaluation",
-    "exact_network_dp": "optimizers.exact",
-    "fit_logit": "estimate.logit",
-    "forecast": "forecasting",
-    "frat5_to_beta": "choice.sellup",
-    "hybrid_forecast": "estimate.pickup",
-    "logit_sales": "choice.offer_sets",
-    "optimize": "optimization",
-    "pricing_dp": "optimizers.bellman",
-    "read_network": "io.reader",
+    "evaluate": "workflows.evaluate",
+    "exact_network_dp": "optimizers.dp.exact",
+    "fit_logit": "forecasting.logit",
+    "forecast": "workflows.forecast",
+    "frat5_to_beta": "demand.sellup",
+    "hybrid_forecast": "forecasting.pickup",
+    "logit_sales": "demand.offer_sets",
+    "optimize": "workflows.optimize",
+    "pricing_dp": "optimizers.dp.bellman",
+    "read_network": "io.tables.network",
     "report": "reporting.reports",
-    "seats_from_bid_prices": "control.availability",
-    "seats_from_limits": "control.availability",
-    "sellup_demand": "choice.sellup",
-    "sensitivity": "sensitivities",
-    "simulate": "simulation",
-    "standard_forecast": "estimate.pickup",
-    "use_cache": "parallel.cache",
+    "seats_from_bid_prices": "policy.availability",
+    "seats_from_limits": "policy.availability",
+    "sellup_demand": "demand.sellup",
+    "sensitivity": "workflows.sensitivity",
+    "simulate": "workflows.simulate",
+    "standard_forecast": "forecasting.pickup",
+    "use_cache": "runtime.cache",
 }
 __all__ = list(_MODULES)
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fareadj_jax.io.simulation_settings import read_study
+from fareadj_jax.io.config.study import read_study
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 NETWORK_D = CONFIGS / "network_d" / "network.toml"

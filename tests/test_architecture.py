@@ -10,14 +10,17 @@ import fareadj_jax as fa
 PACKAGE = Path(fa.__file__).parent
 # A part may import only those before it.
 ORDER = [
-    *("errors", "limits", "arrays", "indexing", "parallel", "network"),
-    *("choice", "frontier", "optimizers", "control", "methods"),
-    *("estimate", "evaluator", "derivatives", "simulator", "example", "example_history"),
-    "io",
-    *("optimization", "evaluation", "calibration", "forecasting", "sensitivities", "simulation"),
-    *("reporting", "cli", "__main__", "__init__"),
+    *("base", "runtime", "network", "demand", "frontier", "policy", "optimizers", "forecasting"),
+    *("simulation", "derivatives", "examples"),
+    *("io.parsing", "io.files", "io.tables", "io.config", "io.output"),
+    *("workflows", "reporting", "cli", "__main__", "__init__"),
 ]
 MODULES = sorted(PACKAGE.rglob("*.py"))
+
+
+def part_of(names):
+    """From the names in a module's dotted path, after the package's own."""
+    return ".".join(names[:2]) if names[0] == "io" else names[0]
 
 
 def imported_parts(source):
@@ -26,17 +29,25 @@ def imported_parts(source):
             assert not getattr(node, "level", 0), "imports are absolute"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             names = (f"{prefix}{alias.name}.__init__".split(".") for alias in node.names)
-            yield from (name[1] for name in names if name[0] == PACKAGE.name)
+            yield from (part_of(name[1:]) for name in names if name[0] == PACKAGE.name)
+
+
+PARTS = {path: part_of(path.relative_to(PACKAGE).with_suffix("").parts) for path in MODULES}
 
 
 @pytest.mark.parametrize("rank", range(len(ORDER)), ids=ORDER)
 def test_a_part_imports_only_earlier_ones(rank):
-    own = [path for path in MODULES if path.relative_to(PACKAGE).parts[0].removesuffix(".py") == ORDER[rank]]
+    own = [path for path in MODULES if PARTS[path] == ORDER[rank]]
     assert own
     for path in own:
         assert set(imported_parts(path.read_text(encoding="utf-8"))) <= set(ORDER[: rank + 1]), path
 
 
 def test_every_module_has_a_place_and_a_readable_size():
-    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in MODULES} == set(ORDER)
+    assert set(PARTS.values()) == {*ORDER, "io.__init__"}
     assert [path for path in MODULES if len(path.read_bytes().splitlines()) > 400] == []
+
+
+def test_no_part_has_the_name_of_something_public():
+    """Importing the part would replace that name in the package."""
+    assert not {part.partition(".")[0] for part in ORDER} & set(fa.__all__)

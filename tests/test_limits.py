@@ -9,60 +9,60 @@ import polars as pl
 import pytest
 
 import fareadj_jax as fa
-from fareadj_jax import limits
-from fareadj_jax.io import choice_sizes
-from fareadj_jax.simulator import settings
+from fareadj_jax.base import limits
+from fareadj_jax.io.tables import choice_sizes
+from fareadj_jax.simulation.carriers import settings
 from tests.conftest import ROOT
+from tests.io.test_meaning import CASES, problems
 from tests.scenarios import one_leg
 from tests.test_architecture import MODULES, PACKAGE
-from tests.test_meaning import CASES, problems
 
 # How each row of the manual begins, and the constants that it shows.
 CONSTANTS = {
-    "Classes on a path": "limits.MAX_CLASSES",
-    "Legs in a path": "limits.MAX_LEGS_PER_PATH",
-    "Seats on a leg": "limits.MAX_SEATS",
-    "Frames |": "limits.MAX_FRAMES",
-    "Expected requests": "limits.MAX_REQUESTS",
-    "Any number": "limits.MAX_NUMBER",
-    "Logit segments": "limits.MAX_SEGMENTS",
-    "Those segments": "limits.MAX_SEGMENT_SETS",
-    "Offer sets listed": "limits.MAX_OFFER_SETS",
-    "Classes named": "limits.MAX_SET_MEMBERS",
-    "Rows added": "io.products.MAX_COPIES",
-    "Frames times classes": "calibration.MOST_PRODUCTS",
-    "Rows of a history": "io.history.SMALL io.history.SPARSEST",
-    "Columns in": "io.sheet.MAX_COLUMNS",
-    "Rows searched": "io.headings.ROWS_SEARCHED",
-    "Cells in a sheet": "io.workbook.MAX_CELLS",
-    "Bytes in a workbook": "io.workbook.MAX_BYTES",
-    "Bytes that a compressed": "io.archives.MAX_UNPACKED_BYTES",
-    "Layers of compression": "io.entries.MAX_LAYERS",
-    "Products times periods": "io.topaloglu.MOST_ROWS",
-    "Rows in a table written": "io.writer.SHEET_ROWS",
-    "Characters in a cell": "io.workbook_writer.CELL_LETTERS",
-    "`--steps`": "limits.MAX_STEPS",
-    "`steps`": "optimizers.bellman.MOST_STEPS",
-    "`--runs`": "limits.MAX_RUNS",
-    "`--reoptimize`": "limits.MAX_FRAMES",
-    "Classes in `all_offer_sets`": "limits.MAX_ENUMERATED_CLASSES",
-    "States of": "limits.MAX_EXACT_STATES",
+    "Classes on a path": "base.limits.MAX_CLASSES",
+    "Legs in a path": "base.limits.MAX_LEGS_PER_PATH",
+    "Seats on a leg": "base.limits.MAX_SEATS",
+    "Frames |": "base.limits.MAX_FRAMES",
+    "Expected requests": "base.limits.MAX_REQUESTS",
+    "Any number": "base.limits.MAX_NUMBER",
+    "Logit segments": "base.limits.MAX_SEGMENTS",
+    "Those segments": "base.limits.MAX_SEGMENT_SETS",
+    "Offer sets listed": "base.limits.MAX_OFFER_SETS",
+    "Classes named": "base.limits.MAX_SET_MEMBERS",
+    "Rows added": "io.tables.products.MAX_COPIES",
+    "Frames times classes": "workflows.calibrate.MOST_PRODUCTS",
+    "Rows of a history": "io.tables.history.SMALL io.tables.history.SPARSEST",
+    "Columns in": "io.parsing.sheet.MAX_COLUMNS",
+    "Rows searched": "io.parsing.headings.ROWS_SEARCHED",
+    "Cells in a sheet": "io.files.workbook.MAX_CELLS",
+    "Bytes in a workbook": "io.files.workbook.MAX_BYTES",
+    "Bytes that a compressed": "io.files.archives.MAX_UNPACKED_BYTES",
+    "Layers of compression": "io.files.entries.MAX_LAYERS",
+    "Products times periods": "io.files.topaloglu.MOST_ROWS",
+    "Rows in a table written": "io.output.writer.SHEET_ROWS",
+    "Characters in a cell": "io.output.workbook_writer.CELL_LETTERS",
+    "`--steps`": "base.limits.MAX_STEPS",
+    "`steps`": "optimizers.dp.bellman.MOST_STEPS",
+    "`--runs`": "base.limits.MAX_RUNS",
+    "`--reoptimize`": "base.limits.MAX_FRAMES",
+    "Classes in `all_offer_sets`": "base.limits.MAX_ENUMERATED_CLASSES",
+    "States of": "base.limits.MAX_EXACT_STATES",
     "Legs or paths chosen": "reporting.focus.MOST_ASKED",
-    "Legs in `example` ": "example.MOST_LEGS",
-    "Legs in `example --history`": "example_history.MOST_LEGS",
-    "Carriers": "simulator.settings.MOST_CARRIERS",
-    "Scenarios": "simulator.settings.MOST_SCENARIOS",
-    "Restrictions": "simulator.settings.MOST_RESTRICTIONS",
-    "Paths |": "simulator.schedule.MOST_PATHS",
-    "Paths times classes in": "simulator.study.MOST_CHOICES",
-    "Paths times classes,": "simulator.study.MOST_RECORDS",
-    "Passengers a departure": "simulator.study.MOST_PASSENGERS",
-    "Passengers in one row": "limits.MAX_REQUESTS",
-    "Rows of a simulated": "simulation.MOST_HISTORY_ROWS",
-    "Bytes in a settings": "io.documents.MOST_BYTES",
-    "Levels of nesting": "io.documents.DEEPEST",
-    "Values that YAML": "io.documents.FREE_VALUES io.documents.MOST_REPEATS",
-    "Levels of `include`": "io.passengersim.DEEPEST_INCLUDE",
+    "Legs in `example` ": "examples.hub.MOST_LEGS",
+    "Legs in `example --history`": "examples.history.MOST_LEGS",
+    "Carriers": "simulation.carriers.settings.MOST_CARRIERS",
+    "Scenarios": "simulation.carriers.settings.MOST_SCENARIOS",
+    "Restrictions": "simulation.carriers.settings.MOST_RESTRICTIONS",
+    "Paths |": "simulation.carriers.schedule.MOST_PATHS",
+    "Paths times classes in": "simulation.carriers.study.MOST_CHOICES",
+    "Paths times classes,": "simulation.carriers.study.MOST_RECORDS",
+    "Passengers a departure": "simulation.carriers.study.MOST_PASSENGERS",
+    "Passengers in one row": "base.limits.MAX_REQUESTS",
+    "Rows of a simulated": "workflows.simulate.MOST_HISTORY_ROWS",
+    "Bytes in a settings": "io.config.documents.MOST_BYTES",
+    "Levels of nesting": "io.config.documents.DEEPEST",
+    "Values that YAML": "io.config.documents.FREE_VALUES io.config.documents.MOST_REPEATS",
+    "Levels of `include`": "io.config.passengersim.DEEPEST_INCLUDE",
 }
 # These cut a list short or size a batch, and refuse nothing.
 NOT_LIMITS = {"MOST_LISTED", "MOST_RUNS", "MOST_CSV_ROWS"}
@@ -88,7 +88,10 @@ def test_the_manual_agrees_with_the_constants(start):
 def test_every_limit_of_a_module_that_refuses_input_is_in_the_manual():
     found = set()
     for path in MODULES:
-        if path.parent.name in ("optimizers", "estimate"):  # whose constants bound iterations
+        if path.relative_to(PACKAGE).parts[0] in (
+            "optimizers",
+            "forecasting",
+        ):  # whose constants bound iterations
             continue
         source = path.read_text("utf-8")
         if path.name == "limits.py" or re.search(r"InputError|Problem|[fF]aults|findings|whole\(", source):

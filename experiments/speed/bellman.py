@@ -46,7 +46,7 @@ def in_plain_jax(steps: int) -> Call:
     import jax
     import jax.numpy as jnp
 
-    from fareadj_jax.optimizers.recursion import POISSON
+    from fareadj_jax.optimizers.dp.recursion import POISSON
 
     def leg(revenue: Any, demand: Any) -> Any:
         def step(bid: Any, frame: Any) -> Any:
@@ -67,14 +67,14 @@ def in_fareadj(device: str | None, steps: int | None) -> Call:
     """With `steps`, the kernel alone. Without, also ranking the products and choosing the steps."""
     import fareadj_jax as fa
     from fareadj_jax.frontier.transform import transform
-    from fareadj_jax.optimizers.engine import solve_legs
-    from fareadj_jax.optimizers.gains import leg_gains
+    from fareadj_jax.optimizers.dp.engine import solve_legs
+    from fareadj_jax.optimizers.dp.gains import leg_gains
     from fareadj_jax.optimizers.leg_products import leg_uses
     from fareadj_jax.optimizers.valuation import displaced
-    from fareadj_jax.parallel.runtime import Hardware
+    from fareadj_jax.runtime.devices import Hardware
 
     network = fa.read_network(*legs.tables(*legs.products(LEGS)))
-    problem = (transform(network).segments, leg_uses(network, displaced(network, np.zeros(LEGS))), FRAMES)
+    problem = (transform(network).increments, leg_uses(network, displaced(network, np.zeros(LEGS))), FRAMES)
     fixed = leg_gains(*problem)._replace(poisson_steps=np.full((LEGS, FRAMES), steps or 0, np.int32))
 
     def call() -> np.ndarray:

@@ -14,7 +14,7 @@ LEGS, STEP = 500, 0.002
 
 def _network(demand_scale: float = 1.0) -> Any:
     import fareadj_jax as fa
-    from fareadj_jax.example import example_tables
+    from fareadj_jax.examples.hub import example_tables
 
     demands = pl.col("^(demand|product_demand|price_demand|arrivals)$")
     return fa.read_network(
@@ -23,10 +23,10 @@ def _network(demand_scale: float = 1.0) -> Any:
 
 
 def solve(device: str | None, demand_scale: float = 1.0) -> Callable[[], float]:
-    from fareadj_jax import methods
-    from fareadj_jax.parallel.runtime import Hardware
+    from fareadj_jax.optimizers import methods
+    from fareadj_jax.runtime.devices import Hardware
 
-    network, settings = _network(demand_scale), methods.Settings(hardware=Hardware(device))
+    network, settings = _network(demand_scale), methods.MethodOptions(hardware=Hardware(device))
     return lambda: methods.solve(network, settings).expected_revenue
 
 
@@ -35,16 +35,16 @@ def gradient(device: str | None) -> Callable[[], np.ndarray]:
     from fareadj_jax.derivatives.chain import Chain
     from fareadj_jax.derivatives.tangents import Directions
     from fareadj_jax.frontier.transform import transform
-    from fareadj_jax.methods import Settings
-    from fareadj_jax.optimizers.lp import solve_lp
-    from fareadj_jax.parallel.runtime import Hardware
+    from fareadj_jax.optimizers.lp.simplex import solve_lp
+    from fareadj_jax.optimizers.methods import MethodOptions
+    from fareadj_jax.runtime.devices import Hardware
 
     network = _network()
 
     def call() -> np.ndarray:
         ways = Directions(network, transform(network))
-        lp = solve_lp(network, ways.segments)
-        chain = Chain(network, ways.segments, lp, Settings(hardware=Hardware(device)))
+        lp = solve_lp(network, ways.increments)
+        chain = Chain(network, ways.increments, lp, MethodOptions(hardware=Hardware(device)))
         tangents = (ways.per_beta, ways.per_demand, ways.per_fare)
         return np.array([chain.respond(tangent(), with_bids=False).revenue for tangent in tangents])
 

@@ -17,17 +17,17 @@ def decomposition(device: str | None, products: int) -> Call:
     """From transformed products and displacement costs to bid prices."""
     import fareadj_jax as fa
     from fareadj_jax.frontier.transform import transform
-    from fareadj_jax.optimizers.engine import solve_legs
-    from fareadj_jax.optimizers.gains import leg_gains
+    from fareadj_jax.optimizers.dp.engine import solve_legs
+    from fareadj_jax.optimizers.dp.gains import leg_gains
     from fareadj_jax.optimizers.leg_products import leg_uses
     from fareadj_jax.optimizers.valuation import displaced
-    from fareadj_jax.parallel.runtime import Hardware
+    from fareadj_jax.runtime.devices import Hardware
 
     network = fa.read_network(*legs.tables(*legs.products(HUB_LEGS, products), paths=products // 10))
-    segments = transform(network).segments
+    increments = transform(network).increments
 
     def call() -> np.ndarray:
-        gains = leg_gains(segments, leg_uses(network, displaced(network, np.zeros(HUB_LEGS))), FRAMES)
+        gains = leg_gains(increments, leg_uses(network, displaced(network, np.zeros(HUB_LEGS))), FRAMES)
         return solve_legs(gains, network.seats_left, None, Hardware(device), all_frames=False).price.reshape(
             -1, SEATS
         )

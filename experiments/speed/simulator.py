@@ -24,16 +24,16 @@ TARGET = 30
 def _ours(configs: list[Any], options: dict[str, Any], cores: int | None) -> Callable[[], dict[str, Any]]:
     if cores:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    from fareadj_jax.simulation import simulate
+    from fareadj_jax.workflows.simulate import simulate
 
     return lambda: simulate(*configs, **options).summary
 
 
 def _plain(configs: list[Any], options: dict[str, Any], departures: int) -> tuple[float, list[float]]:
     """Passengers a second, with the quick first departures, and the revenue of each after the burn."""
-    from fareadj_jax.io.simulation_settings import read_study
-    from fareadj_jax.simulator.hubs import with_hub_network
-    from fareadj_jax.simulator.settings import Faults
+    from fareadj_jax.io.config.study import read_study
+    from fareadj_jax.simulation.carriers.hubs import with_hub_network
+    from fareadj_jax.simulation.carriers.settings import Faults
     from tests.reference_simulator import Reference
 
     settings = read_study(configs, {}).settings

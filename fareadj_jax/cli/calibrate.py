@@ -13,7 +13,7 @@ from fareadj_jax.cli.reporting import NO_REPORT, PathReporting
 from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
 
 if TYPE_CHECKING:
-    from fareadj_jax.calibration import Calibration
+    from fareadj_jax.workflows.calibrate import Calibration
 
 PATHS_SHOWN = 8
 
@@ -36,15 +36,15 @@ def calibrate(
     """
     # Paths already run on every core, and the matrix library's own threads would only contend with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from fareadj_jax import calibration
+    from fareadj_jax.workflows import calibrate as workflow
 
     began = time.perf_counter()
     reporting.check(out)
     with working():
-        reporting.check_output(out, "calibrate", calibration.Calibration, format)
+        reporting.check_output(out, "calibrate", workflow.Calibration, format)
         context = copy_context()
-        context.run(calibration.check_paths.set, partial(reporting.check_names, ()))
-        fitted = context.run(calibration.calibrate, history, **reading.keywords())
+        context.run(workflow.check_paths.set, partial(reporting.check_names, ()))
+        fitted = context.run(workflow.calibrate, history, **reading.keywords())
         files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)

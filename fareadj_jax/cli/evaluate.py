@@ -12,7 +12,7 @@ from fareadj_jax.cli.reporting import NO_REPORT, Reporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
 
 if TYPE_CHECKING:
-    from fareadj_jax.evaluation import Evaluation
+    from fareadj_jax.workflows.evaluate import Evaluation
 
 CLASSES_SHOWN = 12
 
@@ -55,14 +55,14 @@ def evaluate(
         device: The default is an accelerator if JAX finds one.
         precision: Of the dynamic programs.
     """
-    from fareadj_jax import evaluation
+    from fareadj_jax.workflows import evaluate as workflow
 
     began = time.perf_counter()
     reporting.check(out)
     with working():
-        reporting.check_output(out, "evaluate", evaluation.Evaluation, format)
+        reporting.check_output(out, "evaluate", workflow.Evaluation, format)
         network, seconds = load_network(source, structure, reading)
-        result = evaluation.evaluate(
+        result = workflow.evaluate(
             network,
             method=[name for names in method for name in names.split(",")],
             adjust=(not no_adjust, no_adjust) if compare_adjust else not no_adjust,

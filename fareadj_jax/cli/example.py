@@ -5,8 +5,8 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.cli.screen import counted, logged_as_notes, note, say
-from fareadj_jax.errors import InputError, Problem
 
 if TYPE_CHECKING:
     import polars as pl
@@ -23,9 +23,9 @@ def example(folder: Path, /, *, legs: int = 126, seed: int = 0, history: bool = 
         seed: The same seed gives the same network.
         history: Also write the bookings of 26 past departures, for `calibrate` and `forecast`.
     """
-    from fareadj_jax.example import example_tables
-    from fareadj_jax.example_history import check_history_size, example_history
-    from fareadj_jax.io.writer import check_folder
+    from fareadj_jax.examples.history import check_history_size, example_history
+    from fareadj_jax.examples.hub import example_tables
+    from fareadj_jax.io.output.writer import check_folder
 
     check_folder(folder)
     if history:
@@ -47,10 +47,10 @@ def example(folder: Path, /, *, legs: int = 126, seed: int = 0, history: bool = 
 
 def _write(folder: Path, tables: "dict[str, pl.DataFrame]") -> None:
     """Add the files that are missing. None is ever replaced, so one that differs is refused."""
-    from fareadj_jax.io.ownership import beside_notice, read_records
-    from fareadj_jax.io.schema import NETWORK_TABLES
-    from fareadj_jax.io.staging import checksum, staged
-    from fareadj_jax.io.writer import write_table, writing_to
+    from fareadj_jax.io.output.ownership import beside_notice, read_records
+    from fareadj_jax.io.output.staging import checksum, staged
+    from fareadj_jax.io.output.writer import write_table, writing_to
+    from fareadj_jax.io.parsing.schema import NETWORK_TABLES
 
     stems = {*NETWORK_TABLES, *(Path(name).stem for name in tables)}
     with logged_as_notes(), writing_to(folder), staged(folder) as staging:

@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.cli.options import Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.screen import counted, note, say, say_written, working
-from fareadj_jax.errors import InputError, Problem
 
 
 def forecast(
@@ -33,15 +33,15 @@ def forecast(
             column frat5 and either or both of path and days_prior.
         format: Of the result table.
     """
-    from fareadj_jax import forecasting
-    from fareadj_jax.io.results import check_output
+    from fareadj_jax.io.output.results import check_output
+    from fareadj_jax.workflows import forecast as workflow
 
     began = time.perf_counter()
     with working():
         if out:
-            check_output(out, "forecast", forecasting.Forecast, format, report=False)
+            check_output(out, "forecast", workflow.Forecast, format, report=False)
         curve = _curve(frat5) if frat5 else None
-        made = forecasting.forecast(history, method=method, frat5=curve, **reading.keywords())
+        made = workflow.forecast(history, method=method, frat5=curve, **reading.keywords())
         files = made.write(out, format) if out else []
     note(made.notices)
     summary, seconds = made.summary, time.perf_counter() - began

@@ -12,12 +12,12 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+from fareadj_jax.base.errors import InputError
 from fareadj_jax.cli.memory import SIGNS, is_out_of_memory
 from fareadj_jax.cli.screen import warn
 from fareadj_jax.cli.streams import forgiving_stderr, forgiving_stdout
 from fareadj_jax.cli.supervisor import release_stderr
-from fareadj_jax.errors import InputError
-from fareadj_jax.parallel.hosts import Cluster, Team, find_cluster, team
+from fareadj_jax.runtime.hosts import Cluster, Team, find_cluster, team
 
 
 def run_on_hosts(

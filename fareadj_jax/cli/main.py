@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 from cyclopts import App, CycloptsError, Parameter
 
+from fareadj_jax.base.errors import InputError
 from fareadj_jax.cli.calibrate import calibrate
 from fareadj_jax.cli.evaluate import evaluate
 from fareadj_jax.cli.example import example
@@ -19,7 +20,6 @@ from fareadj_jax.cli.sensitivity import sensitivity
 from fareadj_jax.cli.simulate import simulate
 from fareadj_jax.cli.streams import OutputLost, fill_closed_descriptors, forgiving_stderr, forgiving_stdout
 from fareadj_jax.cli.supervisor import FAILED, INTERRUPTED, can_supervise, is_supervised, supervised
-from fareadj_jax.errors import InputError
 
 BAD_INPUT = 2
 MOST_LISTED = 40

@@ -5,7 +5,7 @@ import re
 import sys
 from pathlib import Path
 
-from fareadj_jax.errors import InputError
+from fareadj_jax.base.errors import InputError
 
 if sys.platform == "linux":  # now, as it could not be loaded once memory is short
     import resource

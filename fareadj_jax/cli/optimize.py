@@ -6,15 +6,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.cli.options import HOSTS, Device, Format, Precision, Structure, load_network
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
-from fareadj_jax.errors import InputError, Problem
 
 if TYPE_CHECKING:
-    from fareadj_jax.network import Network
-    from fareadj_jax.optimization import Controls
+    from fareadj_jax.network.network import Network
+    from fareadj_jax.workflows.optimize import Controls
 
 LEGS_SHOWN = 5
 CLASSES_SHOWN = 24
@@ -95,14 +95,14 @@ def _run(
 ) -> None:
     import numpy as np
 
-    from fareadj_jax import optimization
-    from fareadj_jax.parallel.hosts import team
+    from fareadj_jax.runtime.hosts import team
+    from fareadj_jax.workflows import optimize as workflow
 
     began, hosts = time.perf_counter(), team.get()
     with working():
         if hosts.rank == 0:
             optional = METHOD_TABLES[options["method"]]
-            reporting.check_output(out, "optimize", optimization.Controls, format, optional)
+            reporting.check_output(out, "optimize", workflow.Controls, format, optional)
         network, seconds = load_network(source, structure, reading)
         reporting.check_names(network.legs, network.paths)
         if hosts.size > 1:
@@ -111,7 +111,7 @@ def _run(
                 raise InputError(
                     Problem("the processes differ in input or options", "Give them all the same")
                 )
-        controls = optimization.optimize(network, **options)
+        controls = workflow.optimize(network, **options)
         controls.summary["seconds"] = seconds | controls.summary["seconds"]
         files = reporting.write(controls, out, format) if hosts.rank == 0 else []
         hosts.exchange(np.array(True))  # no process reports success before the results are written

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 from fareadj_jax.cli.reading import Reading
 
 if TYPE_CHECKING:
-    from fareadj_jax.network import Network
+    from fareadj_jax.network.network import Network
 
 HOSTS = Parameter(group="Several hosts (found by themselves under SLURM)")
 
@@ -21,7 +21,7 @@ Structure: TypeAlias = Literal["differentiated", "undifferentiated"]
 
 def load_network(source: list[Path], structure: str, reading: Reading) -> tuple["Network", dict[str, float]]:
     """The network and the seconds that it took."""
-    from fareadj_jax.io.reader import read_network
+    from fareadj_jax.io.tables.network import read_network
 
     began = time.perf_counter()
     network = read_network(*source, structure=structure, **reading.keywords())

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 from cyclopts import Parameter
 
-from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, Problem
 
 if TYPE_CHECKING:
-    from fareadj_jax.io.results import Results
+    from fareadj_jax.io.output.results import Results
 
 
 @Parameter(name="*", group="Report")
@@ -44,7 +44,7 @@ class Reporting:
         optional: Collection[str] = (),
     ) -> None:
         """Refuse a folder that will not do, or a file in the way, before the long work."""
-        from fareadj_jax.io.results import check_output
+        from fareadj_jax.io.output.results import check_output
 
         if out:
             check_output(out, command, kind, format, self.wanted, optional)

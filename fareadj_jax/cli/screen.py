@@ -86,7 +86,7 @@ def logged_as_notes() -> Iterator[None]:
 @contextmanager
 def working() -> Iterator[None]:
     """Set JAX up for a command, and show its notes and, on a terminal, the progress of its stages."""
-    from fareadj_jax.parallel.cache import use_cache
+    from fareadj_jax.runtime.cache import use_cache
 
     use_cache()
     with logged_as_notes(), _progress_bar():
@@ -95,7 +95,7 @@ def working() -> Iterator[None]:
 
 @contextmanager
 def _progress_bar() -> Iterator[None]:
-    from fareadj_jax.parallel.runtime import progress
+    from fareadj_jax.runtime.threads import progress
 
     if not sys.stderr.isatty():
         yield

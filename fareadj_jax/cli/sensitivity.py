@@ -12,7 +12,7 @@ from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
 
 if TYPE_CHECKING:
-    from fareadj_jax.sensitivities import Sensitivity
+    from fareadj_jax.workflows.sensitivity import Sensitivity
 
 SHOWN = 5
 INPUTS = {"per_beta": "Beta", "per_demand": "Demand", "per_fare": "Fares"}
@@ -49,16 +49,16 @@ def sensitivity(
         device: The default is an accelerator if JAX finds one.
         precision: Of the dynamic programs and their derivatives.
     """
-    from fareadj_jax import sensitivities
+    from fareadj_jax.workflows import sensitivity as workflow
 
     began = time.perf_counter()
     reporting.check(out)
     with working():
         optional = ["wrong_beta"] * (runs != 0)
-        reporting.check_output(out, "sensitivity", sensitivities.Sensitivity, format, optional)
+        reporting.check_output(out, "sensitivity", workflow.Sensitivity, format, optional)
         network, seconds = load_network(source, structure, reading)
         reporting.check_names(network.legs, network.paths)
-        result = sensitivities.sensitivity(
+        result = workflow.sensitivity(
             network,
             beta_scales=beta_scales,
             runs=runs,
@@ -80,7 +80,7 @@ def sensitivity(
 
 
 def _summarise(result: "Sensitivity") -> None:
-    from fareadj_jax.sensitivities import most_sensitive
+    from fareadj_jax.workflows.sensitivity import most_sensitive
 
     say()
     say(f"  Expected revenue is {result.expected_revenue:,.2f}. What a rise of 1% does:")

@@ -10,7 +10,7 @@ from fareadj_jax.cli.reporting import NO_REPORT, Reporting
 from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, warn, working
 
 if TYPE_CHECKING:
-    from fareadj_jax.simulation import Simulation
+    from fareadj_jax.workflows.simulate import Simulation
 
 KEPT = "unfinished"
 
@@ -66,17 +66,17 @@ def _run(
 ) -> None:
     import numpy as np
 
-    from fareadj_jax import simulation
-    from fareadj_jax.io.trial_store import clear_trials, kept_trials
-    from fareadj_jax.parallel.hosts import team
+    from fareadj_jax.io.output.trial_store import clear_trials, kept_trials
+    from fareadj_jax.runtime.hosts import team
+    from fareadj_jax.workflows import simulate as workflow
 
     began, hosts, kept = time.perf_counter(), team.get(), out and out / KEPT
     try:
         with working():
             if hosts.rank == 0:
                 optional = ["history"] * options["history"]
-                reporting.check_output(out, "simulate", simulation.Simulation, format, optional)
-            result = simulation.simulate(*config, resume=kept, **options)
+                reporting.check_output(out, "simulate", workflow.Simulation, format, optional)
+            result = workflow.simulate(*config, resume=kept, **options)
             files = reporting.write(result, out, format) if hosts.rank == 0 else []
             hosts.exchange(np.array(True))  # no process drops its trials before the results are written
     except KeyboardInterrupt:

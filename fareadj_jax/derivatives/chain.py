@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from fareadj_jax.arrays import Floats, compiled
+from fareadj_jax.base.arrays import Floats, compiled
 from fareadj_jax.derivatives.costs import SmoothCosts
 from fareadj_jax.derivatives.legs import ValuedLegs
 from fareadj_jax.derivatives.tangents import Tangent
-from fareadj_jax.frontier.transformed import Segments
-from fareadj_jax.methods import Settings
-from fareadj_jax.network import Inventory
-from fareadj_jax.optimizers.adjoint import Derivatives
-from fareadj_jax.optimizers.lp import LpSolution
+from fareadj_jax.frontier.transformed import Increments
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.dp.adjoint import Derivatives
+from fareadj_jax.optimizers.lp.simplex import LpSolution
+from fareadj_jax.optimizers.methods import MethodOptions
 from fareadj_jax.optimizers.network_revenue import network_revenue
 from fareadj_jax.optimizers.valuation import ROUNDS, Coupling, coupling_of
-from fareadj_jax.parallel.runtime import double_precision
+from fareadj_jax.runtime.devices import double_precision
 
 
 class Response(NamedTuple):
@@ -55,20 +55,22 @@ class Chain:
     Which legs are tied or coupled follows the exact LP, as in `optimize`, and stays under a small change.
     """
 
-    def __init__(self, network: Inventory, segments: Segments, lp: LpSolution, settings: Settings) -> None:
-        self.network, self.costs = network, SmoothCosts(network, segments, lp.displacement_cost)
+    def __init__(
+        self, network: Inventory, increments: Increments, lp: LpSolution, settings: MethodOptions
+    ) -> None:
+        self.network, self.costs = network, SmoothCosts(network, increments, lp.displacement_cost)
         coupling, cost = coupling_of(network, lp.sales), self.costs.cost
         self.rounds: list[_Round] = []
         self.refined_by_lp_cost = eye_array(len(cost), format="csr")
         for _ in range(ROUNDS if coupling.coupled.any() else 0):
-            legs = ValuedLegs(network, segments, coupling, cost, settings, coupling.coupled)
+            legs = ValuedLegs(network, increments, coupling, cost, settings, coupling.coupled)
             bids = legs.bid_prices()
             stay, pull = coupling.weights(bids.result, legs.top_values())
             per_cost = diags_array(stay) + diags_array(pull) @ legs.by_cost(bids)
             self.rounds.append(_Round(legs, bids, diags_array(pull), per_cost))
             self.refined_by_lp_cost = per_cost @ self.refined_by_lp_cost
             cost = coupling.refined(cost, bids.result, legs.top_values())
-        self.legs = ValuedLegs(network, segments, coupling, cost, settings)
+        self.legs = ValuedLegs(network, increments, coupling, cost, settings)
 
     @cached_property
     def revenue(self) -> _Revenue:

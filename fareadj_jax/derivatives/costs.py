@@ -9,14 +9,15 @@ from jax import Array
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-from fareadj_jax.arrays import Floats, Ints, compiled
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats, Ints, compiled
 from fareadj_jax.derivatives.tangents import Tangent
-from fareadj_jax.frontier.transformed import Segments
-from fareadj_jax.network import Inventory
-from fareadj_jax.optimizers.lp import blocked_paths
-from fareadj_jax.optimizers.smooth_lp import path_totals, smooth_lp
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import double_precision, in_threads
+from fareadj_jax.frontier.transformed import Increments
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.lp.simplex import blocked_paths
+from fareadj_jax.optimizers.lp.smooth import path_totals, smooth_lp
+from fareadj_jax.runtime.devices import double_precision
+from fareadj_jax.runtime.threads import in_threads
 
 # A path's products are cut into pieces of this many, so that one long path pads no others.
 PIECE, PIECES_AT_ONCE = 16, 4096
@@ -32,9 +33,9 @@ class PathTotals(NamedTuple):
 class SmoothCosts:
     """At the optimum, each leg with a cost sells exactly its seats. Derivatives keep that true."""
 
-    def __init__(self, network: Inventory, segments: Segments, start: Floats) -> None:
-        self.network, self.segments, legs = network, segments, len(network.legs)
-        self._lay_out(segments)
+    def __init__(self, network: Inventory, increments: Increments, start: Floats) -> None:
+        self.network, self.increments, legs = network, increments, len(network.legs)
+        self._lay_out(increments)
         shared = network.shared_legs()
         # A leg on its own has no use for a cost.
         route = np.where(shared[network.path_legs[:, :1]], network.path_legs, -1)[self.path]
@@ -46,7 +47,7 @@ class SmoothCosts:
         )
         with double_precision():
             solved = _solve(
-                self._gathered(segments),
+                self._gathered(increments),
                 seats,
                 np.where(route < 0, size, route).T,
                 _members(route, size),
@@ -75,10 +76,10 @@ class SmoothCosts:
         """The change in each path's totals while the costs stay at these."""
         return self._differentiate(tangent, cost)[1]
 
-    def _lay_out(self, segments: Segments) -> None:
-        sellable = np.repeat(blocked_paths(self.network) == 0, np.diff(segments.path_start))
-        item = np.flatnonzero((segments.value > 0) & (segments.demand > 0) & sellable).astype(np.int32)
-        start = np.searchsorted(item, segments.path_start)
+    def _lay_out(self, increments: Increments) -> None:
+        sellable = np.repeat(blocked_paths(self.network) == 0, np.diff(increments.path_start))
+        item = np.flatnonzero((increments.value > 0) & (increments.demand > 0) & sellable).astype(np.int32)
+        start = np.searchsorted(item, increments.path_start)
         counts = np.diff(start)
         pieces = -(-counts // PIECE)
         self.pieces = int(pieces.sum())
@@ -87,9 +88,9 @@ class SmoothCosts:
         index = np.full(size * PIECE, -1, np.int32)
         index[ragged.spans(ragged.starts(pieces)[:-1] * PIECE, counts)] = item
         self.index = np.ascontiguousarray(index.reshape(size, PIECE).T)
-        self.top = np.append(item, -1)[ragged.largest(segments.value[item], start)][self.path]
+        self.top = np.append(item, -1)[ragged.largest(increments.value[item], start)][self.path]
 
-    def _gathered(self, products: Segments | Tangent, pieces: slice = slice(None)) -> tuple[Floats, ...]:
+    def _gathered(self, products: Increments | Tangent, pieces: slice = slice(None)) -> tuple[Floats, ...]:
         """Values and demands [PIECE, pieces], and each piece's top value."""
         index, top = self.index[:, pieces], self.top[pieces]
         pairs = ((products.value, index), (products.demand, index), (products.value, top))
@@ -101,7 +102,7 @@ class SmoothCosts:
 
         def run(first: int) -> Floats:
             pieces = slice(first, first + PIECES_AT_ONCE)
-            at = (*self._gathered(self.segments, pieces), price[pieces])
+            at = (*self._gathered(self.increments, pieces), price[pieces])
             moves = [np.zeros_like(part) for part in at]
             if change is None:
                 moves[-1] += 1

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from fareadj_jax.arrays import Flags, Floats
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.derivatives.tangents import Tangent
-from fareadj_jax.frontier.transformed import Segments
-from fareadj_jax.methods import Settings, check_steps
-from fareadj_jax.network import Inventory
-from fareadj_jax.optimizers.adjoint import Derivatives, differentiate_legs
-from fareadj_jax.optimizers.engine import plan_legs, time_grid
-from fareadj_jax.optimizers.gains import poisson_grid
+from fareadj_jax.frontier.transformed import Increments
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.dp.adjoint import Derivatives, differentiate_legs
+from fareadj_jax.optimizers.dp.engine import plan_legs, time_grid
+from fareadj_jax.optimizers.dp.gains import poisson_grid
 from fareadj_jax.optimizers.leg_products import leg_uses
+from fareadj_jax.optimizers.methods import MethodOptions, check_steps
 from fareadj_jax.optimizers.valuation import Coupling, LegPairs
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import for_each
+from fareadj_jax.runtime.threads import for_each
 
 
 class ValuedLegs:
@@ -25,20 +25,20 @@ class ValuedLegs:
     def __init__(
         self,
         network: Inventory,
-        segments: Segments,
+        increments: Increments,
         coupling: Coupling,
         cost: Floats,
-        settings: Settings,
+        settings: MethodOptions,
         among: Flags | None = None,
     ) -> None:
         self.network, self.coupling, self.cost = network, coupling, cost
         self.valuation = coupling.valuation(network.over_legs(cost))
         uses = leg_uses(network, self.valuation, among)
-        self.products = products = uses.products(segments, len(network.days_prior))
+        self.products = products = uses.products(increments, len(network.days_prior))
         requests = products.requests()
         check_steps(network, requests, settings.steps)
         counts, self.use = np.zeros(requests.shape, np.int32), np.empty(len(products.item), np.int32)
-        segment_path, width = ragged.owners(segments.path_start), network.path_legs.shape[1]
+        increment_path, width = ragged.owners(increments.path_start), network.path_legs.shape[1]
 
         def survey(legs: slice) -> None:
             start = products.start[legs.start * products.frames : legs.stop * products.frames + 1]
@@ -47,7 +47,7 @@ class ValuedLegs:
             for column in (products.item, products.value, products.demand):
                 column[own] = column[own][order]
             counts[legs] = poisson_grid(start, products.value[own], products.demand[own], products.frames)
-            path = segment_path[products.item[own]]
+            path = increment_path[products.item[own]]
             leg = ragged.owners(start[:: products.frames]) + legs.start
             self.use[own] = path * width + (network.path_legs[path] == leg[:, None]).argmax(1)
 

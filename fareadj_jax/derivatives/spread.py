@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fareadj_jax.arrays import Floats
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats
 from fareadj_jax.derivatives.chain import Chain, Response
-from fareadj_jax.parallel import ragged
 
 COLUMNS_AT_ONCE = 64
 

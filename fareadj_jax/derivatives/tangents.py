@@ -10,27 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fareadj_jax.arrays import Floats, Ints, compiled
-from fareadj_jax.choice.ladder import hybrid_ladder, one_family
-from fareadj_jax.choice.sellup import ladder_sellup
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats, Ints, compiled
+from fareadj_jax.demand.ladder import hybrid_ladder, one_family
+from fareadj_jax.demand.sellup import ladder_sellup
 from fareadj_jax.frontier.ladder import ladder_hull
 from fareadj_jax.frontier.set_totals import set_increments
-from fareadj_jax.frontier.transform import batch_rows, batches_of, segments_of
+from fareadj_jax.frontier.transform import batch_rows, batches_of, increments_of
 from fareadj_jax.frontier.transformed import Corners, Transformed
-from fareadj_jax.network import Network
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import for_each
+from fareadj_jax.network.network import Network
+from fareadj_jax.runtime.threads import for_each
 
 
 class Tangent(NamedTuple):
-    """The change in each segment."""
+    """The change in each increment."""
 
     value: Floats
     demand: Floats
 
 
 class Directions:
-    """Tangents of `segments`, in which a cell that mixes sell-up with a choice model gives its corners."""
+    """Tangents of `increments`, in which a cell that mixes sell-up with a choice model gives its corners."""
 
     def __init__(self, network: Network, transformed: Transformed) -> None:
         self.network, self.transformed = network, transformed
@@ -40,7 +40,7 @@ class Directions:
         self.mixed = np.intersect1d(curved_cells, np.append(network.logit.cell, network.offers.cell))
         by_corners = transformed.nesting_loss > 0
         by_corners[self.mixed] = True
-        self.segments = segments_of(network, transformed.classes, corners, by_corners)
+        self.increments = increments_of(network, transformed.classes, corners, by_corners)
         self.corners = np.flatnonzero(by_corners[corners.cell])
 
     def per_beta(self) -> Tangent:
@@ -50,7 +50,7 @@ class Directions:
         return self._moving_curves(self.network.sellup.beta_se, 0.0)
 
     def per_demand(self) -> Tangent:
-        return Tangent(np.zeros_like(self.segments.value), self.segments.demand)
+        return Tangent(np.zeros_like(self.increments.value), self.increments.demand)
 
     def per_fare(self) -> Tangent:
         """A change of currency scales values alone. Undo it for each beta and base fare that is given."""
@@ -59,12 +59,14 @@ class Directions:
             curve.beta * ~(curve.base_is_lowest & curve.by_frat5),
             -curve.beta * curve.base_fare * ~curve.base_is_lowest,
         )
-        np.add(tangent.value, self.segments.value, out=tangent.value, where=np.isfinite(self.segments.value))
+        np.add(
+            tangent.value, self.increments.value, out=tangent.value, where=np.isfinite(self.increments.value)
+        )
         return tangent
 
-    def of_rows(self, by_segment: Floats, rows: Ints) -> Floats:
+    def of_rows(self, by_increment: Floats, rows: Ints) -> Floats:
         """The entries of these rows of the network."""
-        return np.take(by_segment, rows + np.searchsorted(self._corner_places(), rows, "right"))
+        return np.take(by_increment, rows + np.searchsorted(self._corner_places(), rows, "right"))
 
     def _corner_places(self) -> Ints:
         return self.network.products.cell_start[self.transformed.corners.cell[self.corners]]

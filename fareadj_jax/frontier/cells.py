@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fareadj_jax.arrays import Flags, Floats, Ints, compiled, descending, ratio
-from fareadj_jax.choice.offer_sets import Choice, all_offer_sets
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
+from fareadj_jax.base.limits import MAX_ENUMERATED_CLASSES
+from fareadj_jax.base.numerics import ratio
+from fareadj_jax.base.ordering import descending
+from fareadj_jax.demand.offer_sets import Choice, all_offer_sets
 from fareadj_jax.frontier.offer_sets import Hull, by_class, hulls, nesting_loss
 from fareadj_jax.frontier.transformed import Classes, Corners
-from fareadj_jax.limits import MAX_ENUMERATED_CLASSES
-from fareadj_jax.network import Entries, Network
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import in_threads
+from fareadj_jax.network.network import Network
+from fareadj_jax.network.products import Entries
+from fareadj_jax.runtime.threads import in_threads
 
 
-class Shape(NamedTuple):
+class SearchShape(NamedTuple):
     """The padded sizes of a batch of cells. `listed` is 0 when there is no offers table."""
 
     classes: int
@@ -50,7 +53,7 @@ def transform_cells(
     products = network.products
     loss = np.zeros(len(products.cell_start) - 1)
 
-    def run(batch: tuple[Ints, Shape]) -> Corners:
+    def run(batch: tuple[Ints, SearchShape]) -> Corners:
         members, shape = batch
         # Repeating the last cell up to a fixed batch size saves compiling each new size.
         filled = members.take(np.arange(_batch_size(shape)), mode="clip")
@@ -76,20 +79,22 @@ def transform_cells(
     return corners, loss, sum(len(members) for members, shape in batches if shape.greedy)
 
 
-def cells_by_shape(network: Network, cells: Ints) -> list[tuple[Ints, Shape]]:
+def cells_by_shape(network: Network, cells: Ints) -> list[tuple[Ints, SearchShape]]:
     count = len(network.products.cell_start) - 1
     classes = ragged.size_class(np.diff(network.products.cell_start)[cells], (4, 6, *range(8, 17)))
     segments = ragged.size_class(np.bincount(network.logit.cell, minlength=count)[cells], (2, 4, 8))
     listed = ragged.size_class(np.bincount(network.offers.cell, minlength=count)[cells], (0, 8, 16, 32, 64))
     shapes, which = np.unique(np.stack([classes, segments, listed], axis=1), axis=0, return_inverse=True)
-    return [(cells[which == k], Shape(*shape.tolist())) for k, shape in enumerate(shapes)]
+    return [(cells[which == k], SearchShape(*shape.tolist())) for k, shape in enumerate(shapes)]
 
 
-def _batch_size(shape: Shape) -> int:
+def _batch_size(shape: SearchShape) -> int:
     return int(np.clip(2 * ragged.BLOCK // max(shape.sets * shape.classes, shape.segments), 1, 128))
 
 
-def gather_cells(network: Network, price_demand: Floats, cells: Ints, shape: Shape) -> tuple[Ints, Cell]:
+def gather_cells(
+    network: Network, price_demand: Floats, cells: Ints, shape: SearchShape
+) -> tuple[Ints, Cell]:
     """The rows of these cells, and their demand as padded arrays."""
     products, logit, offers = network.products, network.logit, network.offers
     first = products.cell_start[cells]
@@ -144,7 +149,7 @@ def _store(
 
 @compiled("shape", "corners", "adjust")
 def _transform(
-    cells: Cell, shape: Shape, corners: int, adjust: bool
+    cells: Cell, shape: SearchShape, corners: int, adjust: bool
 ) -> tuple[Hull, Array, Array, Array, Array, Array]:
     def one(cell: Cell) -> tuple[Hull, Array, Array, Array, Array, Array]:
         # Padding ranks below every real class, even one with a zero fare.
@@ -172,7 +177,7 @@ def _transform(
     return jax.vmap(one)(cells)
 
 
-def _candidates(cell: Cell, shape: Shape, rank: Array) -> Array:
+def _candidates(cell: Cell, shape: SearchShape, rank: Array) -> Array:
     if shape.listed:
         return cell.offered
     if not shape.greedy:

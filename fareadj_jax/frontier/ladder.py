@@ -6,20 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from fareadj_jax.arrays import (
-    Numbers,
-    aligned,
-    checked,
-    classes_first,
-    classes_last,
-    compiled,
-    descending,
-    negligible,
-    ratio,
-    root,
-    rounding,
-)
-from fareadj_jax.choice.ladder import Ladder, hybrid_ladder, logit_ladder, one_family
+from fareadj_jax.base.arrays import Numbers, compiled
+from fareadj_jax.base.checks import aligned, checked
+from fareadj_jax.base.numerics import negligible, ratio, root, rounding
+from fareadj_jax.base.ordering import classes_first, classes_last, descending
+from fareadj_jax.demand.ladder import Ladder, hybrid_ladder, logit_ladder, one_family
 
 
 class Adjusted(NamedTuple):

@@ -6,18 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from fareadj_jax.arrays import (
-    Numbers,
-    aligned,
-    checked,
-    compiled,
-    is_traced,
-    negligible,
-    ratio,
-    root,
-    rounding,
-)
-from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.base.arrays import Numbers, compiled, is_traced
+from fareadj_jax.base.checks import aligned, checked
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.numerics import negligible, ratio, root, rounding
 from fareadj_jax.frontier.ladder import Adjusted
 
 

@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from fareadj_jax.arrays import Flags, Floats, Ints, compiled
-from fareadj_jax.frontier.cells import Cell, Shape, cells_by_shape, gather_cells
-from fareadj_jax.network import Network
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import for_each
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
+from fareadj_jax.frontier.cells import Cell, SearchShape, cells_by_shape, gather_cells
+from fareadj_jax.network.network import Network
+from fareadj_jax.runtime.threads import for_each
 
 
 def set_increments(network: Network, price_demand: Floats, cell: Ints, bits: NDArray[np.uint64]) -> Floats:
@@ -18,7 +18,7 @@ def set_increments(network: Network, price_demand: Floats, cell: Ints, bits: NDA
     cells, first, counts = np.unique(cell, return_index=True, return_counts=True)
     added = np.zeros((2, len(cell)))
 
-    def run(batch: tuple[Ints, Shape, int]) -> None:
+    def run(batch: tuple[Ints, SearchShape, int]) -> None:
         members, shape, width = batch
         filled = members.take(np.arange(_batch_size(shape, width)), mode="clip")
         sets, real = ragged.padded(first[filled], counts[filled], width)
@@ -36,7 +36,7 @@ def set_increments(network: Network, price_demand: Floats, cell: Ints, bits: NDA
     return added
 
 
-def _batch_size(shape: Shape, width: int) -> int:
+def _batch_size(shape: SearchShape, width: int) -> int:
     entries = max(width * shape.classes * max(shape.listed, 1), shape.segments)
     return int(np.clip(ragged.BLOCK // entries, 1, 512))
 

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fareadj_jax.arrays import Flags, Floats, Ints, compiled
-from fareadj_jax.choice.ladder import Ladder, hybrid_ladder, logit_ladder, one_family
-from fareadj_jax.choice.sellup import ladder_sellup
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
+from fareadj_jax.demand.ladder import Ladder, hybrid_ladder, logit_ladder, one_family
+from fareadj_jax.demand.sellup import ladder_sellup
 from fareadj_jax.frontier.cells import transform_cells
 from fareadj_jax.frontier.ladder import ladder_hull
-from fareadj_jax.frontier.transformed import Classes, Corners, Segments, Transformed
-from fareadj_jax.network import Network
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import for_each, in_threads
+from fareadj_jax.frontier.transformed import Classes, Corners, Increments, Transformed
+from fareadj_jax.network.network import Network
+from fareadj_jax.runtime.threads import for_each, in_threads
 
 # Few widths and one batch size for each, so that a new network rarely needs a new program.
 WIDTHS = (6, 10, 16, 32, 64)
@@ -28,8 +28,8 @@ def transform(network: Network, *, adjust: bool = True) -> Transformed:
     plain_logit, searched = _choice_cells(network, classes.price_demand)
     corners, loss, greedy = transform_cells(network, searched, classes, adjust=adjust)
     joined = Corners.joined(corners + _transform_logit(network, plain_logit, classes, adjust))
-    segments = segments_of(network, classes, joined, (loss > 0) & adjust)
-    return Transformed(classes, segments, joined, loss, greedy)
+    increments = increments_of(network, classes, joined, (loss > 0) & adjust)
+    return Transformed(classes, increments, joined, loss, greedy)
 
 
 def batches_of(counts: Ints) -> list[tuple[Ints, int]]:
@@ -140,18 +140,18 @@ def _choice_cells(network: Network, price_demand: Floats) -> tuple[Ints, Ints]:
     return cells[plain], cells[~plain]
 
 
-def segments_of(network: Network, classes: Classes, corners: Corners, not_nested: Flags) -> Segments:
+def increments_of(network: Network, classes: Classes, corners: Corners, not_nested: Flags) -> Increments:
     """The classes themselves, except that a cell that is not nested gives its exact corners."""
     products = network.products
     path_cells = np.searchsorted(products.cell_start, network.path_start)
     if not not_nested.any():
-        return Segments(
+        return Increments(
             network.path_start, products.cell_start, path_cells, products.frame, classes.value, classes.demand
         )
     exact = not_nested[corners.cell]
     before = products.cell_start[corners.cell[exact]]
     demand = np.where(np.repeat(not_nested, np.diff(products.cell_start)), 0, classes.demand)
-    return Segments(
+    return Increments(
         network.path_start + np.searchsorted(before, network.path_start),
         products.cell_start + np.searchsorted(before, products.cell_start),
         path_cells,

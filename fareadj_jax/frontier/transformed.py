@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fareadj_jax.arrays import Flags, Floats, Ints
+from fareadj_jax.base.arrays import Flags, Floats, Ints
 
 
-class Segments(NamedTuple):
-    """Independent products, ordered by path and frame."""
+class Increments(NamedTuple):
+    """What each step along a frontier adds, as independent demand, ordered by path and frame."""
 
     path_start: Ints
     cell_start: Ints
@@ -60,7 +60,7 @@ class Classes:
 @dataclass(frozen=True)
 class Transformed:
     classes: Classes  # nested, for class-level controls
-    segments: Segments  # exact, for the DP and the LP
+    increments: Increments  # exact, for the DP and the LP
     corners: Corners
     nesting_loss: Floats  # for each cell
     greedy_cells: int  # too many classes to enumerate, so their frontier itself is approximate

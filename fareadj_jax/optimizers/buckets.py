@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fareadj_jax.arrays import Floats, Ints
-from fareadj_jax.network import Inventory
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.optimizers.emsrb import ranked_emsrb
 from fareadj_jax.optimizers.leg_products import LegUses, leg_uses
-from fareadj_jax.optimizers.lp import DUAL_ERROR, LpSolution
+from fareadj_jax.optimizers.lp.simplex import DUAL_ERROR, LpSolution
 from fareadj_jax.optimizers.valuation import displaced, prorated
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import for_each, in_threads
+from fareadj_jax.runtime.threads import for_each, in_threads
 
 # Values that differ by less than this share of the leg's top value differ by rounding alone.
 TIE = 1e-9

@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from fareadj_jax.arrays import Ints, Numbers, compiled, is_traced, rounding, whole
-from fareadj_jax.errors import InputError, Problem
-from fareadj_jax.limits import MAX_REQUESTS, MAX_SEATS
-from fareadj_jax.network import Inventory
-from fareadj_jax.optimizers.bellman import MOST_STEPS, bellman
-from fareadj_jax.optimizers.derivative_guards import nan_unless
-from fareadj_jax.optimizers.exact import Routes, checked_network
+from fareadj_jax.base.arrays import Ints, Numbers, compiled, is_traced
+from fareadj_jax.base.checks import whole
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.limits import MAX_REQUESTS, MAX_SEATS
+from fareadj_jax.base.numerics import rounding
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.dp.bellman import MOST_STEPS, bellman
+from fareadj_jax.optimizers.dp.derivative_guards import nan_unless
+from fareadj_jax.optimizers.dp.exact import Routes, checked_network
+from fareadj_jax.optimizers.lp.smooth import path_totals, smooth_lp, summed
 from fareadj_jax.optimizers.network_revenue import network_revenue
-from fareadj_jax.optimizers.smooth_lp import path_totals, smooth_lp, summed
 from fareadj_jax.optimizers.valuation import ROUNDS, Valuation, coupling_of
 
 

@@ -7,19 +7,10 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, Int
 
-from fareadj_jax.arrays import (
-    Numbers,
-    aligned,
-    checked,
-    classes_first,
-    classes_last,
-    compiled,
-    descending,
-    negligible,
-    ratio,
-    root,
-    rounding,
-)
+from fareadj_jax.base.arrays import Numbers, compiled
+from fareadj_jax.base.checks import aligned, checked
+from fareadj_jax.base.numerics import negligible, ratio, root, rounding
+from fareadj_jax.base.ordering import classes_first, classes_last, descending
 
 SPARE_MARGIN = 2.33  # standard deviations: a seat beyond them is wanted on one departure in a hundred
 

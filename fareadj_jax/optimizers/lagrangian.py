@@ -13,14 +13,15 @@ import numpy as np
 import optax  # type: ignore[import-untyped]
 from jax import Array
 
-from fareadj_jax.arrays import Floats, Ints, compiled
-from fareadj_jax.network import Inventory
-from fareadj_jax.optimizers.adjoint import differentiate_legs
-from fareadj_jax.optimizers.engine import Steps, plan_legs, solve_legs, time_grid
-from fareadj_jax.optimizers.gains import Gains, gains_of, joined
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats, Ints, compiled
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.dp.adjoint import differentiate_legs
+from fareadj_jax.optimizers.dp.engine import Steps, plan_legs, solve_legs, time_grid
+from fareadj_jax.optimizers.dp.gains import Gains, gains_of, joined
 from fareadj_jax.optimizers.leg_products import LegProducts
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import Hardware, double_precision, progress, quietly
+from fareadj_jax.runtime.devices import Hardware, double_precision
+from fareadj_jax.runtime.threads import progress, quietly
 
 RATE, DECAY = 0.04, 0.97
 # The search ends when `PATIENCE` steps have lowered the bound by less than `TOLERANCE` of it.

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fareadj_jax.arrays import Flags, Floats, Ints
-from fareadj_jax.frontier.transformed import Segments
-from fareadj_jax.network import Inventory
-from fareadj_jax.optimizers.lp import blocked_paths
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.frontier.transformed import Increments
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.lp.simplex import blocked_paths
 from fareadj_jax.optimizers.valuation import Valuation
-from fareadj_jax.parallel import ragged
-from fareadj_jax.parallel.runtime import in_threads
+from fareadj_jax.runtime.threads import in_threads
 
 
 class LegItems(NamedTuple):
-    """The items (rows or segments) of some legs, leg by leg."""
+    """The items (rows or increments) of some legs, leg by leg."""
 
     start: Ints  # of each leg
     item: Ints
@@ -25,7 +25,7 @@ class LegItems(NamedTuple):
 
 
 class LegProducts(NamedTuple):
-    """The segments that legs gain from selling, leg by leg and frame by frame."""
+    """The increments that legs gain from selling, leg by leg and frame by frame."""
 
     frames: int
     start: Ints
@@ -67,24 +67,25 @@ class LegUses:
         )
         return LegItems(start, item, use, value[item] * share - cost, np.asarray(sellable, bool))
 
-    def by_frame(self, legs: slice, segments: Segments, frames: int) -> LegProducts:
-        """Net of the costs. Putting whole cells in order is much faster than sorting their segments."""
+    def by_frame(self, legs: slice, increments: Increments, frames: int) -> LegProducts:
+        """Net of the costs. Putting whole cells in order is much faster than sorting their increments."""
         use = np.arange(self.start[legs.start], self.start[legs.stop])
         leg = ragged.owners(self.start[legs.start : legs.stop + 1])[self.sellable[use]]
         use = use[self.sellable[use]]
-        first, end = (segments.path_cells[self.path[use] + shift] for shift in (0, 1))
+        first, end = (increments.path_cells[self.path[use] + shift] for shift in (0, 1))
         cell = ragged.spans(first, end - first)
         place = (
-            np.repeat(leg.astype(np.int64) * frames, end - first) + segments.frame[segments.cell_start[cell]]
+            np.repeat(leg.astype(np.int64) * frames, end - first)
+            + increments.frame[increments.cell_start[cell]]
         )
         order = np.argsort(place, kind="stable")
         cell, use = cell[order], np.repeat(use, end - first)[order]
-        counts = segments.cell_start[cell + 1] - segments.cell_start[cell]
+        counts = increments.cell_start[cell + 1] - increments.cell_start[cell]
         start = ragged.starts(
             np.bincount(place[order], counts, (legs.stop - legs.start) * frames).astype(int)
         )
-        item = ragged.spans(segments.cell_start[cell], counts)
-        value, demand = segments.value[item], segments.demand[item]
+        item = ragged.spans(increments.cell_start[cell], counts)
+        value, demand = increments.value[item], increments.demand[item]
         if ((share := self.share[use]) != 1).any():
             value = np.maximum(value, 0) * np.repeat(share, counts)
         value -= np.repeat(self.cost[use], counts)
@@ -93,14 +94,16 @@ class LegUses:
             start, item, value, demand = np.searchsorted(kept, start), item[kept], value[kept], demand[kept]
         return LegProducts(frames, start, item, value, demand)
 
-    def products(self, segments: Segments, frames: int) -> LegProducts:
+    def products(self, increments: Increments, frames: int) -> LegProducts:
         """Of all the legs."""
 
         def gather(legs: slice) -> LegProducts:
-            part = self.by_frame(legs, segments, frames)
+            part = self.by_frame(legs, increments, frames)
             return part._replace(start=np.diff(part.start), item=part.item.astype(np.int32))
 
-        parts = in_threads("Gathering products", gather, ragged.slices(self.item_counts(segments.path_start)))
+        parts = in_threads(
+            "Gathering products", gather, ragged.slices(self.item_counts(increments.path_start))
+        )
         counts, item, value, demand = map(np.concatenate, list(zip(*parts, strict=True))[1:])
         return LegProducts(frames, ragged.starts(counts), item, value, demand)
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fareadj_jax.arrays import Floats
-from fareadj_jax.network import Inventory
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.network.inventory import Inventory
 
 TIED_OVERLAP = 0.85  # from here on, legs share a fare in proportion to their costs
 COUPLED_OVERLAP = 0.3  # from here on, the LP's dual is too rough a cost, and the leg's own DP refines it

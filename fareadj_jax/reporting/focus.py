@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from difflib import get_close_matches
 
-from fareadj_jax.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, Problem
 
 MOST_ASKED = 24
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from fareadj_jax.calibration import Calibration
-from fareadj_jax.errors import InputError, Problem
-from fareadj_jax.evaluation import Evaluation
-from fareadj_jax.io.results import Results
-from fareadj_jax.optimization import Controls
-from fareadj_jax.reporting import controls, derivatives, earnings, sellup
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.io.output.results import Results
+from fareadj_jax.reporting import calibrate, optimize, revenue, sensitivity
 from fareadj_jax.reporting.page import Report
-from fareadj_jax.sensitivities import Sensitivity
-from fareadj_jax.simulation import Simulation
+from fareadj_jax.workflows.calibrate import Calibration
+from fareadj_jax.workflows.evaluate import Evaluation
+from fareadj_jax.workflows.optimize import Controls
+from fareadj_jax.workflows.sensitivity import Sensitivity
+from fareadj_jax.workflows.simulate import Simulation
 
 
 def report(result: Results, *, legs: str | Sequence[str] = (), paths: str | Sequence[str] = ()) -> Report:
@@ -23,15 +23,15 @@ def report(result: Results, *, legs: str | Sequence[str] = (), paths: str | Sequ
     """
     legs, paths = ([names] if isinstance(names, str) else list(names) for names in (legs, paths))
     if isinstance(result, Controls):
-        contents = controls.contents(result, legs, paths)
+        contents = optimize.contents(result, legs, paths)
     elif isinstance(result, Sensitivity):
-        contents = derivatives.contents(result, legs, paths)
+        contents = sensitivity.contents(result, legs, paths)
     elif isinstance(result, Calibration) and not legs:
-        contents = sellup.contents(result, paths)
+        contents = calibrate.contents(result, paths)
     elif isinstance(result, Evaluation) and not (legs or paths):
-        contents = earnings.of_evaluation(result)
+        contents = revenue.of_evaluation(result)
     elif isinstance(result, Simulation) and not (legs or paths):
-        contents = earnings.of_simulation(result)
+        contents = revenue.of_simulation(result)
     elif isinstance(result, Calibration | Evaluation | Simulation):
         fault = f"the report of {result.summary['command']} shows no single {'leg' if legs else 'path'}"
         raise InputError(Problem(fault, f"Leave out {'legs' if legs else 'paths'}"))

@@ -4,8 +4,10 @@ The interface test imports the package's modules nowhere else. When one moves, c
 """
 
 from fareadj_jax.cli.main import app
-from fareadj_jax.io import headings, history, passengersim, schema
-from fareadj_jax.simulator.settings import Settings
+from fareadj_jax.io.config import passengersim
+from fareadj_jax.io.parsing import headings, schema
+from fareadj_jax.io.tables import history
+from fareadj_jax.simulation.carriers.settings import Settings
 
 APP = app
 INPUT_TABLES = (*schema.NETWORK_TABLES.values(), history.HISTORY)

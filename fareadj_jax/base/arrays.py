@@ -1,0 +1,31 @@
+"""Array types, and `jit` with a signature that type checkers can read."""
+
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
+Numbers: TypeAlias = Array | ArrayLike
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+def compiled(*static: str) -> Callable[[Callable[Arguments, Returned]], Callable[Arguments, Returned]]:
+    """`jax.jit` with the named static arguments, keeping the signature for type checkers."""
+
+    def decorate(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+        return cast(Callable[Arguments, Returned], jax.jit(function, static_argnames=static))
+
+    return decorate
+
+
+def is_traced(array: object) -> bool:
+    """Whether the values are unknown because JAX is transforming the caller."""
+    return isinstance(array, jax.core.Tracer)

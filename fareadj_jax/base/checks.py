@@ -1,0 +1,50 @@
+"""The boundary at which the public array functions cast and check their arguments."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fareadj_jax.base.arrays import Numbers, is_traced
+from fareadj_jax.base.errors import InputError, Problem
+
+
+def checked(name: str, numbers: Numbers, *, signed: bool = False) -> Array:
+    """Cast to floats and, when the values are known, refuse those that no model has.
+
+    A `signed` argument holds adjusted fares, which may be negative or minus infinity.
+    """
+    array = jnp.asarray(numbers)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        array = array.astype(float)
+    if not is_traced(array):
+        values = np.asarray(array)
+        good = (values < np.inf) if signed else (values < np.inf) & (values >= 0)
+        if not good.all():
+            index = tuple(int(i) for i in np.argwhere(~good)[0])
+            place = f"{name}{list(index) if index else ''}"
+            remedy = "Pass finite numbers" if signed else "Pass finite numbers that are not negative"
+            raise InputError(Problem(f"{place} is {values[index]}", remedy))
+    return array
+
+
+def aligned(**arrays: Array) -> list[Array]:
+    """Broadcast arrays whose last axis is the class, and give them one float type."""
+    try:
+        shape = jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shape = ()
+    if not shape or not shape[-1]:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(
+            Problem(f"the shapes do not fit: {shapes}", "Give one entry for each class, in the last axis")
+        )
+    dtype = jnp.result_type(*arrays.values())
+    return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays.values()]
+
+
+def whole(name: str, number: object, lowest: int, highest: int) -> int:
+    """Check a count that fixes an array's shape or a loop's length."""
+    if not isinstance(number, int | np.integer) or not lowest <= number <= highest:
+        shown = "a traced value" if is_traced(number) else repr(number)
+        raise InputError(Problem(f"{name} is {shown}", f"Pass a plain integer from {lowest} to {highest:,}"))
+    return int(number)

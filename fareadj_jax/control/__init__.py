@@ -1,1 +1,0 @@
-"""Controls: from booking limits and bid prices to the seats available."""

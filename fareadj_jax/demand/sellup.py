@@ -1,0 +1,67 @@
+"""Exponential sell-up, given by beta or by FRAT5."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from fareadj_jax.base.arrays import Numbers, compiled, is_traced
+from fareadj_jax.base.checks import aligned, checked
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.ordering import classes_first, classes_last, descending
+
+
+def frat5_to_beta(frat5: Numbers, base_fare: Numbers) -> Array:
+    """The beta at which half of the passengers would pay `frat5` times the base fare.
+
+    `beta = ln 2 / (base_fare * (frat5 - 1))`, per unit of currency. The arguments broadcast.
+    """
+    frat5, base_fare = jnp.broadcast_arrays(checked("frat5", frat5), checked("base_fare", base_fare))
+    halving = base_fare * (frat5 - 1)
+    if not is_traced(halving) and not (halving > 0).all():
+        raise InputError(Problem("sell-up is undefined", "Pass a frat5 above 1 and a base_fare above 0"))
+    return math.log(2) / halving
+
+
+def sellup_demand(
+    fare: Numbers, demand: Numbers, beta: Numbers, base_fare: Numbers | None = None
+) -> Float[Array, "*batch classes"]:
+    """The price demand of each class under exponential sell-up.
+
+    `demand * exp(-beta * (fare - base_fare))` passengers buy when `fare` is the lowest open. The
+    result is those who would pay each fare but not the next one up, as `adjust_fares` takes it.
+
+    Args:
+        fare: [..., classes], in any order.
+        demand: [...], passengers who would pay the base fare.
+        beta: [...], per unit of currency.
+        base_fare: [...]. The default is the lowest fare.
+    """
+    fare = jnp.atleast_1d(checked("fare", fare))
+    base_fare = fare.min(-1) if base_fare is None else checked("base_fare", base_fare)
+    return _in_any_order(
+        *aligned(
+            fare=fare,
+            demand=checked("demand", demand)[..., None],
+            beta=checked("beta", beta)[..., None],
+            base_fare=base_fare[..., None],
+        )
+    )
+
+
+@compiled()
+def _in_any_order(fare: Array, demand: Array, beta: Array, base_fare: Array) -> Array:
+    order, rank = descending(fare)
+    curve = (demand[..., 0], beta[..., 0], base_fare[..., 0])
+    return classes_last(ladder_sellup(classes_first(fare, order), *curve), rank)
+
+
+def ladder_sellup(
+    fare: Float[Array, "classes *batch"], demand: Array, beta: Array, base_fare: Array
+) -> Float[Array, "classes *batch"]:
+    """`sellup_demand` on falling fares in the first axis."""
+    willing = demand[None] * jnp.exp(-beta[None] * (fare - base_fare[None]))
+    # expm1 keeps the difference between close fares accurate.
+    new_share = -jnp.expm1(-beta[None] * (fare[:-1] - fare[1:]))
+    return jnp.concatenate([willing[:1], willing[1:] * new_share])

@@ -1,0 +1,1 @@
+"""Calibrating sell-up on a booking history."""

@@ -1,0 +1,1 @@
+"""The simulator's settings, in TOML and in PassengerSim's YAML."""

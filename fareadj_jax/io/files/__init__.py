@@ -1,0 +1,1 @@
+"""From files, archives, folders and data frames to sheets of cells."""

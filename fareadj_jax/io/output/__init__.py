@@ -1,0 +1,1 @@
+"""Writing results without losing anything of the user's."""

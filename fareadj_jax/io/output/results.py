@@ -1,0 +1,68 @@
+"""What the results of all commands have in common."""
+
+import os
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, ClassVar, Protocol
+
+import polars as pl
+
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.io.files.data_frames import to_pandas
+from fareadj_jax.io.output.writer import check_results, file_names, write_results
+
+
+class Page(Protocol):
+    @property
+    def html(self) -> str: ...
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Results:
+    """Tables as attributes. One that does not apply is None.
+
+    Attributes:
+        notices: what was assumed or approximated.
+        summary: the contents of `summary.json`.
+    """
+
+    _TABLES: ClassVar[tuple[str, ...]]
+
+    notices: tuple[str, ...]
+    summary: dict[str, Any]
+    _inputs: tuple[Path, ...] = ()
+
+    def write(
+        self, folder: str | os.PathLike[str], format: str = "csv", *, report: Page | None = None
+    ) -> list[Path]:
+        """Save as "csv", "parquet" or "xlsx" with `summary.json`, all or nothing, and give the files.
+
+        `report` is what the function of that name returns, and is saved as `report.html`. Only the same
+        function's earlier results are replaced: any other file in the way raises `InputError`.
+        """
+        if report is not None and not hasattr(type(report), "html"):
+            raise InputError(Problem(f"report is {report!r}", "Pass what fareadj_jax.report returns"))
+        page = None if report is None else report.html
+        return write_results(
+            Path(folder), self._tables(), self.summary, format, self._inputs, page, self._TABLES
+        )
+
+    def to_pandas(self) -> dict[str, Any]:
+        """The tables as pandas frames, by name."""
+        return to_pandas(self._tables())
+
+    def _tables(self) -> dict[str, pl.DataFrame]:
+        return {name: table for name in self._TABLES if (table := getattr(self, name)) is not None}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._tables())})"
+
+
+def check_output(
+    folder: Path, command: str, kind: type[Results], format: str, report: bool, optional: Collection[str] = ()
+) -> None:
+    """Refuse a folder before the long work. `optional` are tables that may be None, and will not be."""
+    certain = {field.name for field in fields(kind) if field.type is pl.DataFrame} | set(optional)
+    names = file_names((table for table in kind._TABLES if table in certain), format, report)
+    check_results(folder, command, kind._TABLES, names)

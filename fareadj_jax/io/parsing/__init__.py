@@ -1,0 +1,1 @@
+"""From the cells of a sheet to checked columns of names and numbers."""

@@ -1,0 +1,31 @@
+"""Ignored columns that a user may expect to change the answer."""
+
+import re
+
+from fareadj_jax.io.parsing.headings import numbered, plain, spaced
+
+# The words of a heading, and what follows from ignoring it.
+_UNMODELLED = {
+    r"no_?shows?|show_?(up|rate)s?": "No-shows are not modelled, so every passenger is taken to travel",
+    r"cancel\w*|cxl|canx": "Cancellations are not modelled, so every booking is taken to stay",
+    r"refund\w*": "Refunds are not modelled, so every fare is taken to be kept",
+    r"denied\w*|overbook\w*|authori[sz]\w+": "Overbooking is not modelled, so only the capacity is sold",
+    r"upgrade\w*": "Upgrades are not modelled, so each leg sells only its own seats",
+    r"(?<!load_)factors?|multipliers?|seasonality": "Factors are not modelled, so nothing is scaled by them",
+    r"advance_?purchase|adv_?purch\w*|ap|apex": (
+        "Advance purchase is not modelled, so a class is on sale in every frame for which it has a fare"
+    ),
+    r"min(imum)?_?stay|restrictions?": "Fare rules are not modelled, so they act only through the demand",
+    r"(group|party)_?size": "Groups are not modelled, so every booking takes one seat",
+    r"(variable|marginal|unit)_?costs?|commissions?": "Costs are not modelled, so the whole fare is revenue",
+    r"day_?offset": "Dates are not modelled, so each leg's name stands for one departure",
+}
+
+
+def consequence(heading: str) -> str | None:
+    """What the results assume in place of this column, if it is one that would change them."""
+    if numbered(heading):
+        return "Numbered columns are not read, so give any further classes, frames or legs rows of their own"
+    words = plain(spaced(heading))
+    found = (text for pattern, text in _UNMODELLED.items() if re.search(rf"(^|_)({pattern})(_|$)", words))
+    return next(found, None)

@@ -1,0 +1,1 @@
+"""From sheets to a network or a booking history."""

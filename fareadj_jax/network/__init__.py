@@ -1,0 +1,1 @@
+"""What is sold: legs, paths, fares and the inputs of their demand."""

@@ -1,0 +1,52 @@
+"""A validated network: legs, paths, fares and demand as flat arrays.
+
+Nothing here is padded, so one unusual path costs no more than its own rows. A *row* is one class of
+one path in one frame. A *cell* is the rows of one path in one frame, and a *ladder* is the rows of one
+family in a cell. Each `start` array has one entry more than there are groups: group g owns the items
+from `start[g]` up to `start[g + 1]`.
+"""
+
+import zlib
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from fareadj_jax.base.arrays import Ints
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.network.products import Logit, Offers, Products, Sellup
+
+
+@dataclass(frozen=True, repr=False)
+class Network(Inventory):
+    """Legs, paths, fares and demand, as `read_network` returns them. The fields are not public."""
+
+    paths: tuple[str, ...]
+    classes: tuple[str, ...]
+    capacity: Ints
+    products: Products
+    sellup: Sellup
+    logit: Logit
+    offers: Offers
+    structure: str = "differentiated"  # assumed for demand that did not say
+    steps: int | None = None  # periods a frame, where the source's format fixes them
+    files: tuple[Path, ...] = ()  # that it was read from
+    notices: tuple[str, ...] = ()
+
+    @cached_property
+    def path_start(self) -> Ints:
+        """The first row of each path."""
+        return np.searchsorted(self.products.path, np.arange(len(self.paths) + 1, dtype=np.int32))
+
+    def checksum(self) -> int:
+        """Of all the numbers, in single precision so that processors that round differently agree."""
+        total = 0
+        for part in (self, self.products, self.sellup, self.logit, self.offers):
+            for array in (getattr(part, field.name) for field in fields(part)):
+                if isinstance(array, np.ndarray):
+                    total = zlib.crc32(array.astype(np.float32).tobytes(), total)
+        return total
+
+    def __repr__(self) -> str:
+        return f"Network({len(self.legs)} legs, {len(self.paths)} paths, {len(self.days_prior)} frames)"

@@ -1,0 +1,1 @@
+"""Dynamic programs: the Bellman recursion, its tiled kernel and its reverse pass."""

@@ -1,0 +1,231 @@
+"""The single-leg dynamic program as a pure, differentiable function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from fareadj_jax.base.arrays import Numbers, compiled, is_traced
+from fareadj_jax.base.checks import aligned, checked, whole
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.limits import MAX_REQUESTS, MAX_SEATS
+from fareadj_jax.base.numerics import rounding
+from fareadj_jax.frontier.ladder import adjust_fares
+from fareadj_jax.optimizers.dp.derivative_guards import nan_unless, once_differentiable
+from fareadj_jax.optimizers.dp.recursion import (
+    DISCRETE,
+    POISSON,
+    Scheme,
+    State,
+    advance,
+    gain_of_products,
+    stage,
+)
+from fareadj_jax.optimizers.dp.time_steps import poisson_steps
+
+# Reverse mode needs loops of fixed length. These nest, skip what is not needed and recompute the rest,
+# so a frame may have up to their product of stages and keeps only their sum of states.
+CHECKPOINTS = (32, 32, 16, 24)
+MOST_STEPS = 131_072
+LEGS_AT_ONCE = 64
+
+
+class LegSolution(NamedTuple):
+    """The dynamic program's answer.
+
+    Attributes:
+        revenue: the expected revenue of the best policy, J(seats), from now on.
+        bid_price: `J(x) - J(x-1)` at the start of each frame, for x from 1 to `seats`.
+        valid: false, with NaN for the numbers, where traced input broke a limit. Input whose values
+            are known raises `InputError` instead.
+    """
+
+    revenue: Float[Array, "*batch"]
+    bid_price: Float[Array, "*batch frames seats"]
+    valid: Bool[Array, "*batch"]
+
+
+def bellman(fare: Numbers, demand: Numbers, *, seats: int, steps: int | None = None) -> LegSolution:
+    """Solve a leg exactly for independent demand, and so for any demand once it is transformed.
+
+    In each period, `J(x) += sum over k of demand[k] / steps * max(0, fare[k] - (J(x) - J(x-1)))`,
+    from J = 0 at departure back to now. Forward and reverse mode both give first
+    derivatives, and higher ones are refused.
+
+    Args:
+        fare: [classes] or [..., frames, classes], face or adjusted, in any order. Frame 0 is now. For a
+            batch of legs with one frame each, pass [legs, 1, classes] or use `vmap`.
+        demand: expected requests in each frame; broadcasts against `fare`.
+        seats: the seats left. It fixes the result's shape, so it must be a plain integer.
+        steps: the paper's recursion with this many periods a frame, each with at most one request.
+            The default is its limit for Poisson arrivals, within 0.02% of the top fare.
+    """
+    fare, demand = aligned(fare=checked("fare", fare, signed=True), demand=checked("demand", demand))
+    seats = whole("seats", seats, 0, MAX_SEATS)
+    steps = None if steps is None else whole("steps", steps, 1, MOST_STEPS)
+    solution = _solve(jnp.atleast_2d(fare), jnp.atleast_2d(demand), seats, steps)
+    if not is_traced(solution.valid) and not solution.valid.all():
+        if steps is None:
+            fault = f"a leg has more than {MAX_REQUESTS:,} expected requests, which is the limit"
+            raise InputError(Problem(fault, "Check the demand's units"))
+        fault = f"a frame expects more requests than its {steps} steps can hold"
+        raise InputError(Problem(fault, "Raise steps, or leave it out for Poisson arrivals"))
+    return solution
+
+
+class PricingSolution(NamedTuple):
+    """`LegSolution`, with the best fare to post. It is infinite where nothing should be sold."""
+
+    revenue: Float[Array, "*batch"]
+    bid_price: Float[Array, "*batch frames seats"]
+    valid: Bool[Array, "*batch"]
+    best_fare: Float[Array, "*batch frames seats"]
+
+
+def pricing_dp(
+    fare: Numbers, price_demand: Numbers, *, seats: int, steps: int | None = None
+) -> PricingSolution:
+    """Gallego and van Ryzin's pricing DP, which is `bellman` on undifferentiated fares once adjusted.
+
+    The best fare maximises `buyers(fare) * (fare - bid price)`: it is the lowest whose adjusted fare
+    reaches the bid price. `price_demand` is as in `adjust_fares`, and the rest as in `bellman`.
+    """
+    fare, price_demand = aligned(
+        fare=checked("fare", fare), price_demand=checked("price_demand", price_demand)
+    )
+    fare, price_demand = jnp.atleast_2d(fare), jnp.atleast_2d(price_demand)
+    adjusted = adjust_fares(fare, price_demand=price_demand)
+    solution = bellman(adjusted.fare, adjusted.demand, seats=seats, steps=steps)
+    met = solution.bid_price
+    if steps is not None:
+        met = _after_first_period(*lax.stop_gradient((adjusted.fare, adjusted.demand, met)), int(steps))
+    is_open = adjusted.fare[..., None, :] * (1 + rounding(fare)) >= met[..., None]
+    return PricingSolution(*solution, jnp.where(is_open, fare[..., None, :], jnp.inf).min(-1))
+
+
+@compiled("steps")
+def _after_first_period(fare: Array, demand: Array, bid_price: Array, steps: int) -> Array:
+    """Each frame's bid prices one period after its start, which are those that its first request meets."""
+    at_end = jnp.concatenate([bid_price[..., 1:, :], jnp.zeros_like(bid_price[..., :1, :])], axis=-2)
+    rate = jnp.where(fare > 0, demand, 0) * (steps - 1) / steps
+    falling, rate = lax.sort((-jnp.maximum(fare, 0), rate), num_keys=1)
+    gain = gain_of_products(jnp.moveaxis(-falling, -1, 0), jnp.moveaxis(rate, -1, 0))
+    periods = jnp.full(at_end.shape[:-1], steps - 1, jnp.int32)
+    return advance(State(at_end, at_end, jnp.zeros_like(at_end)), gain, DISCRETE, periods, periods.max()).bid
+
+
+@compiled("seats", "steps")
+def _solve(fare: Array, demand: Array, seats: int, steps: int | None) -> LegSolution:
+    def one(leg: tuple[Array, Array]) -> LegSolution:
+        return _solve_leg(*leg, seats, steps)
+
+    batch = fare.shape[:-2]
+    if not batch:
+        return one((fare, demand))
+    legs = (fare.reshape(-1, *fare.shape[-2:]), demand.reshape(-1, *fare.shape[-2:]))
+    solved = lax.map(one, legs, batch_size=LEGS_AT_ONCE)
+    return LegSolution(*(part.reshape(batch + part.shape[1:]) for part in solved))
+
+
+def _solve_leg(fare: Array, demand: Array, seats: int, steps: int | None) -> LegSolution:
+    requests = lax.stop_gradient(demand).sum(1)
+    demand = jnp.where(fare > 0, demand, 0)
+    fare = jnp.where(fare > 0, fare, 0)
+    if steps is None:
+        valid = requests.sum() <= MAX_REQUESTS
+        counts = poisson_steps(*lax.stop_gradient((fare, demand)))
+    else:
+        valid = requests.max() <= steps * (1 + rounding(requests))
+        counts = jnp.full(len(fare), steps)
+    # An empty frame still takes a step, so that the derivative by its demand is right.
+    counts = jnp.where(valid, jnp.maximum(counts, 1), 0).astype(jnp.int32)
+    scheme = POISSON if steps is None else DISCRETE
+    fare, demand = once_differentiable((nan_unless(valid, fare), nan_unless(valid, demand)))
+    bids = _bid_prices(scheme, max(seats, 1), fare, demand, counts, _largest_in_batch(counts))[:, :seats]
+    bids = nan_unless(valid, bids)
+    return LegSolution(bids[0].sum(), bids, valid)
+
+
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(counts: Array) -> Array:
+    """A loop bound that `vmap` leaves unbatched. A batched one would make every skipped branch run."""
+    return counts
+
+
+@_largest_in_batch.def_vmap
+def _reduce_batch(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(counts.max(0, initial=0)), False
+
+
+def _departure(seats: int, fare: Array) -> State:
+    """The horizon's length may be unknown, so float32 always guards against a long one."""
+    return State.at_departure(jnp.zeros(seats, fare.dtype), compensated=fare.dtype != jnp.float64)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _bid_prices(scheme: Scheme, seats: int, fare: Array, demand: Array, steps: Array, most: Array) -> Array:
+    falling, ranked = lax.sort((-fare, demand), num_keys=1)
+
+    def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
+        state = advance(state, gain_of_products(*entry[:2]), scheme, *entry[2:])
+        return state, state.bid
+
+    entries: tuple[Array, ...] = (-falling, ranked, steps, most)
+    bids: Array = lax.scan(frame, _departure(seats, fare), entries, reverse=True)[1]
+    return bids
+
+
+@_bid_prices.defjvp
+def _bid_prices_jvp(scheme: Scheme, seats: int, primals: Any, tangents: Any) -> Any:
+    """Differentiate the same recursion written as a sum over products.
+
+    Lines tie wherever a demand is zero, and the derivative of their maximum would miss that product.
+    """
+
+    def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
+        fare, demand, steps, most = entry
+
+        def gain(bid: Array, onto: Array) -> Array:
+            return onto + (demand[:, None] * jax.nn.relu(fare[:, None] - bid[None])).sum(0)
+
+        loop = _bounded_loop(stage(gain, scheme, steps, fare.dtype), len(scheme.move) * most, CHECKPOINTS)
+        state = loop(jnp.int32(0), state.entering(gain))
+        return state, state.bid
+
+    def solve(fare: Array, demand: Array) -> Array:
+        start = _departure(seats, fare)
+        bids: Array = lax.scan(_recomputed(frame), start, (fare, demand, *primals[2:]), reverse=True)[1]
+        return bids
+
+    return jax.jvp(solve, tuple(primals[:2]), tuple(tangents[:2]))
+
+
+Loop = Callable[[Array, Any], Any]
+
+
+def _bounded_loop(body: Loop, count: Array, lengths: tuple[int, ...]) -> Loop:
+    """A loop over `count` stages, as nested scans. The body must rest when called beyond the count."""
+    inner = body if len(lengths) == 1 else _bounded_loop(body, count, lengths[1:])
+
+    def loop(block: Array, state: Any) -> Any:
+        span = 1
+        for length in lengths[1:]:
+            span *= length
+
+        def visit(state: Any, index: Array) -> tuple[Any, None]:
+            if len(lengths) == 1:
+                return inner(index, state), None
+            return lax.cond(index * span < count, inner, lambda _, same: same, index, state), None
+
+        indices = block * lengths[0] + jnp.arange(lengths[0], dtype=jnp.int32)
+        return lax.scan(_recomputed(visit), state, indices)[0]
+
+    return loop
+
+
+def _recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.checkpoint(function, prevent_cse=False)

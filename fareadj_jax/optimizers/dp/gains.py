@@ -1,0 +1,104 @@
+"""Each leg's products in each frame, by falling value: the lines of its gain function."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.frontier.transformed import Increments
+from fareadj_jax.optimizers.dp.pools import pooled
+from fareadj_jax.optimizers.dp.time_steps import LEVELS, steps_for_rates
+from fareadj_jax.optimizers.leg_products import LegUses
+from fareadj_jax.runtime.threads import in_threads
+
+MOST_EXACT = 20  # a frame with no more products than this keeps them all
+
+
+class Gains(NamedTuple):
+    """Products leg by leg and frame by frame. Values are shares of the leg's `scale`."""
+
+    start: Ints  # [legs * frames + 1]
+    value: Floats
+    demand: Floats
+    scale: Floats  # [legs]: a power of two, so that dividing by it rounds nothing
+    top: Floats  # [legs]: the highest value with demand, in currency
+    requests: Floats  # [legs, frames]
+    poisson_steps: Ints  # [legs, frames]
+
+    def sliced(self, frame: Ints, share: Floats) -> "Gains":
+        """Each of these shares of a frame as a frame of its own."""
+        legs, frames = self.requests.shape
+        cell = (np.arange(legs)[:, None] * frames + frame).ravel()
+        counts = np.diff(self.start)[cell]
+        item = ragged.spans(self.start[cell], counts)
+        return self._replace(
+            start=ragged.starts(counts),
+            value=self.value[item],
+            demand=self.demand[item] * np.repeat(np.tile(share, legs), counts),
+            requests=self.requests[:, frame] * share,
+            poisson_steps=np.ceil(self.poisson_steps[:, frame] * share).astype(np.int32),
+        )
+
+
+def leg_gains(increments: Increments, uses: LegUses, frames: int, *, pool: bool = True) -> Gains:
+    def gather(legs: slice) -> Gains:
+        _, start, _, value, demand = uses.by_frame(legs, increments, frames)
+        return gains_of(start, value, demand, frames, pool=pool)
+
+    return joined(gather, uses.item_counts(increments.path_start))
+
+
+def joined(gather: Callable[[slice], Gains], counts: Ints) -> Gains:
+    """Gather a few legs at a time, by their counts of products, so that memory stays bounded."""
+    parts = list(in_threads("Gathering products", gather, ragged.slices(counts, 2 * ragged.BLOCK)))
+    start = ragged.starts(np.concatenate([np.diff(part.start) for part in parts]))
+    return Gains(start, *(np.concatenate(column) for column in list(zip(*parts, strict=True))[1:]))
+
+
+def gains_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: bool) -> Gains:
+    """From positive values and demands, leg by leg and frame by frame, and in any order within a frame."""
+    top = ragged.reduce_groups(np.maximum, value, start[::frames])
+    requests = ragged.reduce_groups(np.add, demand, start).reshape(-1, frames)
+    if pool and np.diff(start).max() > MOST_EXACT:
+        start, value, demand = _with_pools(start, value, demand, top, requests)
+    order = ragged.order_within(start, -value)
+    value, demand = value[order], demand[order]
+    steps, scale = poisson_grid(start, value, demand, frames, top), np.ldexp(1.0, np.frexp(top)[1])
+    return Gains(
+        start, value / np.repeat(scale, np.diff(start[::frames])), demand, scale, top, requests, steps
+    )
+
+
+def poisson_grid(start: Ints, value: Floats, demand: Floats, frames: int, top: Floats | None = None) -> Ints:
+    """The steps [legs, frames] that the Poisson limit needs."""
+    top = ragged.reduce_groups(np.maximum, value, start[::frames]) if top is None else top
+    cell = ragged.owners(start)
+    rates = _band_rates(cell, value / top[cell // frames], demand, (len(top), frames))
+    return steps_for_rates(rates).astype(np.int32)
+
+
+def _band_rates(cell: Ints, value: Floats, demand: Floats, shape: tuple[int, ...]) -> Floats:
+    """The rates that `steps_for_rates` takes. A product counts in part for the band that it lies in."""
+    height = value * LEVELS
+    whole = np.minimum(height.astype(int), LEVELS - 1)
+    slot, part, size = cell * (LEVELS + 1) + whole, demand * (height - whole), np.prod(shape) * (LEVELS + 1)
+    added = np.bincount(slot, demand - part, size) + np.bincount(slot + 1, part, size)
+    return np.cumsum(added.reshape(*shape, -1)[..., ::-1], axis=-1, dtype=float)[..., ::-1]
+
+
+def _with_pools(
+    start: Ints, value: Floats, demand: Floats, top: Floats, requests: Floats
+) -> tuple[Ints, Floats, Floats]:
+    counts = np.diff(start)
+    narrow, wide = np.flatnonzero(counts <= MOST_EXACT), np.flatnonzero(counts > MOST_EXACT)
+    own = ragged.spans(start[narrow], counts[narrow])
+    parts = [
+        (narrow, counts[narrow], value[own], demand[own]),
+        *pooled(wide, start, value, demand, top, requests),
+    ]
+    cells, sizes, value, demand = (np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.argsort(cells)
+    item = ragged.spans(ragged.starts(sizes)[order], sizes[order])
+    return ragged.starts(sizes[order]), value[item], demand[item]

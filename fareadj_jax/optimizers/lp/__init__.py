@@ -1,0 +1,1 @@
+"""Optimisers that take demand as certain."""

@@ -1,1 +1,0 @@
-"""Batching: ragged data in padded shapes, spread over threads, devices and hosts."""

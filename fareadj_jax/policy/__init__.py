@@ -1,0 +1,1 @@
+"""What is open: from booking limits and bid prices to the seats available."""

@@ -1,0 +1,80 @@
+"""Seats available in each class, from nested booking limits or from bid prices."""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Int
+
+from fareadj_jax.base.arrays import Floats, Numbers, compiled, is_traced
+from fareadj_jax.base.checks import aligned, checked
+from fareadj_jax.base.errors import InputError, Problem
+
+Values = TypeVar("Values", Array, Floats)
+
+# A bid price that has converged on a fare is that fare, whichever way float32 rounded it.
+TIE = 2e-6
+
+
+def seats_from_limits(booking_limit: Numbers, sold: Numbers = 0) -> Int[Array, "*batch classes"]:
+    """Seats available under standard nesting, after some have been sold.
+
+    A limit covers its class and those with smaller limits, so a class may sell the least that any
+    limit at or above its own has left. Classes with equal limits share them.
+
+    Args:
+        booking_limit: [..., classes], nested limits of classes or virtual buckets, in any order.
+        sold: [..., classes], bookings taken since the limits were set.
+    """
+    limit, sold = aligned(booking_limit=checked("booking_limit", booking_limit), sold=checked("sold", sold))
+    covers = limit[..., :, None] >= limit[..., None, :]
+    left = limit - jnp.where(covers, sold[..., None, :], 0).sum(-1)
+    return jnp.maximum(jnp.where(covers, left[..., :, None], jnp.inf).min(-2), 0).astype(jnp.int32)
+
+
+def seats_from_bid_prices(fare: Numbers, bid_price: Numbers, seats_left: Numbers) -> Int[Array, " classes"]:
+    """Seats that each class of one path can sell in a row while its fare covers the legs' bid prices.
+
+    Args:
+        fare: [classes], adjusted fares.
+        bid_price: [seats] or [legs, seats], for 1, 2, ... seats left, as `bellman` gives a frame's.
+        seats_left: a number for each leg: its capacity less the seats already sold.
+    """
+    fare = jnp.atleast_1d(checked("fare", fare, signed=True))
+    bid_price = jnp.atleast_2d(checked("bid_price", bid_price, signed=True))
+    left = jnp.atleast_1d(checked("seats_left", seats_left)).astype(jnp.int32)
+    if fare.ndim != 1 or bid_price.ndim != 2 or left.shape != bid_price.shape[:1]:
+        fault = f"fare has shape {fare.shape}, bid_price {bid_price.shape} and seats_left {left.shape}"
+        raise InputError(Problem(fault, "Pass [classes], [legs, seats] and [legs], and vmap for more"))
+    if not is_traced(left) and left.max() > bid_price.shape[1]:
+        fault = f"{left.max()} seats are left and there are bid prices for {bid_price.shape[1]}"
+        raise InputError(Problem(fault, "Solve for at least the seats left"))
+    return _one_path(fare, bid_price, left)
+
+
+@compiled()
+def _one_path(fare: Array, bid_price: Array, left: Array) -> Array:
+    legs, seats = bid_price.shape
+    last = (1 + jnp.arange(legs) * seats + left - 1)[None]
+    flat = jnp.concatenate([jnp.zeros(1, bid_price.dtype), bid_price.ravel()])
+    return seats_covered(fare, flat, last, jnp.broadcast_to(left.min(), fare.shape), seats).astype(jnp.int32)
+
+
+def seats_covered(fare: Values, bids: Values, last: Values, most: Values, bound: int) -> Values:
+    """Bisect for the most seats, up to `most`, whose bid prices each fare covers.
+
+    `last` [rows, legs] points into `bids` at the price of the next seat sold, and later sales lie before
+    it. A leg that is not there points at `bids[0]`, which is zero. No row has more than `bound` seats.
+    """
+    xp = fare.__array_namespace__()
+    seats = xp.zeros_like(most)
+    for power in reversed(range(bound.bit_length())):
+        trial = seats + (1 << power)
+        price = xp.sum(bids[xp.maximum(last - trial[:, None] + 1, 0)], axis=1)
+        seats = xp.where((trial <= most) & covers(fare, price), trial, seats)
+    return seats  # type: ignore[no-any-return]
+
+
+def covers(fare: Values, price: Values) -> Values:
+    """Whether a class is open at a total bid price. A tie opens it, and a negative fare never does."""
+    return (fare >= 0) & (fare >= price * (1 - TIE))  # type: ignore[return-value]

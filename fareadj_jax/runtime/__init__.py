@@ -1,0 +1,1 @@
+"""Where work runs: tiles, threads, devices, hosts and the compilation cache."""

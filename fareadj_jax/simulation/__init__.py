@@ -1,0 +1,1 @@
+"""Booking horizons, drawn at random."""

@@ -1,0 +1,168 @@
+"""Passengers choose and take their seats, one at a time.
+
+Every kind of control has one form here. A leg has nested buckets, of which the first holds all its seats
+and the last is always shut. A class is open when its bucket has a seat on every leg of the path, and its
+value covers the bid prices of those legs.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from fareadj_jax.base.indexing import entry, take
+from fareadj_jax.policy.availability import covers
+from fareadj_jax.simulation.carriers.passengers import PATH_COSTS, QUEUE, Passengers
+from fareadj_jax.simulation.carriers.world import Marketplace
+
+NO_SALE = -1
+
+
+class FramePolicy(NamedTuple):
+    """One frame's controls. The last two are None when no carrier has bid prices that vary by seat."""
+
+    slot: Int[Array, "stages paths classes"]  # leg * buckets + bucket
+    value: Float[Array, "paths classes"] | None
+    bid_price: Float[Array, "legs seats+1"] | None  # by the seats left
+
+
+def open_classes(
+    offers: Marketplace, policy: FramePolicy, available: Int[Array, "legs buckets"], paths: Array
+) -> Array:
+    """Which classes [*paths, classes] of these paths can sell a seat now."""
+    is_open = jnp.ones((*paths.shape, offers.fare.shape[1]), bool)
+    for slot in policy.slot:
+        is_open &= take(available.ravel(), take(slot, paths)) > 0
+    if policy.value is None or policy.bid_price is None:
+        return is_open
+    legs, last = take(offers.path_legs, paths), policy.bid_price.shape[1] - 1
+    left = jnp.minimum(take(available.ravel(), legs * available.shape[1]), last)
+    price = take(policy.bid_price.ravel(), legs * (last + 1) + left).sum(-1, keepdims=True)
+    return is_open & covers(take(policy.value, paths), price)
+
+
+def book_frame(
+    offers: Marketplace,
+    policy: FramePolicy,
+    people: Passengers,
+    frame: Array,
+    available: Array,
+    bought: Array,
+) -> tuple[Array, Array]:
+    """Serve a frame's passengers in order. `bought` gets each one's `path * classes + class`, or NO_SALE.
+
+    Offers only ever close within a frame, so a choice made earlier stands for as long as it is open. A
+    queue of passengers therefore chooses at once, and they choose again from the first who is too late.
+    """
+    end, (legs, buckets) = people.start[frame + 1], available.shape
+
+    def serve_queue(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        first, available, bought = state
+        choice = _choose(offers, policy, people, first, available)
+        sells, offer = choice != NO_SALE, jnp.maximum(choice, 0)
+        slots = jnp.stack(
+            [jnp.where(sells, take(slot.ravel(), offer), (legs - 1) * buckets) for slot in policy.slot], 1
+        )
+        value = None if policy.value is None else take(policy.value.ravel(), offer)
+        served, available = _take_seats(
+            slots, value, policy.bid_price, jnp.minimum(end - first, QUEUE), available
+        )
+        # Those not served yet are written again later.
+        return first + served, available, lax.dynamic_update_slice_in_dim(bought, choice, first, 0)
+
+    return lax.while_loop(
+        lambda state: state[0] < end, serve_queue, (people.start[frame], available, bought)
+    )[1:]
+
+
+def _choose(
+    offers: Marketplace, policy: FramePolicy, people: Passengers, first: Array, available: Array
+) -> Array:
+    """What each in the queue would buy now: the lowest fare plus disutility, at random among equals."""
+    market, willing, dislike, carrier, time, lot = (
+        lax.dynamic_slice_in_dim(column, first, QUEUE, -1, allow_negative_indices=False)
+        for column in (
+            people.market,
+            people.willing,
+            people.disutility,
+            people.carrier,
+            people.time,
+            people.lot,
+        )
+    )
+    paths, classes = take(offers.market_paths, market), offers.fare.shape[1]
+    path_cost = (
+        dislike[0, :, None] * take(offers.connections, paths)
+        + jnp.where(take(offers.carrier, paths) != carrier[:, None], dislike[1, :, None], 0)
+        + jnp.where(
+            jnp.abs(take(offers.departs, paths) - time[:, None]) > offers.time_window, dislike[2, :, None], 0
+        )
+    )
+    fare, rules = take(offers.fare, paths), take(offers.rules, paths)
+    cost = fare + path_cost[:, :, None]
+    for bit in range(len(dislike) - PATH_COSTS):
+        cost += jnp.where((rules >> bit) & 1, dislike[PATH_COSTS + bit, :, None, None], 0)
+    usable = open_classes(offers, policy, available, paths) & (fare <= willing[:, None, None])
+    cost = jnp.where(usable, cost, jnp.inf).reshape(QUEUE, -1)
+    lowest, place = cost.min(1), jnp.arange(cost.shape[1], dtype=jnp.uint32)[None]
+    draw = lot[:, None] + place * jnp.uint32(0x9E3779B9)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixer
+        draw = (draw ^ (draw >> shift)) * jnp.uint32(factor)
+    low_bits = jnp.uint32((1 << (cost.shape[1] - 1).bit_length()) - 1)
+    pick = (jnp.where(cost == lowest[:, None], (draw & ~low_bits) | place, 0).max(1) & low_bits).astype(
+        jnp.int32
+    )
+    path = take(offers.market_paths.ravel(), market * paths.shape[1] + lax.div(pick, classes))
+    return jnp.where(lowest < jnp.inf, path * classes + lax.rem(pick, classes), NO_SALE)
+
+
+def _take_seats(
+    slots: Int[Array, "queue stages"],
+    value: Array | None,
+    bid_price: Array | None,
+    waiting: Array,
+    available: Array,
+) -> tuple[Array, Array]:
+    """Sell to each in turn until one's choice has closed, and give the number served."""
+    buckets = available.shape[1]
+
+    def stands(state: tuple[Array, Array]) -> Array:
+        k, flat = state
+        own = [
+            lax.dynamic_slice(slots, (k, stage), (1, 1), allow_negative_indices=False)[0, 0]
+            for stage in range(slots.shape[1])
+        ]
+        is_open = k < waiting
+        for slot in own:
+            is_open &= entry(flat, slot) > 0
+        if value is not None and bid_price is not None:
+            seats = bid_price.shape[1]
+            legs = [lax.div(slot, buckets) for slot in own]
+            prices = (
+                entry(bid_price.ravel(), leg * seats + jnp.minimum(entry(flat, leg * buckets), seats - 1))
+                for leg in legs
+            )
+            is_open &= covers(jnp.maximum(entry(value, k), 0), sum(prices, jnp.float32(0)))
+        # The first has only just chosen. Rounding must not say otherwise, or the queue would stall.
+        return is_open | (k == 0)
+
+    def sell(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, flat = state
+        for stage in range(slots.shape[1]):
+            slot = lax.dynamic_slice(slots, (k, stage), (1, 1), allow_negative_indices=False)[0, 0]
+            bucket = lax.rem(slot, buckets)
+            row = lax.dynamic_slice_in_dim(flat, slot - bucket, buckets, allow_negative_indices=False)
+            flat = lax.dynamic_update_slice_in_dim(
+                flat, after_sale(row, bucket), slot - bucket, 0, allow_negative_indices=False
+            )
+        return k + 1, flat
+
+    served, flat = lax.while_loop(stands, sell, (jnp.int32(0), available.ravel()))
+    return served, flat.reshape(available.shape)
+
+
+def after_sale(available: Array, bucket: Array) -> Array:
+    """Standard nesting: a sale counts against its own limit and those above, which cap the ones below."""
+    own = entry(available, bucket) - 1
+    return jnp.where(jnp.arange(len(available)) <= bucket, available - 1, jnp.minimum(available, own))

@@ -1,0 +1,202 @@
+"""The departure loop: forecast, then in each frame optimise and book, then remember."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+from jaxtyping import Int
+
+from fareadj_jax.simulation.carriers.booking import NO_SALE, FramePolicy, book_frame, open_classes
+from fareadj_jax.simulation.carriers.controls import Control, limit_count, optimise, uncontrolled
+from fareadj_jax.simulation.carriers.forecasts import POOLS, CarrierForecast, Records, carrier_forecast
+from fareadj_jax.simulation.carriers.passengers import Passengers, draw_passengers
+from fareadj_jax.simulation.carriers.world import Program, World
+
+DEPARTURES_A_CALL = 25
+ENDLESS = 1 << 30  # the seats of the leg that pads short paths and takes those who buy nothing
+
+
+class Memory(NamedTuple):
+    """What a carrier takes from one departure to the next. First come, first served has no forecast."""
+
+    records: Records
+    forecast: CarrierForecast | None
+    opening_cost: Array  # the first frame's displacement costs, from which the next LP starts
+
+
+class Tally(NamedTuple):
+    """What one departure came to."""
+
+    sales: Int[Array, "paths classes"]
+    by_frame: Int[Array, "carriers frames"]
+    seats_left: Int[Array, " legs"]
+    passengers: Int[Array, ""]
+    unsolved: Int[Array, ""]  # LPs that stopped short
+
+
+class Day(NamedTuple):
+    """One departure in full."""
+
+    bought: Int[Array, " passengers"]
+    bookings: Int[Array, "frames paths classes"]
+    open_ends: Int[Array, "frames paths classes"]
+    seats_left: Int[Array, " legs"]
+    opening_costs: tuple[Array, ...]
+    unsolved: Int[Array, ""]
+
+
+def blank_memories(program: Program, world: World) -> tuple[Memory, ...]:
+    memories = []
+    for method, airline in zip(program.methods, world.airlines, strict=True):
+        frames, classes, paths = airline.on_sale.shape
+        shape = (program.window, frames, classes, paths)
+        records, forecast = Records._make(np.zeros(shape, kind) for kind in (np.int16, np.int8)), None
+        if method.optimizer != "fcfs":
+            pools = POOLS if method.adjusts else classes
+            widths = (classes, classes, pools, pools, pools)
+            forecast = CarrierForecast._make(np.zeros((frames, width, paths), np.float32) for width in widths)
+        memories.append(
+            Memory._make((records, forecast, np.zeros(airline.routes.leg_paths.shape[1], np.float32)))
+        )
+    return tuple(memories)
+
+
+def run_departures(
+    program: Program, world: World, memories: tuple[Memory, ...], key: Array, first: Array, count: Array
+) -> tuple[tuple[Memory, ...], Tally]:
+    """Up to DEPARTURES_A_CALL departures of a trial, numbered from `first`, and a tally of each.
+
+    `key` is the seed and the trial's number. With the departure's number, it fixes the passengers.
+    """
+    key = random.wrap_key_data(key, impl="threefry2x32")
+    carriers, (frames, _) = len(world.airlines), world.demand.arrived.shape
+
+    def depart(k: Array, state: tuple[tuple[Memory, ...], Tally]) -> tuple[tuple[Memory, ...], Tally]:
+        number = first + k
+        people = draw_passengers(
+            random.fold_in(key, number), world.demand, world.offers, carriers, program.most_passengers
+        )
+        memories = refreshed(program, world, state[0], number)
+        day = fly(program, world, memories, people, number)
+        by_frame = jnp.stack([day.bookings[:, paths].sum((1, 2)) for paths, _ in spans(world)])
+        tally = Tally(day.bookings.sum(0), by_frame, day.seats_left, people.wanted, day.unsolved)
+        tallies = jax.tree.map(lambda every, one: every.at[k].set(one), state[1], tally)
+        return remembered(program, world, memories, day, number), tallies
+
+    paths, classes = world.offers.fare.shape
+    shapes = ((paths - 1, classes), (carriers, frames), world.offers.seats.shape, (), ())
+    empty = Tally(*(jnp.zeros((DEPARTURES_A_CALL, *shape), jnp.int32) for shape in shapes))
+    done: tuple[tuple[Memory, ...], Tally] = lax.fori_loop(0, count, depart, (memories, empty))
+    return done
+
+
+def spans(world: World) -> list[tuple[slice, slice]]:
+    """Each carrier's paths and legs among all."""
+    found, path, leg = [], 0, 0
+    for airline in world.airlines:
+        paths, legs = airline.fare.shape[1], airline.routes.leg_paths.shape[1]
+        found.append((slice(path, path + paths), slice(leg, leg + legs)))
+        path, leg = path + paths, leg + legs
+    return found
+
+
+def refreshed(
+    program: Program, world: World, memories: tuple[Memory, ...], number: Array
+) -> tuple[Memory, ...]:
+    """Forecast again, if this departure is due. Departures are numbered from 0."""
+    age = number + 1 - program.control_from
+
+    def renewed() -> list[CarrierForecast | None]:
+        return [
+            memory.forecast and carrier_forecast(method, airline, memory.records, number)
+            for method, airline, memory in zip(program.methods, world.airlines, memories, strict=True)
+        ]
+
+    is_due = (age >= 0) & (age % program.forecast_every == 0)
+    forecasts = lax.cond(is_due, renewed, lambda: [memory.forecast for memory in memories])
+    return tuple(memory._replace(forecast=new) for memory, new in zip(memories, forecasts, strict=True))
+
+
+def fly(
+    program: Program, world: World, memories: tuple[Memory, ...], people: Passengers, number: Array
+) -> Day:
+    """Sell one departure, frame by frame."""
+    offers, frames = world.offers, len(world.demand.arrived)
+    paths, classes = len(offers.fare) - 1, offers.fare.shape[1]
+
+    def sell(state: tuple[Array, Array, tuple[Array, ...]], frame: Array) -> tuple[Any, Any]:
+        seats, bought, costs = state
+        free = [
+            uncontrolled(method, airline, frame, seats[legs], most)
+            for method, airline, (_, legs), most in zip(
+                program.methods, world.airlines, spans(world), program.most_seats, strict=True
+            )
+        ]
+
+        def optimised() -> list[Control]:
+            each = zip(program.methods, world.airlines, memories, free, costs, strict=True)
+            return [
+                optimise(method, airline, memory.forecast, frame, control, cost)
+                if memory.forecast
+                else control
+                for method, airline, memory, control, cost in each
+            ]
+
+        controls = lax.cond(number + 1 >= program.control_from, optimised, lambda: free)
+        policy, before = _joined(program, world, controls)
+        after, bought = book_frame(offers, policy, people, frame, before, bought)
+        ends = sum(
+            open_classes(offers, policy, end, jnp.arange(paths)).astype(jnp.int8) for end in (before, after)
+        )
+        costs = tuple(control.displacement_cost for control in controls)
+        return (after[:-1, 0], bought, costs), (ends, costs, sum(~control.converged for control in controls))
+
+    start = (
+        offers.seats,
+        jnp.full(len(people.row), NO_SALE),
+        tuple(memory.opening_cost for memory in memories),
+    )
+    (seats, bought, _), (ends, costs, unsolved) = lax.scan(sell, start, jnp.arange(frames))
+    frame = (people.start[1:-1, None] <= jnp.arange(len(bought))[None]).sum(0)
+    is_lost = (bought == NO_SALE) | (jnp.arange(len(bought)) >= people.start[-1])
+    cell = jnp.where(is_lost, frames * paths * classes, frame * paths * classes + bought)
+    bookings = jnp.zeros(frames * paths * classes, jnp.int32).at[cell].add(1, mode="drop")
+    opening = tuple(cost[0] for cost in costs)
+    return Day(bought, bookings.reshape(ends.shape), ends, seats, opening, unsolved.sum())
+
+
+def remembered(
+    program: Program, world: World, memories: tuple[Memory, ...], day: Day, number: Array
+) -> tuple[Memory, ...]:
+    def added(ring: Array, new: Array) -> Any:
+        return lax.dynamic_update_index_in_dim(ring, new.swapaxes(1, 2).astype(ring.dtype), slot, 0)
+
+    slot = number % program.window
+    return tuple(
+        Memory(
+            Records(*map(added, memory.records, (day.bookings[:, own], day.open_ends[:, own]))),
+            memory.forecast,
+            cost,
+        )
+        for memory, (own, _), cost in zip(memories, spans(world), day.opening_costs, strict=True)
+    )
+
+
+def _joined(program: Program, world: World, controls: list[Control]) -> tuple[FramePolicy, Array]:
+    """All carriers' controls as one, and the seats available in each leg's buckets."""
+    shut = max(limit_count(method) for method in program.methods)
+    limits = [jnp.pad(control.limit, ((0, shut + 1 - len(control.limit)), (0, 0))).T for control in controls]
+    available = jnp.concatenate([*limits, jnp.full((1, shut + 1), ENDLESS).at[0, shut].set(0)])
+    value = jnp.pad(jnp.concatenate([control.value.T for control in controls]), ((0, 1), (0, 0)))
+    bucket = jnp.concatenate([control.bucket.swapaxes(1, 2) for control in controls], 1)
+    bucket = jnp.where(value[None] < 0, shut, jnp.pad(bucket, ((0, 0), (0, 1), (0, 0))))
+    slot = world.offers.path_legs.T[:, :, None] * (shut + 1) + bucket
+    if all(control.bid_price is None for control in controls):
+        return FramePolicy(slot, None, None), available
+    bids = jnp.zeros((len(available), max(program.most_seats) + 1))
+    for control, (_, legs) in zip(controls, spans(world), strict=True):
+        if control.bid_price is not None:
+            bids = bids.at[legs, 1 : 1 + control.bid_price.shape[1]].set(control.bid_price)
+    return FramePolicy(slot, value, bids), available

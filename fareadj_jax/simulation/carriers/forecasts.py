@@ -1,0 +1,136 @@
+"""From a carrier's own history to the independent demand that its optimiser sees."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax, vmap
+from jaxtyping import Float, Int
+
+from fareadj_jax.base.numerics import ratio
+from fareadj_jax.demand.ladder import hybrid_ladder, one_family
+from fareadj_jax.demand.sellup import frat5_to_beta, ladder_sellup
+from fareadj_jax.forecasting.pickup import hybrid_forecast, standard_forecast
+from fareadj_jax.frontier.ladder import ladder_hull
+from fareadj_jax.simulation.carriers.world import Airline, Method
+
+# So that the forecasters' iterations stay in a core's cache.
+PATHS_AT_ONCE, CELLS_AT_ONCE = 4, 32
+LANES = 16
+POOLS = 16
+# A path with no bookings in a frame is still believed to sell up, which takes some demand to express.
+LEAST_Q = 1e-4
+
+
+class Records(NamedTuple):
+    """The last departures, in a ring. Slots not yet filled are closed and empty."""
+
+    bookings: Int[Array, "window frames classes paths"]
+    open_ends: Int[Array, "window frames classes paths"]  # at how many of the frame's two ends
+
+
+class CarrierForecast(NamedTuple):
+    """Each frame's own demand, and in the last three all that is to come from each frame on."""
+
+    value: Float[Array, "frames classes paths"]  # the adjusted or face fare, or -1 when not on sale
+    demand: Float[Array, "frames classes paths"]
+    pool_value: Float[Array, "frames pools paths"]
+    pool_demand: Float[Array, "frames pools paths"]
+    pool_variance: Float[Array, "frames pools paths"]
+
+
+def carrier_forecast(method: Method, airline: Airline, records: Records, filled: Array) -> CarrierForecast:
+    """Forecast, transform and pool. `filled` is the number of departures so far."""
+    product, price, variance = (
+        _hybrid(airline, records)
+        if method.forecast == "hybrid"
+        else _standard(records, filled, unconstrain=method.unconstrain)
+    )
+    fare = jnp.broadcast_to(airline.fare[None], product.shape)
+    value = _adjusted(airline, product, price) if method.adjusts else fare
+    value = jnp.where(airline.on_sale & (value >= 0), value, -1)
+    demand, variance = (jnp.where(value >= 0, amount, 0) for amount in (product + price, variance))
+    if not method.adjusts:
+        return CarrierForecast(value, demand, fare, _to_come(demand), _to_come(variance))
+    # Adjusted fares differ by frame, so a path's products pool by value and not by class.
+    pool = jnp.minimum((value / airline.fare[None, :1] * POOLS).astype(jnp.int32), POOLS - 1)
+    member = pool[:, :, None] == jnp.arange(POOLS)[None, None, :, None]
+    revenue, total, spread = (
+        _to_come(jnp.where(member, amount[:, :, None], 0).sum(1))
+        for amount in (value * demand, demand, variance)
+    )
+    return CarrierForecast(value, demand, ratio(revenue, total), total, spread)
+
+
+def _to_come(amount: Array) -> Array:
+    return lax.scan(lambda total, own: (total + own,) * 2, jnp.zeros_like(amount[0]), amount, reverse=True)[1]
+
+
+def _standard(records: Records, filled: Array, *, unconstrain: bool) -> tuple[Array, Array, Array]:
+    """Product demand, price demand and the variance of their sum, each [frames, classes, paths].
+
+    With no censored bookings, `standard_forecast` is the plain mean and variance of the open frames. That
+    is most cells, so only the others go through its iterations.
+    """
+    bookings, ends = records.bookings.astype(jnp.float32), records.open_ends
+    if unconstrain:
+        counts = ends == 2
+    else:  # every departure counts as it was booked
+        counts = jnp.broadcast_to(lax.broadcasted_iota(int, ends.shape, 0) < filled, ends.shape)
+    known = counts.sum(0, dtype=jnp.float32)
+    mean = ratio((bookings * counts).sum(0), known)
+    variance = ratio(((bookings - mean[None]) ** 2 * counts).sum(0), known)
+    if unconstrain:
+        censored = ((bookings * ~counts).sum(0) > 0).ravel()
+        size = min(CELLS_AT_ONCE, mean.size)
+        cells = jnp.nonzero(censored, size=-(-mean.size // size) * size, fill_value=mean.size)[0]
+
+        def tile(number: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
+            own = lax.dynamic_slice_in_dim(cells, number * size, size)
+            past = (jnp.take(ring.reshape(len(ring), -1), own, 1, mode="clip")[:, None] for ring in records)
+            demand = standard_forecast(*_as_history(*past))
+            new = (demand.mean[0], demand.sd[0] ** 2)
+            return moments[0].at[own].set(new[0], mode="drop"), moments[1].at[own].set(new[1], mode="drop")
+
+        flat = lax.fori_loop(0, -(-censored.sum() // size), tile, (mean.ravel(), variance.ravel()))
+        mean, variance = (part.reshape(mean.shape) for part in flat)
+    return mean, jnp.zeros_like(mean), variance
+
+
+def _as_history(bookings: Array, open_ends: Array) -> tuple[Array, Array]:
+    """Bookings and open shares. Closed departures change no forecast, and fill out the CPU's vectors."""
+    spare = [(0, -len(bookings) % LANES)] + [(0, 0)] * (bookings.ndim - 1)
+    return jnp.pad(bookings.astype(jnp.float32), spare), jnp.pad(open_ends.astype(jnp.float32) / 2, spare)
+
+
+def _hybrid(airline: Airline, records: Records) -> tuple[Array, ...]:
+    """The same three, from `hybrid_forecast`."""
+    # Placed just under the lowest fare, a class that is not on sale takes no demand from those that are.
+    fare = jnp.where(airline.on_sale, airline.fare[None], airline.fare[None, -1:] * (1 - 1e-6))
+    paths = fare.shape[-1]
+    size = min(PATHS_AT_ONCE, paths)
+
+    def tile(number: Array, parts: tuple[Array, ...]) -> tuple[Array, ...]:
+        # The last tile overlaps the one before, so that one shape is compiled.
+        first = jnp.minimum(number * size, paths - size)
+        bookings, ends, *belief = (
+            lax.dynamic_slice_in_dim(part, first, size, -1) for part in (*records, fare, airline.frat5)
+        )
+        product, price, sd = vmap(hybrid_forecast, -1, -1)(*_as_history(bookings, ends), *belief)
+        pairs = zip(parts, (product, price, sd**2), strict=True)
+        return tuple(lax.dynamic_update_slice_in_dim(whole, new, first, -1) for whole, new in pairs)
+
+    parts: tuple[Array, ...] = lax.fori_loop(0, -(-paths // size), tile, (jnp.zeros_like(fare),) * 3)
+    return parts
+
+
+def _adjusted(airline: Airline, product: Array, price: Array) -> Array:
+    """The marginal revenue transformation, at the FRAT5 that the carrier's scaling gives."""
+    on_sale, product = jnp.moveaxis(airline.on_sale, 1, 0), jnp.moveaxis(product, 1, 0)
+    fare = jnp.broadcast_to(airline.fare[:, None], product.shape)
+    beta = frat5_to_beta(1 + airline.adjustment * (airline.frat5 - 1), fare[-1])
+    # A class that is not on sale repeats the fare above it, and so adds nobody.
+    ceiling = jnp.where(on_sale, fare, 0).max(0, keepdims=True)
+    steps = lax.cummin(jnp.where(on_sale, fare, ceiling), 0)
+    price = ladder_sellup(steps, jnp.maximum(price.sum(1), LEAST_Q), beta, fare[-1])
+    ladder = hybrid_ladder(steps, product, price, one_family(fare))
+    return jnp.moveaxis(ladder_hull(ladder, ladder.demand).fare, 0, 1)

@@ -1,0 +1,211 @@
+"""The simulator's settings, as its TOML files have them."""
+
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
+
+from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES, MAX_LEGS_PER_PATH, MAX_SEATS
+
+Place: TypeAlias = tuple[str | int, ...]
+
+FORMAT_VERSION = 1
+MOST_CARRIERS = 16
+MOST_SCENARIOS = 100
+MOST_RESTRICTIONS = 30
+
+
+def _minutes(time: object) -> object:
+    """Read "HH:MM". The hours go on past 23 for the next day."""
+    hours, colon, minutes = str(time).strip().partition(":")
+    minutes = minutes.removesuffix(":00") if ":" in minutes else minutes
+    if not (colon and hours.isdecimal() and minutes.isdecimal() and len(hours) < 4 and len(minutes) == 2):
+        raise ValueError('write a time as "HH:MM"')
+    if int(minutes) > 59:
+        raise ValueError("the minutes must be under 60")
+    return int(hours) * 60 + int(minutes)
+
+
+def _not_flag(number: object) -> object:
+    if isinstance(number, bool):
+        raise ValueError("write a number")
+    return number
+
+
+def _by_frame(curve: Any) -> Any:
+    """A list from the earliest frame, or a mapping by day."""
+    if isinstance(curve, list | tuple):
+        return {-1 - place: number for place, number in enumerate(curve)}
+    if isinstance(curve, dict) and any(str(day).lstrip().startswith("-") for day in curve):
+        raise ValueError("days cannot be negative")
+    return curve
+
+
+Plain = BeforeValidator(_not_flag)
+Name: TypeAlias = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
+Count: TypeAlias = Annotated[int, Plain]
+Number: TypeAlias = Annotated[float, Plain]
+Amount: TypeAlias = Annotated[Number, Field(ge=0, le=1e9)]
+Positive: TypeAlias = Annotated[Number, Field(ge=1e-3, le=1e9)]
+Share: TypeAlias = Annotated[Number, Field(ge=0, le=1)]
+Ratio: TypeAlias = Annotated[Number, Field(ge=1.001, le=1e6)]
+Time: TypeAlias = Annotated[int, BeforeValidator(_minutes)]
+Cost: TypeAlias = tuple[Amount, Amount]  # alpha + beta * the reference fare
+# A list's entries get the keys -1, -2, ...
+Curve: TypeAlias = Annotated[dict[float, Share], BeforeValidator(_by_frame)]
+Frat5Curve: TypeAlias = Annotated[dict[float, Ratio], BeforeValidator(_by_frame)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class Run(Section):
+    trials: Count = Field(4, ge=1, le=10_000)
+    departures: Count = Field(400, ge=1, le=1_000_000)
+    burn: Count = Field(100, ge=0, le=1_000_000)
+    seed: Count = Field(0, ge=0, lt=2**32)
+    window: Count = Field(26, ge=1, le=1_000)
+    control_from: Count = Field(10, ge=2, le=1_000_000)
+    forecast_every: Count = Field(1, ge=1, le=1_000)
+
+
+class Passengers(Section):
+    multiplier: Amount = 1.0
+    day_cv: Share = 0.1
+    market_cv: Share = 0.2
+    segment_cv: Share = 0.0
+    own_cv: Share = 0.4
+    variance_ratio: Number = Field(2.0, ge=0, le=100)
+    time_window: Amount = 120.0
+
+
+class Booking(Section):
+    days_prior: list[Amount] = Field(min_length=1, max_length=MAX_FRAMES)
+    classes: list[Name] = Field(min_length=1, max_length=MAX_CLASSES)
+    advance_purchase: bool = True
+    min_connection: Amount = 0.0
+    max_connection: Amount = 240.0
+
+
+class Segment(Section):
+    emult: Number = Field(ge=1, le=1e3)
+    curve: Name | None = None
+    restrictions: dict[Name, Amount] = Field({}, max_length=MOST_RESTRICTIONS)
+    connection: Cost = (0.0, 0.0)
+    other_carrier: Cost = (0.0, 0.0)
+    other_time: Cost = (0.0, 0.0)
+
+
+class System(Section):
+    optimizer: Literal["fcfs", "emsrb", "lp", "davn", "dp"]
+    forecast: Literal["standard", "hybrid"] = "standard"
+    unconstrain: bool = True
+    frat5: Ratio | Name | None = Field(None, union_mode="left_to_right")
+    sellup: str | None = None
+    adjustment: Number = Field(0.0, ge=0, le=10)
+    nesting: Literal["value", "class"] = "value"
+    buckets: Count | None = Field(None, ge=2, le=256)
+
+
+class Leg(Section):
+    carrier: Name
+    flight: Name
+    origin: Name
+    destination: Name
+    capacity: Count = Field(ge=0, le=MAX_SEATS)
+    departs: Time
+    arrives: Time
+    distance: Positive | None = None
+
+
+class Itinerary(Section):
+    carrier: Name
+    flights: list[Name] = Field(min_length=1, max_length=MAX_LEGS_PER_PATH)
+
+
+class MarketDemand(Section):
+    origin: Name
+    destination: Name
+    segment: Name
+    demand: Amount
+    reference_fare: Positive
+    curve: Name | None = None
+
+
+class Fare(Section):
+    carrier: Name | None = None
+    origin: Name
+    destination: Name
+    fare_class: Name = Field(alias="class")
+    fare: Positive
+    advance_purchase: Amount = 0.0
+    restrictions: list[Name] = Field([], max_length=MOST_RESTRICTIONS)
+
+
+class HubSegment(Section):
+    share: Share
+    reference_fare: Positive
+
+
+class Hubs(Section):
+    """A generated network in the shape of PODS network D."""
+
+    seed: Count = Field(0, ge=0, lt=2**32)
+    cities: Count = Field(20, ge=1, le=100)
+    banks: Count = Field(3, ge=1, le=6)
+    seats: Count = Field(100, ge=1, le=MAX_SEATS)
+    city_cv: Share = 0.25
+    local_share: Number = Field(0.35, gt=0, lt=1)
+    lowest_fare: tuple[Positive, Amount] = (50.0, 0.06)
+    fares: list[Positive]
+    restrictions: dict[Name, list[Name]] = {}
+    segments: dict[Name, HubSegment] = Field(min_length=1)
+
+
+class Settings(Section):
+    format_version: Literal[1] = 1
+    run: Run = Run.model_validate({})
+    passengers: Passengers = Passengers.model_validate({})
+    booking: Booking
+    curves: dict[Name, Curve]
+    frat5: dict[Name, Frat5Curve] = {}
+    segments: dict[Name, Segment]
+    systems: dict[Name, System] = {}
+    carriers: dict[Name, Name] = Field(min_length=1, max_length=MOST_CARRIERS)
+    scenarios: dict[Name, dict[Name, Name]] = Field({}, max_length=MOST_SCENARIOS)
+    hubs: Hubs | None = None
+    legs: list[Leg] = []
+    paths: list[Itinerary] = []
+    demands: list[MarketDemand] = []
+    fares: list[Fare] = []
+
+
+BUILT_IN = {
+    name: System.model_validate({"optimizer": name}) for name in ("fcfs", "emsrb", "lp", "davn", "dp")
+}
+
+
+class Faults:
+    """Faults in the settings, each with the keys that lead to it, so that the reader can name the file."""
+
+    def __init__(self) -> None:
+        self.found: list[tuple[Place, str, str]] = []
+
+    def add(self, place: Place, fault: str, remedy: str) -> None:
+        self.found.append((place, fault, remedy))
+
+    def known(self, place: Place, name: str | None, among: Any, what: str) -> bool:
+        if name not in among:
+            choices = f"Choose one of {', '.join(list(among)[:12])}, or define it" if among else "Define it"
+            self.add(place, f"there is no {what} named {name}", choices)
+        return name in among
+
+    def stop_if_any(self) -> None:
+        if self.found:
+            raise SettingsFault(self.found)
+
+
+class SettingsFault(Exception):
+    def __init__(self, found: list[tuple[Place, str, str]]) -> None:
+        super().__init__(found)
+        self.found = found

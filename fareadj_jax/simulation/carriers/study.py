@@ -1,0 +1,399 @@
+"""From settings to arrays. Scenarios share the network and the passengers, and differ in the systems."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.limits import MAX_REQUESTS
+from fareadj_jax.simulation.carriers.hubs import with_hub_network
+from fareadj_jax.simulation.carriers.passengers import room_for
+from fareadj_jax.simulation.carriers.schedule import Market, Path, find_paths
+from fareadj_jax.simulation.carriers.settings import (
+    BUILT_IN,
+    MOST_RESTRICTIONS,
+    Faults,
+    Leg,
+    Run,
+    Settings,
+    System,
+)
+from fareadj_jax.simulation.carriers.world import (
+    Airline,
+    Marketplace,
+    Method,
+    Population,
+    Program,
+    Routes,
+    World,
+)
+
+# Beta [frames, paths] from a file, for these paths and days. It is NaN where the file has none.
+SellupReader: TypeAlias = Callable[[str, Sequence[str], Floats], Floats]
+
+MOST_PASSENGERS = 2_000_000
+MOST_RECORDS = 500_000_000
+MOST_CHOICES = 4_096
+DEFAULT_BUCKETS = {"emsrb": 32, "davn": 32, "dp": 16}
+ONLY_SCENARIO = "base"
+
+
+class Scenario(NamedTuple):
+    name: str
+    systems: tuple[str, ...]
+    program: Program
+    world: World
+
+
+@dataclass(frozen=True)
+class Study:
+    run: Run
+    scenarios: tuple[Scenario, ...]
+    carriers: tuple[str, ...]
+    classes: tuple[str, ...]
+    days_prior: Floats
+    legs: tuple[Leg, ...]
+    paths: tuple[str, ...]
+    fare: Floats  # [paths, classes] by falling fare, and 0 for padding
+    fare_class: Ints
+    distance: Floats  # by leg
+    notices: tuple[str, ...]
+
+
+def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[str] = ()) -> Study:
+    """Raises SettingsFault. `only` names the scenarios wanted, if not all."""
+    faults, notices = Faults(), list[str]()
+    days = _check_basics(settings, faults)
+    if settings.hubs:
+        settings = with_hub_network(settings, settings.hubs, faults)
+    paths = find_paths(settings, faults, notices)
+    legs = [leg for carrier in settings.carriers for leg in settings.legs if leg.carrier == carrier]
+    markets = {
+        market: k
+        for k, market in enumerate(dict.fromkeys((d.origin, d.destination) for d in settings.demands))
+    }
+    rules = _restrictions(settings, paths, faults, notices)
+    demand = _demand(settings, days, markets, rules, faults)
+    _check_sizes(settings, paths, demand, faults)
+    fare = _padded([[fare.fare for fare in path.fares] for path in paths], 0.0)
+    fare_class = _padded([[settings.booking.classes.index(f.fare_class) for f in p.fares] for p in paths], 0)
+    offers = _offers(settings, paths, legs, markets, rules, fare)
+    airlines = [
+        _airline(settings, carrier, paths, legs, days, fare, fare_class) for carrier in settings.carriers
+    ]
+    most_seats = tuple(
+        max(1, *(leg.capacity for leg in legs if leg.carrier == name)) for name in settings.carriers
+    )
+    run, scenarios = settings.run, []
+    for name, systems in _line_ups(settings, only, faults).items():
+        chosen = [(BUILT_IN | settings.systems)[system] for system in systems]
+        believers = []
+        for carrier, airline, system, label in zip(settings.carriers, airlines, chosen, systems, strict=True):
+            own = [path.name for path in paths if path.carrier == carrier]
+            frat5 = _frat5(settings, label, system, airline, own, days, read_sellup, faults)
+            believers.append(airline._replace(frat5=_single(frat5), adjustment=_single(system.adjustment)))
+        methods = tuple(_method(system, len(settings.booking.classes)) for system in chosen)
+        program = Program(
+            methods, room_for(demand), most_seats, run.window, run.control_from, run.forecast_every
+        )
+        scenarios.append(Scenario(name, systems, program, World(demand, offers, tuple(believers))))
+    faults.stop_if_any()
+    if legs[0].distance is None:
+        notices.append("The legs have no distances, so each counts as 1 in load factor, yield and proration.")
+    if run.burn < run.control_from + run.window and any(
+        method.optimizer != "fcfs" for scenario in scenarios for method in scenario.program.methods
+    ):
+        notices.append(
+            f"A burn of {run.burn} leaves in departures whose controls rest on uncontrolled history."
+        )
+    distance = np.array([leg.distance or 1.0 for leg in legs])
+    return Study(
+        run,
+        tuple(scenarios),
+        tuple(settings.carriers),
+        tuple(settings.booking.classes),
+        days,
+        tuple(legs),
+        tuple(path.name for path in paths),
+        fare,
+        fare_class,
+        distance,
+        tuple(notices),
+    )
+
+
+def _single(numbers: Any) -> Any:
+    """The loop runs in 32 bits on any device. Revenue is counted outside it, in 64."""
+    array = np.asarray(numbers)
+    return array.astype({"f": np.float32, "i": np.int32, "b": bool}[array.dtype.kind])
+
+
+def _padded(rows: Sequence[Sequence[Any]], filler: Any, width: int = 1) -> Any:
+    width = max(width, *map(len, rows))
+    return np.array([[*row, *[filler] * (width - len(row))] for row in rows])
+
+
+def _check_basics(settings: Settings, faults: Faults) -> Floats:
+    booking, run = settings.booking, settings.run
+    days = np.array(booking.days_prior)
+    if (np.diff(days) >= 0).any():
+        faults.add(
+            ("booking", "days_prior"), "the days do not fall", "List each frame's first day, earliest first"
+        )
+    if len(set(booking.classes)) < len(booking.classes):
+        faults.add(("booking", "classes"), "a class is listed twice", "Keep one")
+    if run.burn >= run.departures:
+        fault = f"a burn of {run.burn} leaves none of the {run.departures} departures"
+        faults.add(("run", "burn"), fault, "Lower burn, or raise departures")
+    for name, system in settings.systems.items():
+        hybrid, beliefs = (
+            system.forecast == "hybrid",
+            (system.frat5 is not None) + (system.sellup is not None),
+        )
+        checks = (
+            (
+                hybrid and beliefs != 1,
+                "a hybrid forecast needs one belief about sell-up",
+                "Give frat5 or sellup",
+            ),
+            (
+                hybrid and not system.unconstrain,
+                "a hybrid forecast always unconstrains",
+                "Remove unconstrain",
+            ),
+            (
+                not hybrid and (system.adjustment or beliefs),
+                "adjustment, frat5 and sellup need a hybrid forecast",
+                'Add forecast = "hybrid", or remove them',
+            ),
+            (0 < system.adjustment < 0.01, "adjustment is too small", "Give 0 for none, or 0.01 or more"),
+            (hybrid and system.optimizer == "fcfs", "fcfs uses no forecast", "Choose another optimizer"),
+            (
+                system.nesting == "class"
+                and (system.optimizer != "emsrb" or system.adjustment or system.buckets),
+                "nesting by class is for emsrb without adjustment or buckets",
+                "Remove nesting",
+            ),
+            (
+                system.buckets and system.optimizer not in DEFAULT_BUCKETS,
+                f"{system.optimizer} has no buckets",
+                "Remove buckets",
+            ),
+        )
+        for bad, fault, remedy in checks:
+            if bad:
+                faults.add(("systems", name), fault, remedy)
+    faults.stop_if_any()
+    return days
+
+
+def _check_sizes(settings: Settings, paths: list[Path], demand: Population, faults: Faults) -> None:
+    classes, mean = max(len(path.fares) for path in paths), np.asarray(demand.mean)
+    busiest = np.unique(["\0".join(path.market) for path in paths], return_counts=True)[1].max()
+    records = len(paths) * classes * len(settings.booking.days_prior) * settings.run.window
+    limits = (
+        (
+            "demands",
+            "passengers a departure",
+            mean.sum(),
+            MOST_PASSENGERS,
+            "Check the demands and multiplier",
+        ),
+        ("demands", "passengers in one row", mean.max(), MAX_REQUESTS, "Check the demands and multiplier"),
+        ("legs", "paths times classes in one market", busiest * classes, MOST_CHOICES, "List fewer paths"),
+        ("run", "paths times classes, frames and window", records, MOST_RECORDS, "Shorten the window"),
+    )
+    for place, what, size, most, remedy in limits:
+        if size > most:
+            faults.add((place,), f"there are {size:,.0f} {what}, and the limit is {most:,}", remedy)
+    faults.stop_if_any()
+
+
+def _by_frame(curve: dict[float, float], days: Floats, place: tuple[str, str], faults: Faults) -> Floats:
+    keys = -1.0 - np.arange(len(days)) if -1 in curve else days
+    if set(curve) != set(keys):
+        listed = ", ".join(f"{day:g}" for day in days[:20])
+        faults.add(
+            place, "the curve does not match the frames", f"Give one value for each of the days {listed}"
+        )
+        faults.stop_if_any()
+    return np.array([curve[key] for key in keys])
+
+
+def _restrictions(settings: Settings, paths: list[Path], faults: Faults, notices: list[str]) -> list[str]:
+    """The restrictions that some segment minds. Their names are compared without case."""
+    minded = sorted({rule.lower() for segment in settings.segments.values() for rule in segment.restrictions})
+    if len(minded) > MOST_RESTRICTIONS:
+        faults.add(("segments",), f"there are over {MOST_RESTRICTIONS} restrictions", "Merge some")
+    used = {rule.lower() for path in paths for fare in path.fares for rule in fare.restrictions}
+    if free := sorted(used - set(minded)):
+        notices.append(
+            f"No segment has a weight for the restrictions {', '.join(free[:9])}, so they cost nothing."
+        )
+    return minded
+
+
+def _demand(
+    settings: Settings, days: Floats, markets: dict[Market, int], rules: list[str], faults: Faults
+) -> Population:
+    curves: dict[str | None, Floats] = {}
+    rows, segments = [], dict[str, int]()
+    for k, row in enumerate(settings.demands):
+        if not faults.known(("demands", k, "segment"), row.segment, settings.segments, "segment"):
+            continue
+        segment, fare = settings.segments[row.segment], row.reference_fare
+        name = row.curve or segment.curve
+        if name is None:
+            faults.add(
+                ("demands", k), "there is no booking curve", "Name one as curve, here or in the segment"
+            )
+        if name is None or not faults.known(("demands", k, "curve"), name, settings.curves, "curve"):
+            continue
+        if name not in curves:
+            curves[name] = _by_frame(settings.curves[name], days, ("curves", name), faults)
+            if (np.diff(curves[name]) < 0).any() or abs(curves[name][-1] - 1) > 1e-6:
+                remedy = "Give the share that has come by the end of each frame"
+                faults.add(("curves", name), "the curve does not rise to 1", remedy)
+        weights = {rule.lower(): weight for rule, weight in segment.restrictions.items()}
+        costs = [
+            alpha + beta * fare
+            for alpha, beta in (segment.connection, segment.other_carrier, segment.other_time)
+        ]
+        rows.append(
+            (
+                row.demand * settings.passengers.multiplier,
+                markets[row.origin, row.destination],
+                segments.setdefault(row.segment, len(segments)),
+                fare,
+                fare * (segment.emult - 1),
+                curves[name],
+                costs + [weights.get(rule, 0.0) * fare for rule in rules],
+            )
+        )
+    faults.stop_if_any()
+    people = settings.passengers
+    noise = (people.day_cv, people.market_cv, people.segment_cv, people.own_cv)
+    demand = Population._make(map(_single, (*zip(*rows, strict=True), noise, people.variance_ratio)))
+    return demand._replace(arrived=demand.arrived.T.copy())
+
+
+def _offers(
+    settings: Settings,
+    paths: list[Path],
+    legs: list[Leg],
+    markets: dict[Market, int],
+    rules: list[str],
+    fare: Floats,
+) -> Marketplace:
+    members: list[list[int]] = [[] for _ in markets]
+    for k, path in enumerate(paths):
+        members[markets[path.market]].append(k)
+    number, carriers = _numbered(legs), list(settings.carriers)
+
+    def kind(restrictions: list[str]) -> int:
+        named = {rule.lower() for rule in restrictions}
+        return sum(1 << bit for bit, rule in enumerate(rules) if rule in named)
+
+    arrays = (
+        _padded(members, len(paths)),
+        [len(own) for own in members],
+        _padded([*([number[leg.carrier, leg.flight] for leg in path.legs] for path in paths), []], len(legs)),
+        [*(len(path.legs) - 1.0 for path in paths), 0.0],
+        [*(carriers.index(path.carrier) for path in paths), 0],
+        [*(float(path.legs[0].departs) for path in paths), 0.0],
+        np.pad(np.where(fare > 0, fare, np.inf), ((0, 1), (0, 0)), constant_values=np.inf),
+        _padded([*([kind(fare.restrictions) for fare in path.fares] for path in paths), []], 0),
+        [leg.capacity for leg in legs],
+        settings.passengers.time_window,
+    )
+    return Marketplace._make(map(_single, arrays))
+
+
+def _numbered(legs: list[Leg]) -> dict[tuple[str, str], int]:
+    return {(leg.carrier, leg.flight): k for k, leg in enumerate(legs)}
+
+
+def _airline(
+    settings: Settings,
+    carrier: str,
+    paths: list[Path],
+    legs: list[Leg],
+    days: Floats,
+    fare: Floats,
+    fare_class: Ints,
+) -> Airline:
+    is_own, stages = (
+        np.array([path.carrier == carrier for path in paths]),
+        max(len(path.legs) for path in paths),
+    )
+    paths, fare = [path for path in paths if path.carrier == carrier], fare[is_own].T
+    number = _numbered([leg for leg in legs if leg.carrier == carrier])
+    path_legs = [[number[carrier, leg.flight] for leg in path.legs] for path in paths]
+    leg_paths: list[list[int]] = [[] for _ in number]
+    for k, used in enumerate(path_legs):
+        for leg in used:
+            leg_paths[leg].append(k)
+    miles = _padded([[leg.distance or 1.0 for leg in path.legs] for path in paths], 0.0, stages).T
+    ahead = _padded([[fare.advance_purchase for fare in path.fares] for path in paths], 0.0, len(fare)).T
+    # A 21-day fare is already closed in the frame that starts on day 21.
+    in_time = (days[:, None, None] > ahead) | (ahead == 0) | (not settings.booking.advance_purchase)
+    routes = Routes(
+        _single(_padded(path_legs, len(number), stages).T), _single(_padded(leg_paths, len(paths)).T)
+    )
+    ladder = np.minimum.accumulate(np.where(fare > 0, fare, np.inf))
+    arrays = (miles / miles.sum(0), ladder, fare_class[is_own].T, in_time & (fare > 0), 0.0, 0.0)
+    return Airline(routes, *map(_single, arrays))
+
+
+def _line_ups(settings: Settings, only: Sequence[str], faults: Faults) -> dict[str, tuple[str, ...]]:
+    """Each scenario's system for each carrier."""
+    systems, scenarios = BUILT_IN | settings.systems, settings.scenarios or {ONLY_SCENARIO: {}}
+    for carrier, system in settings.carriers.items():
+        faults.known(("carriers", carrier), system, systems, "system")
+    for name, changes in scenarios.items():
+        for carrier, system in changes.items():
+            faults.known(("scenarios", name, carrier), carrier, settings.carriers, "carrier")
+            faults.known(("scenarios", name, carrier), system, systems, "system")
+    for name in only:
+        faults.known(("scenarios",), name, scenarios, "scenario")
+    faults.stop_if_any()
+    return {name: tuple((settings.carriers | scenarios[name]).values()) for name in only or scenarios}
+
+
+def _method(system: System, classes: int) -> Method:
+    by_class = system.nesting == "class"
+    buckets = classes if by_class else system.buckets or DEFAULT_BUCKETS.get(system.optimizer, 1)
+    return Method(
+        system.forecast, system.unconstrain, system.adjustment > 0, system.optimizer, by_class, buckets
+    )
+
+
+def _frat5(
+    settings: Settings,
+    label: str,
+    system: System,
+    airline: Airline,
+    paths: list[str],
+    days: Floats,
+    read_sellup: SellupReader,
+    faults: Faults,
+) -> Floats:
+    """The carrier's belief [frames, paths], relative to each path's lowest fare."""
+    belief = system.frat5 or 2.0  # a standard forecast never looks at it
+    curve = np.full(len(days), belief if isinstance(belief, float) else np.nan)
+    if isinstance(belief, str) and belief in settings.frat5:
+        curve = _by_frame(settings.frat5[belief], days, ("frat5", belief), faults)
+    elif isinstance(belief, str):
+        remedy = "Give a number above 1, or the name of a curve under frat5"
+        faults.add(("systems", label, "frat5"), f"{belief} is not a FRAT5", remedy)
+    if system.sellup is None:
+        return np.repeat(curve[:, None], len(paths), axis=1)
+    beta = read_sellup(system.sellup, paths, days)
+    if len(lacking := np.argwhere(np.isnan(beta) & np.asarray(airline.on_sale).any(1))):
+        fault = f"the table has no beta for {paths[lacking[0, 1]]} at days_prior {days[lacking[0, 0]]:g}"
+        faults.add(("systems", label, "sellup"), fault, "Calibrate on a history of the same network")
+    frat5: Floats = 1 + math.log(2) / (np.nan_to_num(beta, nan=1.0) * np.asarray(airline.fare[-1]))
+    return np.clip(frat5, 1.001, 1e6)

@@ -1,0 +1,83 @@
+"""What is simulated, as arrays. Legs and paths run by carrier, and a path's classes by falling fare."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+
+class Population(NamedTuple):
+    """The truth about passengers, which no carrier sees. A row is one segment in one market."""
+
+    mean: Float[Array, " rows"]
+    market: Int[Array, " rows"]
+    segment: Int[Array, " rows"]
+    reference_fare: Float[Array, " rows"]
+    halving: Float[Array, " rows"]  # the rise in fare that loses half of those still willing
+    arrived: Float[Array, "frames rows"]  # the share that has come by the end of each frame
+    # Mean costs: of a connection, of another carrier, of another time, and then of each restriction.
+    disutility: Float[Array, "rows costs"]
+    noise: Float[Array, " 4"]  # coefficients of variation: of the day, a market, a segment and a row
+    variance_ratio: Float[Array, ""]
+
+
+class Marketplace(NamedTuple):
+    """All carriers' schedules and fares. The last path and the last leg are padding."""
+
+    market_paths: Int[Array, "markets choices"]
+    market_size: Int[Array, " markets"]
+    path_legs: Int[Array, "paths stages"]
+    connections: Float[Array, " paths"]
+    carrier: Int[Array, " paths"]
+    departs: Float[Array, " paths"]  # in minutes
+    fare: Float[Array, "paths classes"]  # infinite for padding
+    rules: Int[Array, "paths classes"]  # a bit for each restriction
+    seats: Int[Array, " legs"]
+    time_window: Float[Array, ""]
+
+
+class Routes(NamedTuple):
+    """Which legs a carrier's paths use, both ways round. An index one past the end is padding."""
+
+    path_legs: Int[Array, "stages paths"]
+    leg_paths: Int[Array, "uses legs"]
+
+
+class Airline(NamedTuple):
+    """What one carrier knows or believes, with its own numbering of legs and paths."""
+
+    routes: Routes
+    mileage_share: Float[Array, "stages paths"]
+    fare: Float[Array, "classes paths"]  # padding repeats the lowest fare
+    fare_class: Int[Array, "classes paths"]
+    on_sale: Bool[Array, "frames classes paths"]
+    frat5: Float[Array, "frames paths"]
+    adjustment: Float[Array, ""]
+
+
+class World(NamedTuple):
+    demand: Population
+    offers: Marketplace
+    airlines: tuple[Airline, ...]
+
+
+class Method(NamedTuple):
+    """The part of a carrier's system that shapes the compiled program."""
+
+    forecast: str
+    unconstrain: bool
+    adjusts: bool
+    optimizer: str
+    by_class: bool
+    buckets: int
+
+
+class Program(NamedTuple):
+    """Everything, besides the shapes of the arrays, for which the departure loop is compiled."""
+
+    methods: tuple[Method, ...]
+    most_passengers: int
+    most_seats: tuple[int, ...]
+    window: int
+    control_from: int
+    forecast_every: int

@@ -1,0 +1,45 @@
+"""The revenue of dp controls built on a wrong beta, or on no adjustment, when the given beta is true."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.frontier.transform import transform
+from fareadj_jax.network.network import Network
+from fareadj_jax.optimizers.methods import MethodOptions
+from fareadj_jax.simulation.known_demand.exact import exact_revenue
+from fareadj_jax.simulation.known_demand.policies import Optimization
+from fareadj_jax.simulation.known_demand.runs import run_all
+
+
+def misjudged_revenue(
+    network: Network,
+    price_demand: Floats,
+    beliefs: Sequence[tuple[float, bool]],
+    settings: MethodOptions,
+    runs: int,
+    seed: int,
+) -> Floats:
+    """[beliefs, runs], for each scale of beta with or without adjustment.
+
+    Legs on their own add their exact revenue to every run. The others are simulated, one belief at a time to
+    save memory, and on the same passengers.
+    """
+    lone = ~network.shared_legs()
+    connected = replace(network, seats_left=network.seats_left * ~lone)
+    revenue = np.zeros((len(beliefs), runs))
+    for earned, (scale, adjust) in zip(revenue, beliefs, strict=True):
+        believed = replace(network, sellup=replace(network.sellup, beta=scale * network.sellup.beta))
+        optimization = Optimization(
+            network, transform(believed, adjust=adjust), replace(settings, adjust=adjust)
+        )
+        if lone.any():
+            earned += exact_revenue(optimization, price_demand, lone).sum()
+        if not lone.all():
+            earned += run_all([replace(optimization, network=connected)], price_demand, runs, seed, 0)[0][
+                0
+            ].revenue
+        del optimization
+    return revenue

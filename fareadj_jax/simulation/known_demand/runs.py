@@ -1,0 +1,180 @@
+"""Batches of runs through the whole horizon, for several optimizations on the same requests."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.network.network import Network
+from fareadj_jax.runtime.devices import double_precision
+from fareadj_jax.runtime.threads import in_threads
+from fareadj_jax.simulation.known_demand.booking import Stock, Widths, book
+from fareadj_jax.simulation.known_demand.policies import BidTables, Limits, Optimization, Policy, offer_steps
+from fareadj_jax.simulation.known_demand.requests import Draws, PassengerTypes, passenger_types
+
+FEWEST_EDGES = 64
+TABLE_ENTRIES = 1 << 25  # bid prices that one policy may hold
+REQUESTS_AT_ONCE = 1 << 17
+BATCH_REQUESTS, BATCH_ROWS, MOST_RUNS = 1 << 25, 1 << 21, 512
+NEVER_FULL = 1 << 30
+
+
+class Outcome(NamedTuple):
+    """Of one optimization. All but `revenue` are totals over the runs."""
+
+    revenue: Floats  # [runs]
+    class_bookings: Floats
+    class_revenue: Floats
+    seats_unsold: Floats  # [legs]
+
+
+def run_all(
+    optimizations: Sequence[Optimization], price_demand: Floats, runs: int, seed: int, reoptimize: int
+) -> list[tuple[Outcome, Policy]]:
+    """Each optimization's outcome, and the policy that it started with. `price_demand` is the true one."""
+    trial = _Trial(optimizations, price_demand, reoptimize)
+    size = trial.batch_size(runs)
+
+    def run(batch: int) -> list[Outcome]:
+        return trial.run(np.random.default_rng([seed, batch]), size, min(size, runs - batch * size))
+
+    batches = list(in_threads("Booking", run, range(-(-runs // size))))
+    outcomes = (
+        Outcome(
+            np.concatenate([part.revenue for part in parts]), *map(_total, list(zip(*parts, strict=True))[1:])
+        )
+        for parts in zip(*batches, strict=True)
+    )
+    return list(zip(outcomes, trial.first, strict=True))
+
+
+def _total(parts: Sequence[Floats]) -> Floats:
+    return np.asarray(np.sum(parts, axis=0))
+
+
+class _Trial:
+    def __init__(self, optimizations: Sequence[Optimization], price_demand: Floats, reoptimize: int) -> None:
+        self.optimizations, self.network = optimizations, optimizations[0].network
+        network, steps = self.network, optimizations[0].settings.steps
+        self.demand, choices = passenger_types(network, price_demand, steps)
+        self.edges = _edges(network, self.demand, reoptimize)
+        self.first = [
+            optimization.policy(network.seats_left[None], self.edges[0]) for optimization in optimizations
+        ]
+        by_cell = [offer_steps(network, each.transformed, each.settings.method) for each in optimizations]
+        sizes = (max(np.diff(each.cell_start).max() for each in by_cell), choices.cells[:, 1].max())
+        widths = ragged.size_class(np.array(sizes)).tolist()
+        listed = int(np.max(choices.cells[:, 4] - choices.cells[:, 3]))
+        self.widths = Widths(widths[0], widths[1] if len(choices.weight) else 0, listed.bit_length())
+        self.device = optimizations[0].settings.hardware.devices()[0]
+        with double_precision():
+            self.choices, self.offer_steps = self._placed(choices), [self._placed(each) for each in by_cell]
+            del choices, by_cell
+            self.controls = [self._placed_controls(policy.controls) for policy in self.first]
+
+    def _padded(self, table: np.ndarray, axis: int = 0) -> np.ndarray:
+        """With room for the last window, and in a size that networks of like size share."""
+        size = ragged.size_class(np.array(table.shape[axis] + max(self.widths)), (256,))
+        return np.pad(table, [(0, (size - length) * (k == axis)) for k, length in enumerate(table.shape)])
+
+    def _placed(self, tables: Any) -> Any:
+        return jax.device_put(jax.tree.map(self._padded, tables), self.device)
+
+    def _placed_controls(self, controls: BidTables | Limits) -> Any:
+        if isinstance(controls, BidTables):
+            return jax.device_put(controls._replace(price=self._padded(controls.price)), self.device)
+        return jax.device_put(controls._replace(bucket=self._padded(controls.bucket, 1)), self.device)
+
+    def batch_size(self, runs: int) -> int:
+        """It depends on the scenario and not on the methods or the machine, and so neither do the draws."""
+        network = self.network
+        size = min(MOST_RUNS, BATCH_REQUESTS / max(self.demand.requests.sum(), 64 * len(network.legs)), runs)
+        if len(self.edges) > 1:
+            held = max(len(network.products.fare), network.seats_left.sum() * len(network.days_prior) // 2)
+            size = min(size, BATCH_ROWS / max(held, 16 * network.seats_left.sum()))
+        return 1 << max(int(size).bit_length() - 1, 0)
+
+    def run(self, random: np.random.Generator, size: int, counted: int) -> list[Outcome]:
+        network, classes = self.network, len(self.network.classes)
+        fare, fare_class = network.products.fare, network.products.fare_class
+        seats = np.tile(np.append(network.seats_left, NEVER_FULL).astype(np.int32), (size, 1))
+        stocks = [Stock(seats) for _ in self.optimizations]
+        totals = [(np.zeros(counted), np.zeros(classes), np.zeros(classes)) for _ in self.optimizations]
+        for stage, edges in enumerate(self.edges):
+            controls = [
+                self._placed_controls(optimization.policy(np.asarray(stock.seats)[:, :-1], edges).controls)
+                if stage
+                else first
+                for optimization, stock, first in zip(self.optimizations, stocks, self.controls, strict=True)
+            ]
+            stocks = [self._restocked(*both) for both in zip(stocks, controls, strict=True)]
+            for draws, count in _evened(self.demand.draw(random, edges[0], edges[-1], size), edges, size):
+                for k, (revenue, bookings, class_revenue) in enumerate(totals):
+                    stocks[k], rows = book(
+                        stocks[k], draws, count, self.choices, self.offer_steps[k], controls[k], self.widths
+                    )
+                    bought = np.asarray(rows)[:count, :counted].ravel()
+                    sale = np.flatnonzero(bought >= 0)
+                    paid, booked = fare[bought[sale]], fare_class[bought[sale]]
+                    revenue += np.bincount(sale % counted, paid, counted)
+                    bookings += np.bincount(booked, minlength=classes)
+                    class_revenue += np.bincount(booked, paid, classes)
+        unsold = (np.asarray(stock.seats)[:counted, :-1].sum(0, dtype=float) for stock in stocks)
+        return [Outcome(*total, left) for total, left in zip(totals, unsold, strict=True)]
+
+    def _restocked(self, stock: Stock, controls: BidTables | Limits) -> Stock:
+        if isinstance(controls, Limits):
+            limit = np.zeros((len(stock.seats), *controls.withheld.shape[2:]), np.int16)
+            stock = Stock(
+                stock.seats, limit, np.full(limit.shape[:2], int(controls.first_frame) - 1, np.int32)
+            )
+        placed: Stock = jax.device_put(stock, self.device)
+        return placed
+
+
+def _evened(parts: Iterator[Draws], edges: Floats, runs: int) -> Iterator[tuple[Draws, int]]:
+    """The draws in blocks of one shape, with how much of each is filled, and with times counted in edges."""
+    length, count = max(REQUESTS_AT_ONCE // runs, 1), 0
+
+    def empty() -> Draws:
+        return Draws(np.zeros((length, runs), np.int64), np.zeros((length, runs)), np.zeros((length, runs)))
+
+    block = empty()
+    for part in parts:
+        timed, done = part._replace(time=np.interp(part.time, edges, np.arange(len(edges)))), 0
+        while taken := min(length - count, len(part.code) - done):
+            for column, source in zip(block, timed, strict=True):
+                column[count : count + taken] = source[done : done + taken]
+            count, done = count + taken, done + taken
+            if count == length:
+                yield block, count
+                block, count = empty(), 0
+    if count:
+        yield block, count
+
+
+def _edges(network: Network, demand: PassengerTypes, reoptimize: int) -> list[Floats]:
+    """For each stretch between optimisations, the times at which bid prices are kept.
+
+    Between them the prices are interpolated. With n requests to come they change over about sqrt(n) requests,
+    so the times are spaced as squares from departure. Optimisations come after equal shares of the requests.
+    """
+    frames, steps = len(network.days_prior), demand.steps
+    passed = np.append(0, np.cumsum(demand.requests + 1e-9))
+
+    def times(shares: Floats) -> Floats:
+        time = np.interp(shares * passed[-1], passed, np.arange(frames + 1))
+        return np.asarray(np.rint(time * steps) / steps if steps else time.round(9))
+
+    affordable = TABLE_ENTRIES // max(int(network.seats_left.sum()), 1)
+    count = max(min(max(FEWEST_EDGES, int(2 * np.sqrt(4 * network.seats_left.max()))), affordable), 1)
+    marks = times(1 - np.linspace(0, 1, count + 1) ** 2)
+    if steps and steps * frames <= min(16 * FEWEST_EDGES, affordable):
+        marks = np.arange(steps * frames) / steps
+    stops = np.union1d(times(np.linspace(0, 1, reoptimize + 2)), [0, frames])
+    every = np.unique(np.concatenate([marks, stops, np.arange(frames)]))
+    return [every[(begin <= every) & (every <= end)] for begin, end in pairwise(stops)]

@@ -1,0 +1,160 @@
+"""What a method's controls really earn: a network in, tables of simulated revenue out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.checks import whole
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.limits import MAX_FRAMES, MAX_RUNS
+from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.frontier.transform import transform
+from fareadj_jax.io.output.results import Results
+from fareadj_jax.io.output.writer import summary_of
+from fareadj_jax.network.network import Network
+from fareadj_jax.optimizers.lp.simplex import solve_lp
+from fareadj_jax.optimizers.methods import DYNAMIC, MethodOptions
+from fareadj_jax.runtime.devices import Hardware
+from fareadj_jax.simulation.known_demand.policies import Optimization
+from fareadj_jax.simulation.known_demand.runs import Outcome, run_all
+from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation(Results):
+    """What `evaluate` returns. The tables have the columns of the files of the same names.
+
+    Attributes:
+        methods: a row for each method, with revenue, load factor, and the difference from the first row.
+        class_mix: mean bookings and revenue by class.
+        leg_loads: mean load factor by leg.
+        revenue, revenue_se: of the first row of `methods`: the mean over the runs, and its standard error.
+        upper_bound: no policy earns more on average. It is the Lagrangian bound if that method ran with
+            adjustment, and otherwise the LP's.
+    """
+
+    _TABLES: ClassVar = ("methods", "class_mix", "leg_loads")
+
+    methods: pl.DataFrame
+    class_mix: pl.DataFrame
+    leg_loads: pl.DataFrame
+    revenue: float
+    revenue_se: float
+    upper_bound: float
+
+
+def evaluate(
+    network: Network,
+    *,
+    method: str | Sequence[str] = "dp",
+    adjust: bool | Sequence[bool] = True,
+    runs: int = 1000,
+    seed: int = 0,
+    reoptimize: int = 0,
+    steps: int | None = None,
+    buckets: int | None = None,
+    device: str | None = None,
+    precision: str = "float32",
+) -> Evaluation:
+    """Simulate controls against the network's own demand. Passengers choose among open classes and pay fares.
+
+    Args:
+        network: from `read_network`.
+        method: as for `optimize`, or several. All of them meet the same passengers.
+        adjust: as for `optimize`. `(True, False)` runs each method both ways.
+        runs: booking horizons to simulate.
+        seed: the same seed and arguments give the same passengers.
+        reoptimize: how many more times each run's controls are solved from its seats left, after equal
+            shares of the expected requests. This costs one optimisation for each run each time.
+        steps: periods a frame, each with at most one request among legs that connect. The default is Poisson.
+        buckets, device, precision: as for `optimize`.
+    """
+    check_network(network)
+    methods = list(dict.fromkeys([method] if isinstance(method, str) else method))
+    adjustments = list(dict.fromkeys(np.atleast_1d(adjust).astype(bool).tolist()))
+    if not methods or not adjustments:
+        raise InputError(Problem("there is nothing to evaluate", "Give at least one method and one adjust"))
+    runs, seed = whole("runs", runs, 2, MAX_RUNS), whole("seed", seed, 0, 2**63 - 1)
+    reoptimize = whole("reoptimize", reoptimize, 0, MAX_FRAMES)
+    steps, hardware = network.steps if steps is None else steps, Hardware(device, precision)
+    settings = [
+        MethodOptions(name, way, steps, False, buckets, hardware) for name in methods for way in adjustments
+    ]
+    # Passengers book on one device, and only the dynamic programs use them all.
+    seconds, device_name = Stopwatch(), hardware.name(None if set(methods) & set(DYNAMIC) else 1)
+    with seconds.timing("transform"):
+        transformed = {way: transform(network, adjust=way) for way in {True, *adjustments}}
+    with seconds.timing("simulate"):
+        optimizations = [Optimization(network, transformed[each.adjust], each) for each in settings]
+        price_demand = transformed[True].classes.price_demand
+        outcomes, policies = zip(*run_all(optimizations, price_demand, runs, seed, reoptimize), strict=True)
+    bounds = [policy.upper_bound for policy, each in zip(policies, settings, strict=True) if each.adjust]
+    bound = min(bounds) if bounds else solve_lp(network, transformed[True].increments).revenue
+    tables = _tables(network, settings, outcomes, bound)
+    revenue, error = (float(tables[0][name][0]) for name in ("revenue", "revenue_se"))
+    poisson = unused_sd(network, "in drawing passengers")
+    stated = (*network.notices, *poisson, *approximations(network, transformed[True]))
+    notices = tuple(dict.fromkeys([*stated, *(notice for policy in policies for notice in policy.notices)]))
+    record = settings_record(network, settings[0]) | {"runs": runs, "seed": seed, "reoptimize": reoptimize}
+    record |= {
+        "buckets": buckets and int(buckets),
+        "compared": [[each.method, each.adjust] for each in settings],
+    }
+    del record["all_frames"]
+    summary = summary_of(
+        "evaluate",
+        settings=record,
+        device=device_name,
+        seconds=dict(seconds),
+        revenue=revenue,
+        revenue_se=error,
+        load_factor=tables[0]["load_factor"][0],
+        upper_bound=bound,
+        bound_method="lagrangian" if "lagrangian" in methods and True in adjustments else "lp",
+        notices=list(notices),
+    )
+    return Evaluation(*tables, revenue, error, bound, notices=notices, summary=summary, _inputs=network.files)
+
+
+def _tables(
+    network: Network, settings: Sequence[MethodOptions], outcomes: Sequence[Outcome], bound: float
+) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+    methods, classes, legs = [], [], []
+    for each, outcome in zip(settings, outcomes, strict=True):
+        name: dict[str, Any] = {"method": each.method, "adjust": each.adjust}
+        runs, change = len(outcome.revenue), outcome.revenue - outcomes[0].revenue
+        carried, bookings = network.capacity - outcome.seats_unsold / runs, outcome.class_bookings / runs
+        totals = {"revenue": [outcome.revenue.mean()], "revenue_se": _standard_error(outcome.revenue)}
+        totals |= {"load_factor": _percent(carried.sum(), network.capacity.sum()), "bookings": bookings.sum()}
+        totals |= {"upper_bound": bound, "gap": _percent(bound - outcome.revenue.mean(), bound)}
+        methods.append(
+            pl.DataFrame(
+                name | totals | {"difference": change.mean(), "difference_se": _standard_error(change)}
+            )
+        )
+        mix = {
+            "bookings": bookings,
+            "share": _percent(bookings, bookings.sum()),
+            "revenue": outcome.class_revenue / runs,
+        }
+        classes.append(pl.DataFrame(name | {"class": network.classes} | mix))
+        loads = {"bookings": network.seats_left - outcome.seats_unsold / runs}
+        legs.append(
+            pl.DataFrame(
+                name | {"leg": network.legs} | loads | {"load_factor": _percent(carried, network.capacity)}
+            )
+        )
+    return pl.concat(methods), pl.concat(classes), pl.concat(legs)
+
+
+def _standard_error(sample: Floats) -> float:
+    return float(sample.std(ddof=1) / np.sqrt(len(sample)))
+
+
+def _percent(part: Any, total: Any) -> pl.Series:
+    """Empty where the total is nothing."""
+    return pl.Series(np.atleast_1d(100 * part / np.where(total > 0, total, np.nan)), nan_to_null=True)

@@ -1,0 +1,131 @@
+"""Forecasting as one call: a booking history in, a `products` table out."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.forecasting.history import Block, History, filled
+from fareadj_jax.forecasting.pickup import hybrid_forecast, standard_forecast
+from fareadj_jax.io.output.results import Results
+from fareadj_jax.io.output.writer import summary_of
+from fareadj_jax.io.parsing.dialect import Dialect
+from fareadj_jax.io.tables.frat5 import Curve, read_frat5
+from fareadj_jax.io.tables.history import read_history
+from fareadj_jax.io.tables.sources import Source, is_source
+from fareadj_jax.runtime.threads import for_each
+
+METHODS = ("standard", "hybrid")
+UNAFFORDABLE = 1e30  # the fare of padding, which then takes no share of Q
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast(Results):
+    """What `forecast` returns.
+
+    Attributes:
+        products: each class's demand and its sd in each frame, ready for `read_network`.
+    """
+
+    _TABLES: ClassVar = ("products",)
+
+    products: pl.DataFrame
+
+
+def forecast(
+    history: Source,
+    *,
+    method: str | None = None,
+    frat5: Curve | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+) -> Forecast:
+    """Run `standard_forecast` or `hybrid_forecast` on every path of a history, on the host in float64.
+
+    Args:
+        history: a table file, or a polars or pandas data frame, with the columns path, departure,
+            days_prior, class, fare, open and bookings.
+        method: "standard" or "hybrid". The default is hybrid when `frat5` is given.
+        frat5: one number, one for each frame from the earliest, or a table with the column frat5 and
+            either or both of path and days_prior.
+        encoding, decimal: as for `read_network`.
+        dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
+
+    Raises:
+        InputError: with the file, row, column and remedy of each problem.
+    """
+    method = method or METHODS[frat5 is not None]
+    if method not in METHODS:
+        raise InputError(Problem(f"method is {method!r}", f"Choose {' or '.join(METHODS)}"))
+    if method == "hybrid" and frat5 is None:
+        raise InputError(
+            Problem("a hybrid forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
+        )
+    seconds, curve, dialect = Stopwatch(), None, Dialect(encoding, decimal, dates)
+    with seconds.timing("read"):
+        named = read_history(history, dialect=dialect, buy_down=method == "hybrid")
+        notices = list(named.notices)
+        if frat5 is not None and method == "hybrid":
+            curve, more = read_frat5(frat5, named, dialect)
+            notices += more
+        elif frat5 is not None:
+            notices.append("The frat5 option does nothing for the standard method.")
+    with seconds.timing("forecast"):
+        *demands, sd, never_whole = _forecast_blocks(named.history, curve)
+    if curve is None:
+        products = named.products().with_columns(demand=demands[0], structure=pl.lit("differentiated"), sd=sd)
+    else:
+        products = named.products().with_columns(product_demand=demands[0], price_demand=demands[1], sd=sd)
+    if never_whole.any():
+        paths = named.paths_among(named.history.path[never_whole > 0])
+        notices.append(
+            f"Some classes were never open for a whole frame on {paths}, so they cannot be unconstrained. "
+            "They get their bookings per frame open."
+        )
+    table_file = (Path(frat5).resolve(),) if isinstance(frat5, str | os.PathLike) else ()
+    given = None if curve is None or is_source(frat5) else np.asarray(frat5, float).tolist()
+    files = (*named.files, *table_file)
+    summary = summary_of(
+        "forecast",
+        settings={"sources": [str(path) for path in files], "method": method, "frat5": given},
+        device="cpu",
+        seconds=dict(seconds),
+        paths=len(named.paths),
+        frames=len(named.history.days_prior),
+        rows=named.rows,
+        bookings=float((named.history.bookings / named.history.departures[named.history.path]).sum()),
+        demand=float(np.sum(demands)),
+        notices=notices,
+    )
+    return Forecast(products, notices=tuple(notices), summary=summary, _inputs=files)
+
+
+def _forecast_blocks(history: History, frat5: Floats | None) -> Floats:
+    """For each product: its one or two demands, its sd, and 1 if it was booked but always censored."""
+    columns = np.zeros((3 if frat5 is None else 4, len(history.path)))
+
+    def run(block: Block) -> None:
+        bookings, share, past_fare = (
+            np.moveaxis(filled(block, part), -1, 1).astype(float)
+            for part in (block.bookings, block.open_share, block.fare)
+        )
+        if frat5 is None:
+            parts = [*standard_forecast(bookings, share)]
+        else:
+            fare = filled(block, history.over_block(block, history.fare, UNAFFORDABLE))
+            curve = history.over_block(block, frat5, 0).max(2)
+            curve = filled(block, np.where(curve > 0, curve, 2))
+            parts = [*hybrid_forecast(bookings, share, fare, curve, past_fare=past_fare)]
+        real = block.product >= 0
+        censored = (share.max(1) < 1) & bookings.any(1)
+        columns[:, block.product[real]] = [np.asarray(part)[: len(real)][real] for part in (*parts, censored)]
+
+    for_each("Forecasting", run, history.blocks)
+    return columns

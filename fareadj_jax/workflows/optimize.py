@@ -1,0 +1,201 @@
+"""The main job as one call: a network in, tables of controls out."""
+
+from contextvars import Context
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.limits import MAX_ENUMERATED_CLASSES
+from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.frontier.transformed import Transformed
+from fareadj_jax.io.output.results import Results
+from fareadj_jax.io.output.writer import summary_of
+from fareadj_jax.io.parsing.table import listed
+from fareadj_jax.network.network import Network
+from fareadj_jax.optimizers.dp.engine import solve_legs
+from fareadj_jax.optimizers.dp.gains import Gains
+from fareadj_jax.optimizers.methods import DEFAULT_BUCKETS, DYNAMIC, MethodOptions, solve
+from fareadj_jax.runtime.devices import Hardware
+from fareadj_jax.runtime.hosts import team
+from fareadj_jax.workflows import optimize_tables
+
+
+@dataclass(frozen=True, repr=False)
+class Controls(Results):
+    """What `optimize` returns. The tables have the columns of the files of the same names.
+
+    Attributes:
+        booking_limits: for emsrb and davn only.
+        bid_prices: for dp and lagrangian only.
+        allocation: for lp only.
+        frontier: only when a path has logit or offers demand.
+        expected_revenue: exact for legs on their own under dp and lagrangian, an estimate for dp on a
+            network, and the LP's own value for lp. Without adjustment it is what the optimiser believes,
+            not what it would earn. `evaluate` measures it for any method.
+        upper_bound: no policy earns more than this on average.
+    """
+
+    _TABLES: ClassVar = (
+        "adjusted_fares",
+        "availability",
+        "leg_results",
+        "booking_limits",
+        "bid_prices",
+        "frontier",
+        "allocation",
+    )
+
+    adjusted_fares: pl.DataFrame
+    availability: pl.DataFrame
+    leg_results: pl.DataFrame
+    booking_limits: pl.DataFrame | None
+    bid_prices: pl.DataFrame | None
+    frontier: pl.DataFrame | None
+    expected_revenue: float | None
+    upper_bound: float | None
+    _network: Network
+    _settings: MethodOptions
+    _gains: Gains | None
+    allocation: pl.DataFrame | None = None
+
+
+def optimize(
+    network: Network,
+    *,
+    method: str = "dp",
+    adjust: bool = True,
+    steps: int | None = None,
+    all_frames: bool = False,
+    buckets: int | None = None,
+    device: str | None = None,
+    precision: str = "float32",
+) -> Controls:
+    """Turn a network's fares and demand into seat controls. This runs on the host, not under `jit`.
+
+    Args:
+        network: from `read_network`.
+        method: "dp" (exact on a lone leg, and decomposition on a network), "lagrangian" (slower, with
+            a tighter upper bound on a network), "emsrb", "lp" or "davn".
+        adjust: false gives the same demands their face fares.
+        steps: the paper's recursion with this many periods a frame. The default is Poisson arrivals.
+        all_frames: keep bid prices or booking limits for every frame, not only the current one.
+        buckets: the most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
+        device: "cpu", "gpu" or "tpu", for the dynamic programs. The default is JAX's.
+        precision: "float32" or "float64", for the dynamic programs. All else is float64.
+    """
+    check_network(network)
+    steps = network.steps if steps is None and method in DYNAMIC else steps
+    settings = MethodOptions(method, adjust, steps, all_frames, buckets, Hardware(device, precision))
+    seconds, device_name = Stopwatch(), settings.hardware.name(None if method in DYNAMIC else 0)
+    solution = solve(network, settings, seconds)
+    with seconds.timing("controls"):
+        has_sets = len(network.logit.cell) or len(network.offers.cell)
+        tables = (
+            optimize_tables.adjusted_fares(network, solution.transformed.classes, adjust=adjust),
+            optimize_tables.availability(network, solution),
+            optimize_tables.leg_results(network, solution),
+            optimize_tables.booking_limits(network, solution.buckets) if solution.buckets else None,
+            optimize_tables.bid_prices(network, solution.bids) if solution.bids else None,
+            optimize_tables.frontier(network, solution.transformed.corners) if has_sets else None,
+        )
+        allocation = optimize_tables.allocation(network, solution) if method == "lp" else None
+    notices = (
+        *network.notices,
+        *_unused_options(settings),
+        *([] if method in DEFAULT_BUCKETS else unused_sd(network, f"by {method}")),
+        *approximations(network, solution.transformed),
+        *solution.notices,
+    )
+    summary = summary_of(
+        "optimize",
+        settings=settings_record(network, settings),
+        device=device_name,
+        processes=team.get().size,
+        seconds=dict(seconds),
+        legs=len(network.legs),
+        paths=len(network.paths),
+        frames=len(network.days_prior),
+        expected_revenue=solution.expected_revenue,
+        upper_bound=solution.upper_bound,
+        nesting_loss=float(solution.transformed.nesting_loss.sum()),
+        notices=list(notices),
+    )
+    return Controls(
+        *tables,
+        solution.expected_revenue,
+        solution.upper_bound,
+        network,
+        settings,
+        solution.gains,
+        allocation,
+        notices=notices,
+        summary=summary,
+        _inputs=network.files,
+    )
+
+
+def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | None:
+    """These legs' `bid_prices` in every frame, whether or not the run kept them."""
+    network, settings = controls._network, controls._settings
+    if controls._gains is None:
+        return None
+    seats = network.seats_left * np.isin(network.legs, legs)
+    job = partial(solve_legs, controls._gains, seats, settings.steps, settings.hardware, all_frames=True)
+    # In a fresh context this process is alone, and waits for no other host.
+    return optimize_tables.bid_prices(network, Context().run(job))
+
+
+def check_network(network: object) -> None:
+    if not isinstance(network, Network):
+        fault = f"network has the type {type(network).__name__}"
+        raise InputError(Problem(fault, "Pass what read_network returns"))
+
+
+def settings_record(network: Network, settings: MethodOptions) -> dict[str, Any]:
+    return {
+        "sources": [str(path) for path in network.files],
+        "structure": network.structure,
+        "method": settings.method,
+        "adjust": bool(settings.adjust),
+        "steps": settings.steps and int(settings.steps),
+        "all_frames": bool(settings.all_frames),
+        "buckets": int(settings.buckets or 0) or DEFAULT_BUCKETS.get(settings.method),
+        "precision": settings.hardware.precision,
+    }
+
+
+def _unused_options(settings: MethodOptions) -> list[str]:
+    unused = {
+        "steps": settings.steps and settings.method not in DYNAMIC,
+        "all_frames": settings.all_frames and settings.method == "lp",
+        "buckets": settings.buckets and settings.method not in DEFAULT_BUCKETS,
+    }
+    return [f"The {name} option does nothing for {settings.method}." for name, idle in unused.items() if idle]
+
+
+def unused_sd(network: Network, where: str) -> list[str]:
+    """A notice, if some `sd` differs from that of Poisson demand."""
+    products = network.products
+    if np.allclose(products.variance, products.product_demand + products.price_demand, rtol=1e-9, atol=0):
+        return []
+    return [f"The sd column is not used {where}. Only the methods emsrb and davn use it, to set protections."]
+
+
+def approximations(network: Network, transformed: Transformed) -> list[str]:
+    products, notices = network.products, []
+    if (loss := transformed.nesting_loss).any():
+        paths = np.unique(products.path[products.cell_start[np.flatnonzero(loss)]])
+        notices.append(
+            f"The frontier is not nested on {listed([network.paths[path] for path in paths])}. Class-level "
+            f"controls use a nested approximation, which gives up at most {loss.sum():,.2f} of revenue."
+        )
+    if transformed.greedy_cells:
+        notices.append(
+            f"{transformed.greedy_cells:,} frontiers have over {MAX_ENUMERATED_CLASSES} classes to combine, "
+            "so they are built greedily and may lie below the exact ones, as may the upper bound."
+        )
+    return notices

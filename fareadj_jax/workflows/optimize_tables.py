@@ -1,0 +1,160 @@
+"""A solution's arrays as the tables that users read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Ints
+from fareadj_jax.frontier.transformed import Classes, Corners
+from fareadj_jax.network.network import Network
+from fareadj_jax.optimizers.buckets import Buckets
+from fareadj_jax.optimizers.dp.engine import BidPrices
+from fareadj_jax.optimizers.lp.simplex import accepted_demand
+from fareadj_jax.optimizers.methods import Solution, seats_available
+
+
+def named(names: Sequence[str], index: Ints) -> pl.Series:
+    return pl.Series(names, dtype=pl.String).gather(index)
+
+
+def days(network: Network, frame: Ints) -> np.ndarray:
+    """Whole days stay whole, so that results join to the input."""
+    days_prior = network.days_prior
+    return (days_prior.astype(np.int64) if (days_prior % 1 == 0).all() else days_prior)[frame]
+
+
+def _rows(network: Network) -> pl.DataFrame:
+    products = network.products
+    return pl.DataFrame(
+        {
+            "path": named(network.paths, products.path),
+            "class": named(network.classes, products.fare_class),
+            "days_prior": days(network, products.frame),
+        }
+    )
+
+
+def adjusted_fares(network: Network, classes: Classes, *, adjust: bool) -> pl.DataFrame:
+    fare = network.products.fare
+    adjusted = pl.Series(classes.value if adjust else fare)
+    adjusted = pl.select(pl.when(pl.Series(classes.value).is_finite()).then(adjusted)).to_series()
+    return _rows(network).with_columns(
+        fare=fare,
+        adjusted_fare=adjusted,
+        adjusted_demand=classes.demand,
+        efficient=classes.efficient,
+        fare_modifier=pl.Series(fare) - adjusted,
+    )
+
+
+def availability(network: Network, solution: Solution) -> pl.DataFrame:
+    """Every class of every path, with 0 seats for one that goes on sale later."""
+    products = network.products
+    now = np.flatnonzero(products.frame == 0)
+    rows, seats = now, seats_available(network, solution, now)
+    # Only a row that differs from the same place in the current frame can bring a new class.
+    cell_first = np.repeat(products.cell_start[:-1], np.diff(products.cell_start))
+    twin = network.path_start[products.path] + (np.arange(len(cell_first)) - cell_first)
+    later = np.flatnonzero((products.frame[twin] > 0) | (products.fare_class[twin] != products.fare_class))
+    if len(later):
+        rows = np.append(now, later)
+        key = products.path[rows].astype(np.int64) * len(network.classes) + products.fare_class[rows]
+        first = np.unique(key, return_index=True)[1]
+        first = first[np.argsort(rows[first])]
+        rows, seats = rows[first], np.append(seats, np.zeros(len(later), int))[first]
+    return pl.DataFrame(
+        {
+            "path": named(network.paths, products.path[rows]),
+            "class": named(network.classes, products.fare_class[rows]),
+            "seats": seats.astype(np.int64),
+        }
+    )
+
+
+def leg_results(network: Network, solution: Solution) -> pl.DataFrame:
+    return pl.DataFrame(
+        {
+            "leg": network.legs,
+            "seats_left": network.seats_left,
+            "bid_price": solution.bid_price + 0.0,
+            "displacement_cost": solution.lp.displacement_cost + 0.0,
+        }
+    )
+
+
+def booking_limits(network: Network, buckets: Buckets) -> pl.DataFrame:
+    pooled, frames = buckets.pooled, len(buckets.protection)
+    leg, frame, rank = _by_leg_and_frame(pooled.start, frames)
+    place = (frame, pooled.start[leg] + rank)
+    return pl.DataFrame(
+        {
+            "leg": named(network.legs, leg),
+            "bucket": rank + 1,
+            "value": pooled.value[place],
+            "demand": pooled.demand[place],
+            "protection": buckets.protection[place],
+            "booking_limit": buckets.booking_limit[place],
+            "days_prior": days(network, frame),
+        }
+    )
+
+
+def _by_leg_and_frame(start: Ints, frames: int) -> tuple[Ints, Ints, Ints]:
+    """A row for each of a leg's items in each frame: its leg, its frame and its place among those items."""
+    counts = np.repeat(np.diff(start), frames)
+    leg, frame = np.divmod(ragged.owners(ragged.starts(counts)), frames)
+    return leg, frame, ragged.spans(np.zeros(len(counts), int), counts)
+
+
+def allocation(network: Network, solution: Solution) -> pl.DataFrame:
+    """The LP's sales in each path and frame go to its classes by falling adjusted fare."""
+    products, classes, increments = (
+        network.products,
+        solution.transformed.classes,
+        solution.transformed.increments,
+    )
+    seats = accepted_demand(network, increments, solution.lp)
+    if len(seats) > len(products.fare):  # some cells sell offer sets that are not nested
+        sold = ragged.reduce_groups(np.add, seats, increments.cell_start)
+        order = ragged.order_within(products.cell_start, -classes.value, stable=True)
+        demand, cell = (classes.demand * (classes.value > 0))[order], ragged.owners(products.cell_start)
+        ahead = np.cumsum(demand) - demand
+        seats = np.empty(len(order))
+        seats[order] = np.clip(sold[cell] - (ahead - ahead[products.cell_start[cell]]), 0, demand)
+    return _rows(network).with_columns(seats=seats)
+
+
+def bid_prices(network: Network, bids: BidPrices) -> pl.DataFrame:
+    leg, frame, seat = _by_leg_and_frame(bids.start, len(bids.price))
+    return pl.DataFrame(
+        {
+            "leg": named(network.legs, leg),
+            "days_prior": days(network, frame),
+            "seats_left": seat + 1,
+            "bid_price": bids.price[frame, bids.start[leg] + seat],
+        }
+    )
+
+
+def frontier(network: Network, corners: Corners) -> pl.DataFrame:
+    products = network.products
+    first = products.cell_start[corners.cell]
+    width = int(corners.open_bits.max(initial=1)).bit_length()
+    members = [
+        pl.when(pl.Series((corners.open_bits >> np.uint64(k)) & np.uint64(1) > 0)).then(
+            named(network.classes, products.fare_class.take(first + k, mode="clip"))
+        )
+        for k in range(width)
+    ]
+    return pl.DataFrame(
+        {
+            "path": named(network.paths, products.path[first]),
+            "days_prior": days(network, products.frame[first]),
+            "open": pl.select(pl.concat_str(members, separator="|", ignore_nulls=True)).to_series(),
+            "demand": corners.demand,
+            "revenue": corners.revenue,
+            "marginal_revenue": corners.value,
+        }
+    )

@@ -1,0 +1,198 @@
+"""What revenue and bid prices do when the input is wrong: a network in, tables of derivatives out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtr
+
+from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.base.checks import whole
+from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.limits import MAX_RUNS
+from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.derivatives.chain import Chain
+from fareadj_jax.derivatives.spread import Spread, spread_of
+from fareadj_jax.derivatives.tangents import Directions
+from fareadj_jax.io.output.results import Results
+from fareadj_jax.io.output.writer import summary_of
+from fareadj_jax.network.network import Network
+from fareadj_jax.optimizers.lp.simplex import blocked_paths
+from fareadj_jax.optimizers.methods import MethodOptions, seats_available, solve
+from fareadj_jax.runtime.devices import Hardware
+from fareadj_jax.simulation.known_demand.misjudged import misjudged_revenue
+from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
+from fareadj_jax.workflows.optimize_tables import named
+
+BETA_SCALES = (0.5, 0.75, 1.5, 2.0)
+INPUTS = ("per_beta", "per_demand", "per_fare")
+ERRORS = 1.959964  # standard errors on each side of a 95% interval
+# By default, each set of controls is simulated on about this many seats in all.
+SEATS_SIMULATED, FEWEST_RUNS, MOST_RUNS = 4_000_000, 8, 2048
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity(Results):
+    """What `sensitivity` returns. The tables have the columns of the files of the same names.
+
+    A derivative is by the logarithm of an input, so a rise of 1% changes the result by a hundredth of it.
+
+    Attributes:
+        leg_sensitivity: of each leg's bid price, when an input changes on the whole network.
+        path_sensitivity: of the network's expected revenue, when an input changes on one path.
+        classes_in_doubt: those that beta's errors could open or close. None without `beta_se`.
+        wrong_beta: what controls earn when they are built on a multiple of the true beta, or not adjusted.
+        expected_revenue: exact for legs on their own, and an estimate on a network.
+    """
+
+    _TABLES: ClassVar = ("leg_sensitivity", "path_sensitivity", "classes_in_doubt", "wrong_beta")
+
+    leg_sensitivity: pl.DataFrame
+    path_sensitivity: pl.DataFrame
+    classes_in_doubt: pl.DataFrame | None
+    wrong_beta: pl.DataFrame | None
+    expected_revenue: float
+
+
+def sensitivity(
+    network: Network,
+    *,
+    beta_scales: Sequence[float] = BETA_SCALES,
+    runs: int | None = None,
+    seed: int = 0,
+    steps: int | None = None,
+    device: str | None = None,
+    precision: str = "float32",
+) -> Sensitivity:
+    """Differentiate the dp method by beta, demand and fares, and measure the cost of a wrong beta.
+
+    Args:
+        network: from `read_network`.
+        beta_scales: the multiples of beta to build controls on. Demand at `base_fare` stays as it is.
+        runs: booking horizons to simulate for `wrong_beta`, on legs that connect; others are exact. The
+            default falls from 2,048 to 8 as the network grows. 0 leaves that table out.
+        seed: fixes the passengers of those runs.
+        steps, device, precision: as for `optimize`.
+    """
+    check_network(network)
+    settings = MethodOptions(
+        steps=network.steps if steps is None else steps, hardware=Hardware(device, precision)
+    )
+    scales, seed = _checked_scales(beta_scales), whole("seed", seed, 0, 2**63 - 1)
+    if runs is None:
+        affordable = np.clip(SEATS_SIMULATED // max(network.seats_left.sum(), 1), FEWEST_RUNS, MOST_RUNS)
+        runs = 1 << int(affordable).bit_length() - 1
+    runs = runs and whole("runs", runs, 2, MAX_RUNS)
+    seconds, device_name = Stopwatch(), str(settings.hardware)
+    tables, revenue, price_demand, doubts = _derivatives(network, settings, seconds)
+    has_beta = bool((network.sellup.demand > 0).any())
+    with seconds.timing("wrong_beta"):
+        wrong = _wrong_beta(network, price_demand, scales * has_beta, settings, runs, seed) if runs else None
+    no_beta = "No path has a sellup table, so there is no beta: per_beta is 0, and no wrong one is tried."
+    notices = (*network.notices, *unused_sd(network, "by dp"), *doubts, *[no_beta] * (not has_beta))
+    record = settings_record(network, settings) | {"beta_scales": scales, "runs": runs, "seed": seed}
+    summary = summary_of(
+        "sensitivity",
+        settings={name: value for name, value in record.items() if name not in ("all_frames", "buckets")},
+        device=device_name,
+        seconds=dict(seconds),
+        legs=len(network.legs),
+        paths=len(network.paths),
+        expected_revenue=revenue,
+        **{name: float(tables[1][name].sum()) for name in INPUTS},
+        notices=list(notices),
+    )
+    return Sensitivity(*tables, wrong, revenue, notices=notices, summary=summary, _inputs=network.files)
+
+
+def most_sensitive(table: pl.DataFrame, count: int) -> pl.DataFrame:
+    """The rows that beta moves most, and then those that demand does."""
+    return table.sort(
+        pl.col("per_beta").abs(), pl.col("per_demand").abs(), descending=True, maintain_order=True
+    ).head(count)
+
+
+def _checked_scales(scales: Sequence[float]) -> list[float]:
+    try:
+        numbers = np.atleast_1d(np.array(scales, float))
+    except (TypeError, ValueError):
+        numbers = np.full(1, np.nan)
+    if not ((numbers >= 0.01) & (numbers <= 100)).all():
+        raise InputError(Problem(f"beta_scales is {scales!r}", "Give numbers from 0.01 to 100"))
+    return sorted(set(numbers.ravel().tolist()))
+
+
+def _derivatives(
+    network: Network, settings: MethodOptions, seconds: Stopwatch
+) -> tuple[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame | None], float, Floats, list[str]]:
+    """The first three tables, the revenue, the price demand and notices. The large arrays end here."""
+    solution = solve(network, settings, seconds)
+    transformed, exact_bid, lp = solution.transformed, solution.bid_price, solution.lp
+    now = np.flatnonzero(network.products.frame == 0)
+    is_open, bid_met = seats_available(network, solution, now) > 0, solution.bids_met
+    del solution
+    with seconds.timing("derivatives"):
+        directions = Directions(network, transformed)
+        chain = Chain(network, directions.increments, lp, settings)
+        responses = {name: chain.respond(getattr(directions, name)()) for name in INPUTS}
+        bid = chain.bids.result
+        legs = {"leg": network.legs, "bid_price": bid}
+        legs |= {name: chain.bid_change(response) + 0.0 for name, response in responses.items()}
+        legs["exact_lp_bid_price"] = exact_bid
+        paths = {"path": network.paths} | {name: each.revenue + 0.0 for name, each in responses.items()}
+    doubtful = None
+    if (network.sellup.beta_se * network.sellup.demand).any():
+        with seconds.timing("intervals"):
+            tangent = directions.per_beta_error()
+            spread = spread_of(chain, chain.respond(tangent))
+            error = np.sqrt(np.maximum(spread.leg_variance, 0))
+            legs["bid_price_se"] = error
+            legs |= {
+                "bid_price_low": np.maximum(bid - ERRORS * error, 0),
+                "bid_price_high": bid + ERRORS * error,
+            }
+            own = (transformed.classes.value[now], directions.of_rows(tangent.value, now))
+            doubtful = _in_doubt(network, *own, is_open, bid_met.next_seat if bid_met else exact_bid, spread)
+    notices = approximations(network, transformed)
+    if not chain.costs.converged:
+        notices.append("The smoothed LP did not converge, so derivatives on connecting legs are rough.")
+    tables = (pl.DataFrame(legs), pl.DataFrame(paths), doubtful)
+    return tables, chain.revenue.total, transformed.classes.price_demand, notices
+
+
+def _in_doubt(
+    network: Network, value: Floats, moved: Floats, is_open: Flags, bid: Floats, spread: Spread
+) -> pl.DataFrame:
+    """The current frame's classes whose margin over the bid prices has zero inside its interval."""
+    products = network.products
+    now = np.flatnonzero(products.frame == 0)
+    path = products.path[now]
+    price = network.over_legs(bid).sum(1)[path]
+    error = np.sqrt(np.maximum(moved**2 - 2 * moved * spread.own[path] + spread.path_variance[path], 0))
+    kept = np.flatnonzero((abs(value - price) < ERRORS * error) & (blocked_paths(network) == 0)[path])
+    columns = {
+        "path": named(network.paths, path[kept]),
+        "class": named(network.classes, products.fare_class[now[kept]]),
+        "fare": products.fare[now[kept]],
+        "adjusted_fare": value[kept],
+        "bid_price": price[kept],
+        "margin_se": error[kept],
+        "open": is_open[kept],
+        "chance_open": ndtr((value - price)[kept] / error[kept]),
+    }
+    return pl.DataFrame(columns)
+
+
+def _wrong_beta(
+    network: Network, price_demand: Floats, scales: list[float], settings: MethodOptions, runs: int, seed: int
+) -> pl.DataFrame:
+    beliefs = [*((scale, True) for scale in sorted({1.0, *scales})), (1.0, False)]
+    revenue = misjudged_revenue(network, price_demand, beliefs, settings, runs, seed)
+    best = revenue[beliefs.index((1.0, True))]
+    table = pl.DataFrame(beliefs, ["beta_scale", "adjust"], orient="row")
+    for name, sample in (("revenue", revenue), ("loss", best - revenue)):
+        error = (sample - sample[:, :1]).std(1, ddof=1) / np.sqrt(runs)
+        table = table.with_columns(**{name: sample.mean(1), f"{name}_se": error})
+    return table.with_columns(loss_percent=100 * pl.col("loss") / (best.mean() or None))
