@@ -67,7 +67,7 @@ def test_a_new_run_replaces_the_last_and_leaves_other_files(command, tmp_path):
     command("optimize", PAPER, "--out", tmp_path)
     before = pl.read_csv(tmp_path / "leg_results.csv")["displacement_cost"].to_frame()
     command("optimize", PAPER, "--out", tmp_path, "--method", "lp", "--format", "parquet")
-    tables = {f"{name}.parquet" for name in ("adjusted_fares", "availability", "leg_results")}
+    tables = {f"{name}.parquet" for name in ("adjusted_fares", "availability", "leg_results", "allocation")}
     assert set(contents(tmp_path)) == {"mine.csv", "summary.json", *tables}
     assert_frame_equal(
         pl.read_parquet(tmp_path / "leg_results.parquet", columns=["displacement_cost"]), before

@@ -143,7 +143,7 @@ def test_runs_that_are_optimised_together_get_the_controls_of_each_alone(method)
         expected = np.hstack([each.price.reshape(3, -1) for each in alone])
         np.testing.assert_allclose(together.price.reshape(3, -1), expected, atol=1e-3)
     else:
-        np.testing.assert_array_equal(together.limit, np.concatenate([each.limit for each in alone]))
+        np.testing.assert_array_equal(together.withheld, np.concatenate([each.withheld for each in alone]))
         np.testing.assert_array_equal(together.bucket, np.concatenate([each.bucket for each in alone]))
 
 
