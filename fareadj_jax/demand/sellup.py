@@ -1,7 +1,5 @@
 """Exponential sell-up, given by beta or by FRAT5."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -10,6 +8,7 @@ from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.base.ordering import classes_first, classes_last, descending
+from fareadj_jax.demand.willingness import beta_of, log_share_willing, share_willing
 
 
 def frat5_to_beta(frat5: Numbers, base_fare: Numbers) -> Array:
@@ -18,10 +17,10 @@ def frat5_to_beta(frat5: Numbers, base_fare: Numbers) -> Array:
     `beta = ln 2 / (base_fare * (frat5 - 1))`, per unit of currency. The arguments broadcast.
     """
     frat5, base_fare = jnp.broadcast_arrays(checked("frat5", frat5), checked("base_fare", base_fare))
-    halving = base_fare * (frat5 - 1)
-    if not is_traced(halving) and not (halving > 0).all():
+    is_defined = (frat5 > 1) & (base_fare > 0)
+    if not is_traced(is_defined) and not is_defined.all():
         raise InputError(Problem("sell-up is undefined", "Pass a frat5 above 1 and a base_fare above 0"))
-    return math.log(2) / halving
+    return beta_of(frat5, base_fare)
 
 
 def sellup_demand(
@@ -61,7 +60,7 @@ def ladder_sellup(
     fare: Float[Array, "classes *batch"], demand: Array, beta: Array, base_fare: Array
 ) -> Float[Array, "classes *batch"]:
     """`sellup_demand` on falling fares in the first axis."""
-    willing = demand[None] * jnp.exp(-beta[None] * (fare - base_fare[None]))
+    willing = demand[None] * share_willing(beta[None], fare - base_fare[None])
     # expm1 keeps the difference between close fares accurate.
-    new_share = -jnp.expm1(-beta[None] * (fare[:-1] - fare[1:]))
+    new_share = -jnp.expm1(log_share_willing(beta[None], fare[:-1] - fare[1:]))
     return jnp.concatenate([willing[:1], willing[1:] * new_share])

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.demand.willingness import share_willing_by_frat5
 from fareadj_jax.examples.hub import CLASSES, DAYS_PRIOR
 
 DEPARTURES = 26
@@ -59,6 +60,6 @@ def _sales(tables: dict[str, pl.DataFrame], paths: int) -> np.ndarray:
         for name in ("fare", "product_demand", "price_demand", "demand", "frat5", "arrivals", "weight")
     )
     offered = np.tri(len(CLASSES))
-    willing = price.cumsum(3) + demand * 0.5 ** ((fare / fare[..., -1:] - 1) / (frat5 - 1))
+    willing = price.cumsum(3) + demand * share_willing_by_frat5(frat5, fare / fare[..., -1:])
     chosen = arrivals * weight / (1 + (weight * offered).sum(3, keepdims=True))
     return np.asarray((product + chosen) * offered + willing * np.eye(len(CLASSES)))

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.demand.willingness import share_willing_by_frat5
 
 CLASSES = np.array(list("YBMHQVKLTX"))
 FARE_RATIOS = np.array([4.0, 3.3, 2.7, 2.25, 1.9, 1.62, 1.4, 1.24, 1.11, 1.0])
@@ -81,7 +82,7 @@ def _demand_tables(
     arrivals = requests[:, None] * curve / curve.sum()
     # Late bookers pay more.
     frat5 = np.round(1 + (0.25 + 1.5 * lateness**2) * random.uniform(0.8, 1.25, (len(paths), 1)), 3)
-    willing = 0.5 ** ((fare / fare[:, -1:] - 1)[:, None] / (frat5 - 1)[..., None])
+    willing = share_willing_by_frat5(frat5[..., None], (fare / fare[:, -1:])[:, None])
     demand = np.diff(willing, axis=2, prepend=0) * arrivals[..., None]
     product_share = np.select([kind == "differentiated", kind == "hybrid"], [1.0, 0.4], 0.0)
     price_share = np.where(np.isin(kind, ("sellup", "logit")), 0.0, 1 - product_share)

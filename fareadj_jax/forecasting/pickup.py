@@ -15,6 +15,7 @@ from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.base.numerics import ratio, root, rounding
+from fareadj_jax.demand.willingness import beta_of, log_share_willing, share_willing
 from fareadj_jax.forecasting.exposure import lowest_share
 
 NEWTON_STEPS = 12
@@ -103,14 +104,14 @@ def _standard(bookings: Array, share: Array) -> StandardDemand:
 def _hybrid(bookings: Array, share: Array, past_fare: Array, fare: Array, frat5: Array) -> HybridDemand:
     positive = jnp.where(fare > 0, fare, jnp.inf).min(-1, keepdims=True)
     base = jnp.where(jnp.isfinite(positive), positive, 1)
-    beta = math.log(2) / (base * (frat5 - 1))
+    beta = beta_of(frat5, base)
     by_price = bookings * ratio(lowest_share(share, past_fare, -1), share)
-    rarity = beta[..., None, :, :] * (past_fare - base[..., None, :, :])
+    rarity = -log_share_willing(beta[..., None, :, :], past_fare - base[..., None, :, :])
     equivalents = by_price * jnp.exp(jnp.minimum(rarity, math.log(MOST_Q_EQUIVALENTS)))
     q = _standard(equivalents.sum(-1, keepdims=True), share.max(-1, keepdims=True))
     product = _standard(bookings - by_price, share)
     # Those who would pay this fare and no dearer one: the same arithmetic as the lowest open class.
-    portion = lowest_share(jnp.exp(-beta * jnp.maximum(fare - base, 0)), -fare, -1)
+    portion = lowest_share(share_willing(beta, jnp.maximum(fare - base, 0)), -fare, -1)
     return HybridDemand(product.mean, portion * q.mean, root(product.sd**2 + portion * q.sd**2))
 
 

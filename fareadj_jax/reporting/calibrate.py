@@ -6,6 +6,7 @@ import altair as alt
 import numpy as np
 import polars as pl
 
+from fareadj_jax.demand.willingness import log_share_willing
 from fareadj_jax.forecasting.exposure import lowest_share
 from fareadj_jax.io.tables.history import NamedHistory
 from fareadj_jax.reporting import marks
@@ -116,7 +117,7 @@ def _curves(fitted: Calibration, path: str) -> Any:
     )
     fare = fitted.products.filter(path=path)["fare"].to_numpy()
     grid = pl.DataFrame({"fare": np.linspace(fare.min(), fare.max(), CURVE_POINTS)})
-    willing = 100 * (-pl.col("beta") * (pl.col("fare") - pl.col("base_fare"))).exp()
+    willing = 100 * log_share_willing(pl.col("beta"), pl.col("fare") - pl.col("base_fare")).exp()
     weight = pl.col("demand") + 1e-12
     lines = frames.join(grid, how="cross").filter(pl.col("fare") >= pl.col("base_fare").max().over("stage"))
     lines = lines.group_by("stage", "fare", maintain_order=True).agg(

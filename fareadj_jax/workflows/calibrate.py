@@ -11,6 +11,7 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.demand.willingness import frat5_of, log_share_willing
 from fareadj_jax.forecasting.sellup.estimates import Estimates, calibrate_history
 from fareadj_jax.forecasting.sellup.pooling import ASSUMED_FRAT5, knot_weights
 from fareadj_jax.io.output.results import Results
@@ -122,7 +123,7 @@ def _demand_tables(
     reach = lowest_fare(seen, np.zeros(len(first))) - np.log(FURTHEST) / beta
     too_far = (history.fare < reach[cell]) & survey.booked[history.path]
     base_fare = lowest_fare(~too_far & (history.fare > 0), survey.base_fare[path])
-    lift = beta * (survey.usual_fare[path] - base_fare)
+    lift = log_share_willing(beta, base_fare - survey.usual_fare[path])
     on_sale = np.logical_or.reduceat(seen, first)
     price = np.exp(np.where(on_sale, estimates.log_price[first] + lift, 0))
     price_variance = estimates.price_variance[first] + lift * (
@@ -135,7 +136,7 @@ def _demand_tables(
         "days_prior",
         demand=price * on_sale * survey.booked[path],
         beta=beta,
-        frat5=1 + np.log(2) / (beta * base_fare),
+        frat5=frat5_of(beta, base_fare),
         base_fare=base_fare,
         beta_se=beta * np.sqrt(variance),
     )

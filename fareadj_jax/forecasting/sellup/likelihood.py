@@ -19,6 +19,7 @@ from jax import Array
 from jaxtyping import Float
 
 from fareadj_jax.base.numerics import ratio
+from fareadj_jax.demand.willingness import log_share_willing
 
 EM_STEPS = 50
 
@@ -80,7 +81,8 @@ def summarise(bookings: Array, open_share: Array, lowest: Array, fare: Array, kn
 
 def rates(parameters: Parameters, sales: Sales) -> tuple[Array, Array, Array]:
     """Product and price bookings in a whole frame, and the latter's log derivative by log beta."""
-    slope = -jnp.exp(sales.knots @ parameters.beta)[:, None, None] * sales.fare
+    beta = jnp.exp(sales.knots @ parameters.beta)
+    slope = log_share_willing(beta[:, None, None], sales.fare)
     product = sales.has_product * jnp.exp(parameters.product)[..., None]
     # The bounds matter only for fares that nobody was offered, or that nobody would pay.
     return product, jnp.exp(jnp.clip(parameters.price[:, None, None] + slope, -100, 100)), slope

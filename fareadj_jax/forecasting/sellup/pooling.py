@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from fareadj_jax.base.arrays import Floats, compiled
+from fareadj_jax.demand.willingness import beta_of
 from fareadj_jax.forecasting.minimise import minimise
 
 MOST_KNOTS = 16
 ASSUMED_FRAT5 = 2.0  # before any data
-ASSUMED_CURVE = math.log(math.log(2) / (ASSUMED_FRAT5 - 1))
+ASSUMED_CURVE = math.log(beta_of(ASSUMED_FRAT5, base_fare=1.0))
 NETWORK_LEVEL_SD = 1.5
 # The sds of a path's level, trend and wiggle and of the network's trend and wiggle, before any data.
 TYPICAL_SDS, LOG_SD_SD = np.array([0.3, 0.1, 0.05, 0.3, 0.1]), 1.5

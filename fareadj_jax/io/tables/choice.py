@@ -5,6 +5,7 @@ import polars as pl
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.demand.willingness import beta_of
 from fareadj_jax.io.parsing.cells import NO_VALUE
 from fareadj_jax.io.parsing.near_names import Hints
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
@@ -97,8 +98,7 @@ def _beta(table: Table, base_fare: Floats, findings: Findings) -> Floats:
     findings.refuse(
         table, (frat5 > 1) & (base_fare == 0), "frat5", fault, "Give a base_fare above 0, or a beta"
     )
-    halving = base_fare * (frat5 - 1)
-    implied = np.log(2) / np.where(halving > 0, halving, np.nan)
+    implied = beta_of(np.where((frat5 > 1) & (base_fare > 0), frat5, np.nan), base_fare)
     fault = "beta is {beta}, but frat5 {frat5} means a beta of {implied}"
     remedy = "Keep one, or give the base_fare at which they agree"
     findings.refuse(table, abs(beta - implied) > 0.01 * implied, "frat5", fault, remedy, implied=implied)

@@ -6,6 +6,7 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.base.limits import MAX_FRAMES, MAX_REQUESTS
+from fareadj_jax.demand.willingness import log_share_willing
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.near_names import notice_near_names
 from fareadj_jax.io.parsing.remedies import MERGE_FRAMES
@@ -161,7 +162,7 @@ def _check_requests(network: Network, catalogue: Catalogue, table: Table, findin
     products, sellup, logit, offers = network.products, network.sellup, network.logit, network.offers
     cell_path, paths = products.path[products.cell_start[:-1]], len(network.paths)
     lowest = products.ladder_start[1:] - 1
-    exponent = np.minimum(sellup.beta * (sellup.base_fare - products.fare[lowest]), 600)
+    exponent = np.minimum(log_share_willing(sellup.beta, products.fare[lowest] - sellup.base_fare), 600)
     weight = ragged.reduce_groups(np.add, logit.number, logit.start)
     set_sales = ragged.reduce_groups(np.add, offers.number, offers.start)
     by_cell = ragged.run_starts(offers.cell)

@@ -1,6 +1,5 @@
 """From settings to arrays. Scenarios share the network and the passengers, and differ in the systems."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -9,6 +8,7 @@ import numpy as np
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.limits import MAX_REQUESTS
+from fareadj_jax.demand.willingness import frat5_of
 from fareadj_jax.simulation.carriers.hubs import with_hub_network
 from fareadj_jax.simulation.carriers.passengers import room_for
 from fareadj_jax.simulation.carriers.schedule import Market, Path, find_paths
@@ -395,5 +395,5 @@ def _frat5(
     if len(lacking := np.argwhere(np.isnan(beta) & np.asarray(airline.on_sale).any(1))):
         fault = f"the table has no beta for {paths[lacking[0, 1]]} at days_prior {days[lacking[0, 0]]:g}"
         faults.add(("systems", label, "sellup"), fault, "Calibrate on a history of the same network")
-    frat5: Floats = 1 + math.log(2) / (np.nan_to_num(beta, nan=1.0) * np.asarray(airline.fare[-1]))
+    frat5: Floats = frat5_of(np.nan_to_num(beta, nan=1.0), np.asarray(airline.fare[-1]))
     return np.clip(frat5, 1.001, 1e6)
