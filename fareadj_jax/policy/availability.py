@@ -27,9 +27,19 @@ def seats_from_limits(booking_limit: Numbers, sold: Numbers = 0) -> Int[Array, "
         sold: [..., classes], bookings taken since the limits were set.
     """
     limit, sold = aligned(booking_limit=checked("booking_limit", booking_limit), sold=checked("sold", sold))
-    covers = limit[..., :, None] >= limit[..., None, :]
-    left = limit - jnp.where(covers, sold[..., None, :], 0).sum(-1)
-    return jnp.maximum(jnp.where(covers, left[..., :, None], jnp.inf).min(-2), 0).astype(jnp.int32)
+    own = limit[..., :, None]
+    sold_within = jnp.where(own >= limit[..., None, :], sold[..., None, :], 0).sum(-1, keepdims=True)
+    # Row k is what the sales within class k's limit would leave by themselves.
+    left = after_sale(limit[..., None, :], own, limit[..., None, :] >= own, sold_within)
+    return jnp.maximum(left.min(-2), 0).astype(jnp.int32)
+
+
+def after_sale(available: Array, own: Array, at_or_above: Array, sold: Array | int = 1) -> Array:
+    """Standard nesting: a sale counts against its own limit and those above, which cap the ones below.
+
+    `own` is what the class that sold had available, and `at_or_above` marks it and the classes above it.
+    """
+    return jnp.where(at_or_above, available - sold, jnp.minimum(available, own - sold))
 
 
 def seats_from_bid_prices(fare: Numbers, bid_price: Numbers, seats_left: Numbers) -> Int[Array, " classes"]:

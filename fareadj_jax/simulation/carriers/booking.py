@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from fareadj_jax.base.indexing import entry, take
-from fareadj_jax.policy.availability import covers
+from fareadj_jax.policy.availability import after_sale, covers
 from fareadj_jax.simulation.carriers.passengers import PATH_COSTS, QUEUE, Passengers
 from fareadj_jax.simulation.carriers.world import Marketplace
 
@@ -153,16 +153,9 @@ def _take_seats(
             slot = lax.dynamic_slice(slots, (k, stage), (1, 1), allow_negative_indices=False)[0, 0]
             bucket = lax.rem(slot, buckets)
             row = lax.dynamic_slice_in_dim(flat, slot - bucket, buckets, allow_negative_indices=False)
-            flat = lax.dynamic_update_slice_in_dim(
-                flat, after_sale(row, bucket), slot - bucket, 0, allow_negative_indices=False
-            )
+            row = after_sale(row, entry(row, bucket), jnp.arange(buckets) <= bucket)
+            flat = lax.dynamic_update_slice_in_dim(flat, row, slot - bucket, 0, allow_negative_indices=False)
         return k + 1, flat
 
     served, flat = lax.while_loop(stands, sell, (jnp.int32(0), available.ravel()))
     return served, flat.reshape(available.shape)
-
-
-def after_sale(available: Array, bucket: Array) -> Array:
-    """Standard nesting: a sale counts against its own limit and those above, which cap the ones below."""
-    own = entry(available, bucket) - 1
-    return jnp.where(jnp.arange(len(available)) <= bucket, available - 1, jnp.minimum(available, own))

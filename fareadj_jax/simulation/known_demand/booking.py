@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fareadj_jax.base.arrays import compiled
-from fareadj_jax.policy.availability import covers
+from fareadj_jax.policy.availability import after_sale, covers
 from fareadj_jax.simulation.known_demand.policies import CLOSED, BidTables, Limits, OfferSteps
 from fareadj_jax.simulation.known_demand.requests import (
     CELL_SHIFT,
@@ -80,9 +80,12 @@ def book(
         sold = (chosen >= 0) & is_leg
         stock = stock._replace(seats=stock.seats.at[legs].set(left - sold, mode="promise_in_bounds"))
         if isinstance(controls, Limits):
-            after = _after_sale(limit, bucket[jnp.maximum(chosen, 0)], sold)
+            booked = bucket[jnp.maximum(chosen, 0)][:, None]
+            own = jnp.take_along_axis(limit, booked, axis=1, mode="clip")
+            after = after_sale(limit, own, jnp.arange(limit.shape[1])[None] <= booked)
+            limit = jnp.where(sold[:, None], after, limit)
             stock = stock._replace(
-                limit=stock.limit.at[legs].set(after, mode="promise_in_bounds"),
+                limit=stock.limit.at[legs].set(limit, mode="promise_in_bounds"),
                 frame=stock.frame.at[legs].set(frame, mode="promise_in_bounds"),
             )
         return stock, jnp.where(chosen >= 0, place[0] + chosen, -1)
@@ -112,15 +115,6 @@ def _bid_prices(tables: BidTables, run: Array, legs: Array, left: Array, time: A
     seat = edge * tables.stride + _at(tables.leg_start, (run, legs)) + left
     before, after = _at(tables.price, seat), _at(tables.price, seat + tables.stride)
     return before + (time - edge) * (after - before)
-
-
-def _after_sale(limit: Array, bucket: Array, sold: Array) -> Array:
-    """Standard nesting: a sale counts against its bucket and those above, and none below keeps more."""
-    lowered = limit - (sold[:, None] & (jnp.arange(limit.shape[1])[None] <= bucket[:, None]))
-    own = jnp.take_along_axis(lowered, bucket[:, None], axis=1, mode="clip")
-    return jnp.where(
-        sold[:, None] & (jnp.arange(limit.shape[1])[None] > bucket[:, None]), jnp.minimum(limit, own), lowered
-    )
 
 
 def _choose(request: Any, offered: Array, place: Array, choices: Choices, widths: Widths) -> Array:
