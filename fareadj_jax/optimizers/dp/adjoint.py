@@ -18,7 +18,7 @@ from fareadj_jax.base.indexing import with_entry
 from fareadj_jax.optimizers.dp.engine import Plan
 from fareadj_jax.optimizers.dp.gain_rules import Searched, Seen, Summed
 from fareadj_jax.optimizers.dp.kernel import Packed, block_items
-from fareadj_jax.optimizers.dp.recursion import Scheme
+from fareadj_jax.optimizers.dp.recursion import Scheme, State, seat_difference
 from fareadj_jax.runtime.devices import on_devices
 from fareadj_jax.runtime.tiles import Tile, TileShape
 
@@ -83,10 +83,6 @@ def _program(shape: TileShape, scheme: Scheme, way: Way, devices: tuple[Any, ...
     return on_devices(partial(reverse_tile, shape=shape, scheme=scheme, way=way), devices)
 
 
-def _difference(slope: Array) -> Array:
-    return slope - jnp.pad(slope[:, :-1], [(0, 0), (1, 0)])
-
-
 class Round(NamedTuple):
     """One frame of one group. A stage is as in `recursion.Scheme`, with `length` for move / steps."""
 
@@ -113,18 +109,18 @@ class Round(NamedTuple):
     def forward(self, begin: Array, bid: Array, tape: Seen, offset: Array) -> tuple[Array, Seen]:
         """Run the span that starts at this stage, and record from `offset` on what each stage saw."""
 
-        def stage(index: Array, carry: tuple[Array, Array, Seen]) -> tuple[Array, Array, Seen]:
-            bid, slope, tape = carry
-            seen = self.rule.look(self.first, self.end, bid)
+        def stage(index: Array, carry: tuple[State, Seen]) -> tuple[State, Seen]:
+            state, tape = carry
+            seen = self.rule.look(self.first, self.end, state.bid)
             tape = tuple(
                 with_entry(past, offset + index - begin, new) for past, new in zip(tape, seen, strict=True)
             )
-            slope = self.rule.gain(self.first, self.end, seen, slope)
-            return bid + self.length(index) * _difference(slope), self.keep(index + 1) * slope, tape
+            state = state.with_gain(lambda _, onto: self.rule.gain(self.first, self.end, seen, onto))
+            return state.moved(self.length(index), self.keep(index + 1)), tape
 
         end = jnp.minimum(begin + SPAN, self.stages())
-        bid, _, tape = lax.fori_loop(begin, end, stage, (bid, jnp.zeros_like(bid), tape))
-        return bid, tape
+        state, tape = lax.fori_loop(begin, end, stage, (State(bid, jnp.zeros_like(bid)), tape))
+        return state.bid, tape
 
     def backward(
         self, begin: Array, tape: Seen, offset: Array, by_bid: Array, by_product: Array
@@ -134,7 +130,7 @@ class Round(NamedTuple):
         def stage(back: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             by_bid, by_slope, by_product = carry
             index = last - back
-            (moved,) = jax.linear_transpose(_difference, by_bid)(by_bid)
+            (moved,) = jax.linear_transpose(seat_difference, by_bid)(by_bid)
             by_slope = self.keep(index + 1) * by_slope + self.length(index) * moved
             seen = tuple(past[offset + index - begin] for past in tape)
             by_bid, by_product = self.rule.pull(self.first, self.end, seen, by_slope, (by_bid, by_product))
@@ -154,12 +150,8 @@ def reverse_tile(
     products = jnp.stack([jnp.where(real, part, 0) for part in (tile.value, tile.demand)])
     products = products.transpose(1, 0, 3, 2).astype(dtype)
     rule = Searched.of(products, tile.first) if way.search else Summed(products)
-    (groups, frames), zero, seat = (
-        tile.sizes,
-        jnp.zeros((shape.legs, shape.seats), dtype),
-        jnp.arange(shape.seats),
-    )
-
+    groups, frames = tile.sizes
+    zero, seat = jnp.zeros((shape.legs, shape.seats), dtype), jnp.arange(shape.seats)
     stride = 0 if way.replay else SPAN
 
     def round_at(index: Array) -> tuple[Round, Array]:

@@ -1,5 +1,6 @@
 """The single-leg dynamic program as a pure, differentiable function."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from fareadj_jax.optimizers.dp.recursion import (
     advance,
     gain_of_products,
     stage,
+    summed_gain,
 )
 from fareadj_jax.optimizers.dp.time_steps import poisson_steps
 
@@ -171,7 +173,8 @@ def _bid_prices(scheme: Scheme, seats: int, fare: Array, demand: Array, steps: A
     falling, ranked = lax.sort((-fare, demand), num_keys=1)
 
     def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
-        state = advance(state, gain_of_products(*entry[:2]), scheme, *entry[2:])
+        fare, demand, steps, most = entry
+        state = advance(state, gain_of_products(fare, demand), scheme, steps, most)
         return state, state.bid
 
     entries: tuple[Array, ...] = (-falling, ranked, steps, most)
@@ -183,14 +186,14 @@ def _bid_prices(scheme: Scheme, seats: int, fare: Array, demand: Array, steps: A
 def _bid_prices_jvp(scheme: Scheme, seats: int, primals: Any, tangents: Any) -> Any:
     """Differentiate the same recursion written as a sum over products.
 
-    Lines tie wherever a demand is zero, and the derivative of their maximum would miss that product.
+    Offer sets tie wherever a demand is zero, and the derivative of their maximum would miss that product.
     """
 
     def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
         fare, demand, steps, most = entry
 
         def gain(bid: Array, onto: Array) -> Array:
-            return onto + (demand[:, None] * jax.nn.relu(fare[:, None] - bid[None])).sum(0)
+            return onto + summed_gain(fare, demand, bid)
 
         loop = _bounded_loop(stage(gain, scheme, steps, fare.dtype), len(scheme.move) * most, CHECKPOINTS)
         state = loop(jnp.int32(0), state.entering(gain))
@@ -212,9 +215,7 @@ def _bounded_loop(body: Loop, count: Array, lengths: tuple[int, ...]) -> Loop:
     inner = body if len(lengths) == 1 else _bounded_loop(body, count, lengths[1:])
 
     def loop(block: Array, state: Any) -> Any:
-        span = 1
-        for length in lengths[1:]:
-            span *= length
+        span = math.prod(lengths[1:])
 
         def visit(state: Any, index: Array) -> tuple[Any, None]:
             if len(lengths) == 1:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.base.limits import MAX_EXACT_STATES, MAX_SEATS, MAX_STEPS
 from fareadj_jax.base.numerics import rounding
 from fareadj_jax.optimizers.dp.derivative_guards import nan_unless, once_differentiable
-from fareadj_jax.optimizers.dp.recursion import DISCRETE, POISSON, Scheme
+from fareadj_jax.optimizers.dp.recursion import DISCRETE, POISSON, Scheme, whole_step
 
 Routes: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -111,23 +112,21 @@ def _solve(
     steps: int,
     scheme: Scheme,
 ) -> Array:
-    def gain(value: Array, fares: Array, rates: Array) -> Array:
+    def gain(fares: Array, rates: Array, value: Array, onto: Array) -> Array:
         total = jnp.zeros_like(value)
         for path, route in enumerate(routes):
             before = tuple(slice(1, None) if leg in route else slice(None) for leg in range(len(shape)))
             after = tuple(slice(None, -1) if leg in route else slice(None) for leg in range(len(shape)))
             bid = value[before] - value[after]
+            # `summed_gain` as a matrix product, which over this many states is about twice as fast.
             margin = jnp.maximum(jnp.expand_dims(fares[path], range(len(shape))) - bid[..., None], 0)
             total = total.at[before].add(jnp.matmul(margin, rates[path], precision="highest"))
-        return total
+        return onto + total
 
     def frame(value: Array, products: tuple[Array, Array]) -> tuple[Array, Array]:
         def step(value: Array, _: None) -> tuple[Array, None]:
-            slope = jnp.zeros_like(value)
-            for keep, move in zip(*scheme, strict=True):
-                slope = keep * slope + gain(value, *products)
-                value += move * slope
-            return value, None
+            # The state is J itself, and the rates are already those of one step.
+            return whole_step(value, partial(gain, *products), scheme, 1.0, difference=lambda j: j), None
 
         value = lax.scan(step, value, length=steps)[0]
         return value, value

@@ -1,6 +1,6 @@
 """Two ways to compute a tile's gains and to pull derivatives back through them. Both are exact.
 
-`products` is [blocks, (value, demand), lines, legs], and a frame has the blocks from `first` up to `end`.
+`products` is [blocks, (value, demand), width, legs], and a frame has the blocks from `first` up to `end`.
 """
 
 from functools import partial
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fareadj_jax.base.indexing import entry, take, with_entry
+from fareadj_jax.optimizers.dp.recursion import product_gain, summed_gain
 
 Seen: TypeAlias = tuple[Array, ...]
 
@@ -26,7 +27,7 @@ class Summed(NamedTuple):
 
     def gain(self, first: Array, end: Array, seen: Seen, onto: Array) -> Array:
         total: Array = lax.fori_loop(
-            first, end, lambda k, total: total + _gain(self.products[k], *seen), onto
+            first, end, lambda k, total: total + _unrolled_gain(self.products[k], *seen), onto
         )
         return total
 
@@ -41,8 +42,9 @@ class Summed(NamedTuple):
 
         def add(block: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             products = self.products[block]
-            through_bid = by_gain * jax.jvp(partial(_gain, products), (bid,), (jnp.ones_like(bid),))[1]
-            own = jnp.stack(jax.vjp(partial(_gains, bid), *jnp.unstack(products))[1](by_gain))
+            _, gain_by_bid = jax.jvp(partial(_unrolled_gain, products), (bid,), (jnp.ones_like(bid),))
+            through_bid = by_gain * gain_by_bid
+            own = jnp.stack(jax.vjp(partial(summed_gain, bid=bid), *jnp.unstack(products))[1](by_gain))
             added = lax.dynamic_update_index_in_dim(totals[1], totals[1][block] + own, block, 0)
             return totals[0] + through_bid, added
 
@@ -53,17 +55,12 @@ class Summed(NamedTuple):
         return pulled
 
 
-def _gain(products: Array, bid: Array) -> Array:
+def _unrolled_gain(products: Array, bid: Array) -> Array:
+    """`summed_gain` unrolled. That is faster, but its transpose is not two plain sums."""
     total = jnp.zeros_like(bid)
     for value, demand in zip(*(jnp.unstack(part[..., None]) for part in jnp.unstack(products)), strict=True):
-        total += demand * jnp.where(value > bid, value - bid, 0)
+        total += product_gain(value, demand, bid)
     return total
-
-
-def _gains(bid: Array, value: Array, demand: Array) -> Array:
-    """`_gain` without unrolling, whose transpose is two plain sums."""
-    margin = value[..., None] - bid[None]
-    return (demand[..., None] * jnp.where(margin > 0, margin, 0)).sum(0)
 
 
 class Searched(NamedTuple):
@@ -72,18 +69,18 @@ class Searched(NamedTuple):
     A seat's derivative goes to the last product that is open there, and running sums give it to those before.
     """
 
-    value: Array  # [blocks * lines, legs], as are the next three
+    value: Array  # [blocks * width, legs], as are the next three
     demand: Array
     sales: Array  # of this product and those before it in its frame
     gain_at_value: Array
-    leads: Array  # [blocks * lines]: the first of a frame
-    lines: int
+    leads: Array  # [blocks * width]: the first of a frame
+    width: int
 
     @classmethod
     def of(cls, products: Array, firsts: Array) -> "Searched":
-        blocks, _, lines, legs = products.shape
+        blocks, _, width, legs = products.shape
         value, demand = (products[:, k].reshape(-1, legs) for k in range(2))
-        leads = (jnp.arange(blocks * lines)[:, None] == lines * firsts[None]).any(1)
+        leads = (jnp.arange(blocks * width)[:, None] == width * firsts[None]).any(1)
 
         def add(
             above: tuple[Array, ...], row: tuple[Array, ...]
@@ -94,7 +91,7 @@ class Searched(NamedTuple):
 
         nothing: tuple[Array, ...] = (jnp.zeros_like(value[0]),) * 3
         entries: tuple[Array, ...] = (value, demand, leads)
-        return cls(value, demand, *lax.scan(add, nothing, entries)[1], leads, lines)
+        return cls(value, demand, *lax.scan(add, nothing, entries)[1], leads, width)
 
     def look(self, first: Array, end: Array, bid: Array) -> Seen:
         place = self._last_open(first, end, bid)
@@ -137,7 +134,7 @@ class Searched(NamedTuple):
         entries: tuple[Array, ...] = (pulled.reshape(*self.value.shape, 2), self.value, self.leads)
         sold, margin = lax.scan(add, nothing, entries, reverse=True)[1]
         return jnp.stack(
-            [each.reshape(-1, self.lines, sold.shape[1]) for each in (sold * self.demand, margin)], axis=1
+            [each.reshape(-1, self.width, sold.shape[1]) for each in (sold * self.demand, margin)], axis=1
         )
 
     def _last_open(self, first: Array, end: Array, bid: Array) -> Array:
@@ -149,8 +146,8 @@ class Searched(NamedTuple):
             trial = place + (count >> 1) * legs
             return jnp.where(_at(self.value, trial) > bid, trial, place), count - (count >> 1)
 
-        start = first * (self.lines * legs) + lax.broadcasted_iota(jnp.int32, bid.shape, 0)
-        return lax.while_loop(lambda state: state[1] > 1, halve, (start, (end - first) * self.lines))[0]
+        start = first * (self.width * legs) + lax.broadcasted_iota(jnp.int32, bid.shape, 0)
+        return lax.while_loop(lambda state: state[1] > 1, halve, (start, (end - first) * self.width))[0]
 
 
 def _at(table: Array, place: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Ints
-from fareadj_jax.optimizers.dp.recursion import Gain, Scheme, State, advance, best_line
+from fareadj_jax.optimizers.dp.recursion import Gain, Scheme, State, advance, best_offer_set, offer_set_totals
 from fareadj_jax.runtime.devices import on_devices
 from fareadj_jax.runtime.tiles import Tile, TileShape
 
@@ -18,9 +18,9 @@ from fareadj_jax.runtime.tiles import Tile, TileShape
 class Packed(NamedTuple):
     """A tile's input. A *round* is one frame of one group, and a group's rounds start at departure."""
 
-    value: Any  # [blocks, legs, lines]
+    value: Any  # [blocks, legs, products]
     demand: Any
-    filled: Any  # [blocks, legs]: how many of the lines are the leg's own
+    filled: Any  # [blocks, legs]: how many of the products are the leg's own
     first: Any  # [blocks + 1]: each round's first block
     steps: Any  # [blocks, legs]: by round
     sizes: Any  # the groups and the frames
@@ -30,22 +30,22 @@ def block_items(start: Ints, tile: Tile) -> tuple[Ints, Ints]:
     """The first product of each block and leg, and how many follow. `start` is by leg and frame."""
     frames, counts = tile.blocks.shape[1], tile.blocks[:, ::-1].ravel()
     group, back = np.divmod(np.repeat(np.arange(len(counts)), counts), frames)
-    cell = tile.legs[group] * frames + (frames - 1 - back)[:, None]
+    leg_frame = tile.legs[group] * frames + (frames - 1 - back)[:, None]
     skipped = ragged.spans(np.zeros_like(counts), counts)[:, None] * tile.shape.lines
-    first = np.minimum(start[cell] + skipped, start[cell + 1])
-    return first, np.minimum(start[cell + 1] - first, tile.shape.lines)
+    first = np.minimum(start[leg_frame] + skipped, start[leg_frame + 1])
+    return first, np.minimum(start[leg_frame + 1] - first, tile.shape.lines)
 
 
 def pack(start: Ints, windows: Sequence[np.ndarray], steps: Ints, tiles: list[Tile], devices: int) -> Packed:
     """With a first axis for the devices. Row k of a window holds the numbers from product k on."""
-    legs, _, lines, _, blocks = tiles[0].shape
-    products = np.zeros((2, devices, blocks, legs, lines), windows[0].dtype)
+    legs, _, width, _, blocks = tiles[0].shape
+    products = np.zeros((2, devices, blocks, legs, width), windows[0].dtype)
     filled, by_round = np.zeros((2, devices, blocks, legs), np.int32)
     first, sizes = np.zeros((devices, blocks + 1), np.int32), np.zeros((devices, 2), np.int32)
     for device, tile in enumerate(tiles):
         item, count = block_items(start, tile)
         for column, window in zip(products, windows, strict=True):
-            column[device, : len(item)] = window[item, :lines]
+            column[device, : len(item)] = window[item, :width]
         filled[device, : len(item)] = count
         first[device, : tile.blocks.size + 1] = ragged.starts(tile.blocks[:, ::-1].ravel())
         by_round[device, : tile.blocks.size] = steps[tile.legs, ::-1].swapaxes(1, 2).reshape(-1, legs)
@@ -53,27 +53,22 @@ def pack(start: Ints, windows: Sequence[np.ndarray], steps: Ints, tiles: list[Ti
     return Packed(products[0], products[1], filled, first, by_round, sizes)
 
 
-def block_lines(tile: Packed) -> Array:
-    """Revenue and sales [blocks, 2, lines, legs] with a block's first 1, 2, ... products open."""
+def block_totals(tile: Packed) -> Array:
+    """Revenue and sales [blocks, 2, products, legs] with a block's first 1, 2, ... products open."""
     value, demand = tile.value.transpose(2, 0, 1), tile.demand.transpose(2, 0, 1)
     demand = jnp.where(jnp.arange(len(demand))[:, None, None] < tile.filled[None], demand, 0)
-
-    def add(total: Array, product: Array) -> tuple[Array, Array]:
-        return total + product, total + product
-
-    products = jnp.stack([value * demand, demand], axis=1)
-    return lax.scan(add, jnp.zeros_like(products[0]), products)[1].transpose(2, 1, 0, 3)
+    return offer_set_totals(value, demand).transpose(2, 1, 0, 3)
 
 
-def round_gain(lines: Array, first: Array, end: Array) -> Gain:
+def round_gain(totals: Array, first: Array, end: Array) -> Gain:
     """Gains add over products, and so over blocks."""
-    leading = lines[first]
+    leading = totals[first]
 
     def gain(bid: Array, onto: Array) -> Array:
         def add(block: Array, total: Array) -> Array:
-            return total + best_line(lines[block, 0], lines[block, 1], bid)
+            return total + best_offer_set(totals[block, 0], totals[block, 1], bid)
 
-        total: Array = lax.fori_loop(first + 1, end, add, onto + best_line(leading[0], leading[1], bid))
+        total: Array = lax.fori_loop(first + 1, end, add, onto + best_offer_set(leading[0], leading[1], bid))
         return total
 
     return gain
@@ -81,16 +76,15 @@ def round_gain(lines: Array, first: Array, end: Array) -> Gain:
 
 def solve_tile(tile: Packed, shape: TileShape, scheme: Scheme, all_frames: bool, compensated: bool) -> Array:
     """Bid prices [slots, legs, seats]. A slot is a round with `all_frames`, and otherwise a group."""
-    lines, (groups, frames) = block_lines(tile), tile.sizes
-    zero = jnp.zeros((shape.legs, shape.seats), lines.dtype)
+    totals, (groups, frames) = block_totals(tile), tile.sizes
+    zero = jnp.zeros((shape.legs, shape.seats), totals.dtype)
 
     def solve_group(group: Array, bids: Array) -> Array:
         def solve_round(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            gain, steps = round_gain(lines, tile.first[index], tile.first[index + 1]), tile.steps[index]
-            state = advance(carry[0], gain, scheme, steps, steps.max())
-            return state, lax.dynamic_update_index_in_dim(
-                carry[1], state.bid, index if all_frames else group, 0
-            )
+            gain, steps = round_gain(totals, tile.first[index], tile.first[index + 1]), tile.steps[index]
+            state, bids = carry
+            state = advance(state, gain, scheme, steps, steps.max())
+            return state, lax.dynamic_update_index_in_dim(bids, state.bid, index if all_frames else group, 0)
 
         departure = State.at_departure(zero, compensated=compensated)
         bids = lax.fori_loop(group * frames, (group + 1) * frames, solve_round, (departure, bids))[1]

@@ -1,6 +1,6 @@
 """The Bellman recursion on bid prices: the inner loop that every dynamic optimiser shares.
 
-With g(b) the expected gain of a frame at bid price b, the paper's equation (1) says that a period
+The *gain* g(b) is a frame's expected margin over a bid price b. By the paper's equation (1), a period
 adds `g(b[x]) / steps` to J(x). The state here is b and not J, because differencing J in float32 loses
 a digit: a period adds `(g(b[x]) - g(b[x-1])) / steps` to b[x]. Time runs from departure back to now.
 """
@@ -14,9 +14,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 Bids: TypeAlias = Float[Array, "*legs seats"]
+Products: TypeAlias = Float[Array, "products *legs"]
+Difference: TypeAlias = Callable[[Array], Array]
 Gain: TypeAlias = Callable[[Bids, Bids], Bids]  # adds g(bids) onto its second argument
 
-# Beyond this many lines, the time to compile an unrolled loop outweighs its speed.
+# Beyond this many products, the time to compile an unrolled loop outweighs its speed.
 MOST_UNROLLED = 128
 
 
@@ -33,70 +35,107 @@ DISCRETE = Scheme((0.0,), (1.0,))
 POISSON = Scheme((0.0, -5 / 9, -153 / 128), (1 / 3, 15 / 16, 8 / 15))
 
 
-def gain_of_products(value: Float[Array, "lines *legs"], rate: Float[Array, "lines *legs"]) -> Gain:
-    """`g(b) = max(0, max over k of TR[k] - Q[k] * b)`, for products by falling value."""
+def product_gain(value: Array, demand: Array, bid: Array) -> Array:
+    """One product's term of g(b): its requests are accepted when their value is above the bid price."""
+    return demand * jnp.where(value > bid, value - bid, 0)
+
+
+def summed_gain(value: Products, demand: Products, bid: Bids) -> Bids:
+    """g(b) for products in any order. Unlike `best_offer_set`, it has a derivative by a demand of zero."""
+    return product_gain(value[..., None], demand[..., None], bid[None]).sum(0)
+
+
+def gain_of_products(value: Products, demand: Products) -> Gain:
+    """The same g(b) in fewer operations, for products by falling value."""
+    revenue, sales = offer_set_totals(value, demand).swapaxes(0, 1)
+    return lambda bid, onto: onto + best_offer_set(revenue, sales, bid)
+
+
+def offer_set_totals(value: Products, demand: Products) -> Float[Array, "products 2 *legs"]:
+    """The revenue TR and the sales Q with the first 1, 2, ... products open."""
 
     def add(total: Array, product: Array) -> tuple[Array, Array]:
         return total + product, total + product
 
-    products = jnp.stack([value * rate, rate], axis=1)
-    revenue, demand = lax.scan(add, products[0] * 0, products)[1].swapaxes(0, 1)
-    return lambda bid, onto: onto + best_line(revenue, demand, bid)
+    products = jnp.stack([value * demand, demand], axis=1)
+    return lax.scan(add, jnp.zeros_like(products[0]), products)[1]
 
 
-def best_line(revenue: Float[Array, "lines *legs"], sales: Float[Array, "lines *legs"], bid: Bids) -> Bids:
+def best_offer_set(revenue: Products, sales: Products, bid: Bids) -> Bids:
+    """`g(b) = max(0, max over k of TR[k] - Q[k] * b)`."""
     if len(revenue) > MOST_UNROLLED:
         return (revenue[..., None] - sales[..., None] * bid[None]).max(0, initial=0)
     best = jnp.zeros_like(bid)
-    for height, fall in zip(jnp.unstack(revenue[..., None]), jnp.unstack(sales[..., None]), strict=True):
-        line = height - fall * bid
+    for tr, q in zip(jnp.unstack(revenue[..., None]), jnp.unstack(sales[..., None]), strict=True):
+        margin = tr - q * bid
         # jnp.maximum checks for NaN, which halves the speed on a CPU.
-        best = lax.select(line > best, line, best)
+        best = lax.select(margin > best, margin, best)
     return best
 
 
+def seat_difference(slope: Bids) -> Bids:
+    """From a change in J to the change in `J(x) - J(x-1)`. J(0) stays 0."""
+    return slope - jnp.pad(slope[..., :-1], [(0, 0)] * (slope.ndim - 1) + [(1, 0)])
+
+
 class State(NamedTuple):
+    """The two registers of a `Scheme`. A stage is `with_gain` and then `moved`."""
+
     bid: Bids
     slope: Bids
-    lost: Bids | None  # what rounding has taken from `bid`, if that is kept (Kahan's summation)
+    lost: Bids | None = None  # what rounding has taken from `bid`, if that is kept (Kahan's summation)
 
     @classmethod
     def at_departure(cls, zero: Bids, *, compensated: bool) -> "State":
         return cls(zero, zero, zero if compensated else None)
 
     def entering(self, gain: Gain) -> "State":
-        """Ready for a frame's first stage."""
-        return self._replace(slope=gain(self.bid, jnp.zeros_like(self.bid)))
+        """Ready for a frame's first move."""
+        return self._replace(slope=jnp.zeros_like(self.bid)).with_gain(gain)
+
+    def with_gain(self, gain: Gain) -> "State":
+        return self._replace(slope=gain(self.bid, self.slope))
+
+    def moved(
+        self, length: Array | float, next_keep: Array | float, difference: Difference = seat_difference
+    ) -> "State":
+        """Follow the slope for `length` of a frame, and keep of it what the next stage starts from."""
+        rise, lost = length * difference(self.slope), self.lost
+        if lost is not None:
+            rise += lost
+            lost = rise - ((self.bid + rise) - self.bid)
+        return State(self.bid + rise, next_keep * self.slope, lost)
+
+
+def whole_step(
+    bid: Bids, gain: Gain, scheme: Scheme, length: Array | float, difference: Difference = seat_difference
+) -> Bids:
+    """One step with its stages unrolled, for callers that have work to do between steps."""
+    state = State(bid, jnp.zeros_like(bid))
+    for move, next_keep in zip(scheme.move, (*scheme.keep[1:], 0.0), strict=True):
+        state = state.with_gain(gain).moved(move * length, next_keep, difference)
+    return state.bid
 
 
 def stage(gain: Gain, scheme: Scheme, steps: Array, dtype: Any) -> Callable[[Array, State], State]:
     """The body of a loop over stages. A leg rests once its own `steps` are done.
 
-    The loop is over stages and carries the slope, so that XLA stores the gain. Otherwise it fuses the
+    The loop is over stages and ends on the gain, so that XLA stores the gain. Otherwise it fuses the
     gain into the difference between seats and computes it twice.
     """
     order, each = np.int32(len(scheme.move)), 1 / jnp.maximum(steps, 1).astype(dtype)
 
     def body(index: Array, state: State) -> State:
-        bid, slope, lost = state
-        keep, move = (jnp.asarray(table, bid.dtype) for table in scheme)
+        keep, move = (jnp.asarray(table, dtype) for table in scheme)
         length = jnp.where(index < order * steps, move[lax.rem(index, order)] * each, 0)
-        below = jnp.pad(slope[..., :-1], [(0, 0)] * (bid.ndim - 1) + [(1, 0)])
-        rise = length[..., None] * (slope - below)
-        if lost is not None:
-            rise += lost
-            lost = rise - ((bid + rise) - bid)
-        bid += rise
-        return State(bid, gain(bid, keep[lax.rem(index + 1, order)] * slope), lost)
+        return state.moved(length[..., None], keep[lax.rem(index + 1, order)]).with_gain(gain)
 
     return body
 
 
 def advance(state: State, gain: Gain, scheme: Scheme, steps: Array, most_steps: Array) -> State:
     """Go back through one frame, in `steps` [*legs] steps. `most_steps` is the largest of them."""
-    body, stages = (
-        stage(gain, scheme, steps, state.bid.dtype),
-        len(scheme.move) * most_steps.astype(jnp.int32),
-    )
+    body = stage(gain, scheme, steps, state.bid.dtype)
+    stages = len(scheme.move) * most_steps.astype(jnp.int32)
     state = lax.fori_loop(jnp.int32(0), stages, body, state.entering(gain))
     return state

@@ -17,7 +17,7 @@ from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.frontier.set_totals import set_increments
 from fareadj_jax.optimizers.dp.engine import time_grid
 from fareadj_jax.optimizers.dp.gains import poisson_grid
-from fareadj_jax.optimizers.dp.recursion import DISCRETE, Scheme
+from fareadj_jax.optimizers.dp.recursion import DISCRETE, Scheme, product_gain, whole_step
 from fareadj_jax.policy.availability import TIE
 from fareadj_jax.runtime.devices import on_devices
 from fareadj_jax.runtime.threads import for_each
@@ -101,15 +101,17 @@ def seat_values(products: Array, counts: Array, steps: Array, scheme: Scheme, se
                 jnp.int32(0), counts[now], lambda k, total: add(total, *products[now, k][..., None]), total
             )
 
-        def believed_gain(bid: Array) -> Any:
-            return over_products(lambda total, v, d, *_: total + d * jnp.where(v > bid, v - bid, 0), zero)
+        def believed_gain(bid: Array, onto: Array) -> Any:
+            def add(total: Array, value: Array, demand: Array, *_: Array) -> Array:
+                return total + product_gain(value, demand, bid)
+
+            return onto + over_products(add, zero)
 
         def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            length = jnp.where(index < steps[now], 1 / jnp.maximum(steps[now], 1).astype(zero.dtype), 0)[
-                :, None
-            ]
+            each = 1 / jnp.maximum(steps[now], 1).astype(zero.dtype)
+            length = jnp.where(index < steps[now], each, 0)[:, None]
             before, worth = state
-            bid = _stepped(before, believed_gain, length, scheme)
+            bid = whole_step(before, believed_gain, scheme, length)
             # A request in a period meets the bid price of the period's end.
             low, rise = (
                 (before, zero) if scheme == DISCRETE else (jnp.minimum(before, bid), abs(bid - before))
@@ -121,17 +123,10 @@ def seat_values(products: Array, counts: Array, steps: Array, scheme: Scheme, se
                 return totals[0] + open_share * sales, totals[1] + open_share * revenue
 
             sales, revenue = over_products(add, (zero, zero))
-            return bid, _stepped(worth, lambda worth: revenue - sales * worth, length, scheme)
+            worth = whole_step(worth, lambda worth, onto: onto + (revenue - sales * worth), scheme, length)
+            return bid, worth
 
         return lax.fori_loop(jnp.int32(0), steps[now].max(), step, state)
 
     worth: Array = lax.fori_loop(jnp.int32(0), jnp.int32(len(products)), frame, (zero, zero))[1]
     return worth
-
-
-def _stepped(marginal: Array, gain: Callable[[Array], Array], length: Array, scheme: Scheme) -> Array:
-    slope = jnp.zeros_like(marginal)
-    for keep, move in zip(*scheme, strict=True):
-        slope = keep * slope + gain(marginal)
-        marginal += move * length * (slope - jnp.pad(slope[:, :-1], [(0, 0), (1, 0)]))
-    return marginal
