@@ -56,7 +56,8 @@ def _significant(demand: Array) -> Array:
 
 def _sum_above(amount: Array, first: Array) -> Array:
     def add(total: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = jnp.where(entry[1], 0, total)
-        return total + entry[0], total
+        own, heads_family = entry
+        total = jnp.where(heads_family, 0, total)
+        return total + own, total
 
     return lax.scan(add, jnp.zeros_like(amount[0]), (amount, first))[1]

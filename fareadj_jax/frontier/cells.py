@@ -1,6 +1,6 @@
 """The transformation of cells that need their offer sets searched: tables, and logit mixed with anything."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,15 @@ class Cell(NamedTuple):
     listed_sales: Array
 
 
+class ByClass(NamedTuple):
+    """Transformed cells, as arrays [cells, classes]."""
+
+    value: Any
+    demand: Any
+    efficient: Any
+    carried: Any  # [cells, k, j]: class k carries the demand of class j
+
+
 def transform_cells(
     network: Network, cells: Ints, classes: Classes, *, adjust: bool
 ) -> tuple[list[Corners], Floats, int]:
@@ -60,12 +69,12 @@ def transform_cells(
         rows, cell = gather_cells(network, classes.price_demand, filled, shape)
         corners = min(shape.sets, 4 * shape.classes)
         while True:
-            exact, lost, *by_row = jax.device_get(_transform(cell, shape, corners, adjust))
+            exact, lost, found = jax.device_get(_transform(cell, shape, corners, adjust))
             if corners == shape.sets or (exact.slope[:, -1] < 0).all():
                 break
             corners = min(shape.sets, 8 * corners)
         real = np.asarray(cell.real) & (np.arange(len(filled)) < len(members))[:, None]
-        _store(network, classes, rows, real, *by_row)
+        _store(network, classes, rows, real, found)
         loss[members] = lost[: len(members)]
         bits = (exact.offered << np.arange(shape.classes, dtype=np.uint64)).sum(2, dtype=np.uint64)
         return Corners.of(members, *(part[: len(members)] for part in (bits, exact.slope, exact.demand)))
@@ -126,32 +135,21 @@ def _dense(
     return group, real, numbers
 
 
-def _store(
-    network: Network,
-    classes: Classes,
-    rows: Ints,
-    real: Flags,
-    value: Floats,
-    demand: Floats,
-    efficient: Flags,
-    pools: Flags,
-) -> None:
-    """`pools[cell, k, j]` says that class k carries the demand of class j."""
+def _store(network: Network, classes: Classes, rows: Ints, real: Flags, found: ByClass) -> None:
     products = network.products
     own = (products.product_demand[rows] + products.price_demand[rows]) * real
-    stated, covered = ((pools * part[:, None]).sum(2) for part in (products.variance[rows] * real, own))
-    rest = np.where(products.variance_is_total[rows], 0, np.maximum(demand - covered, 0))
-    classes.value[rows[real]] = value[real]
-    classes.demand[rows[real]] = demand[real]
+    stated = (found.carried * (products.variance[rows] * real)[:, None]).sum(2)
+    covered = (found.carried * own[:, None]).sum(2)
+    rest = np.where(products.variance_is_total[rows], 0, np.maximum(found.demand - covered, 0))
+    classes.value[rows[real]] = found.value[real]
+    classes.demand[rows[real]] = found.demand[real]
     classes.variance[rows[real]] = (stated + rest)[real]
-    classes.efficient[rows[real]] = efficient[real]
+    classes.efficient[rows[real]] = found.efficient[real]
 
 
 @compiled("shape", "corners", "adjust")
-def _transform(
-    cells: Cell, shape: SearchShape, corners: int, adjust: bool
-) -> tuple[Hull, Array, Array, Array, Array, Array]:
-    def one(cell: Cell) -> tuple[Hull, Array, Array, Array, Array, Array]:
+def _transform(cells: Cell, shape: SearchShape, corners: int, adjust: bool) -> tuple[Hull, Array, ByClass]:
+    def one(cell: Cell) -> tuple[Hull, Array, ByClass]:
         # Padding ranks below every real class, even one with a zero fare.
         standing = jnp.where(cell.real, cell.fare, -1)
         rank = descending(standing)[1]
@@ -165,14 +163,14 @@ def _transform(
         efficient = (carries | idle) & (value >= 0)
         together = (chain.offered[:, :, None] == chain.offered[:, None]).all(0)
         alone = jnp.eye(shape.classes, dtype=bool)
-        pools = (carries[:, None] & together) | (idle[:, None] & alone)
+        carried = (carries[:, None] & together) | (idle[:, None] & alone)
         if not adjust:
             by_fare, increments = _fare_order_demand(offered, sales.sum(1), rank, cell.real)
             stepwise = _stepwise_face_fares(cell.fare, offered, sales, chain)
             value = jnp.where(by_fare, cell.fare, stepwise[0])
             demand = jnp.where(by_fare, increments, stepwise[1])
-            pools, efficient = alone, value >= 0
-        return exact, nesting_loss(exact, chain), value, demand, efficient, pools
+            carried, efficient = alone, value >= 0
+        return exact, nesting_loss(exact, chain), ByClass(value, demand, efficient, carried)
 
     return jax.vmap(one)(cells)
 

@@ -20,7 +20,7 @@ class Adjusted(NamedTuple):
         fare: the adjusted fare, which is the slope of the frontier where the class opens. It is minus
             infinity for a class that can only lose revenue.
         demand: the sales that the class adds. Classes that open together give theirs to the cheapest.
-        sd: the standard deviation of that demand. Variances add when classes pool.
+        sd: the standard deviation of that demand. Variances add when classes merge.
         modifier: the face fare less the adjusted fare.
         efficient: false for a class under the hull or past the revenue maximum.
     """
@@ -106,38 +106,46 @@ def _adjust_logit(fare: Array, arrivals: Array, weight: Array) -> Adjusted:
     return Adjusted(*(classes_last(array, rank) for array in ladder_hull(ladder, ladder.demand)))
 
 
+class _Edge(NamedTuple):
+    """The classes since the last corner of the hull, which make one product."""
+
+    demand: Array
+    variance: Array
+    excess: Array  # their revenue, less their demand at `fare`
+    fare: Array  # of the last of them
+    slope: Array
+
+
 def ladder_hull(ladder: Ladder, variance: Array) -> Adjusted:
-    """Pool the classes between corners of the hull. Classes are in the first axis."""
+    """Merge the classes between corners of the hull. Classes are in the first axis."""
     corner = _corners(lax.stop_gradient(ladder))
 
-    def pool(pooled: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        demand, variance_so_far, excess, last_fare, last_slope = pooled
+    def extend(edge: _Edge, k: Array) -> tuple[_Edge, _Edge]:
         fare = ladder.fare[k]
         # Revenue is kept relative to the current fare, so a class on its own keeps its fare exactly.
-        excess += demand * (last_fare - fare) - ladder.buy_down[k]
-        demand += ladder.demand[k]
-        variance_so_far += variance[k]
-        unsold = jnp.where(excess < 0, -jnp.inf, last_slope)
+        excess = edge.excess + (edge.demand * (edge.fare - fare) - ladder.buy_down[k])
+        demand = edge.demand + ladder.demand[k]
+        unsold = jnp.where(excess < 0, -jnp.inf, edge.slope)
         slope = jnp.where(demand > negligible(demand), fare + ratio(excess, demand), unsold)
         # Rounding must not decide whether a class at the revenue maximum opens.
         slope -= lax.stop_gradient(jnp.where(jnp.abs(slope) < rounding(fare) * fare, slope, 0))
         slope = jnp.where(ladder.idle[k], fare, slope)
-        rest = (jnp.where(corner[k], 0, total) for total in (demand, variance_so_far, excess))
-        return (*rest, fare, slope), (slope, demand, variance_so_far)
+        totals = (demand, edge.variance + variance[k], excess)
+        rest = (jnp.where(corner[k], 0, total) for total in totals)
+        return _Edge._make((*rest, fare, slope)), _Edge(*totals, fare, slope)
 
     def spread_back(slope: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        slope = jnp.where(entry[0], entry[1], slope)
+        is_corner, own = entry
+        slope = jnp.where(is_corner, own, slope)
         return slope, slope
 
     zero = jnp.zeros_like(ladder.fare[0])
-    nothing: tuple[Array, ...] = (zero,) * 5
-    pools = lax.scan(pool, nothing, jnp.arange(len(ladder.fare)))[1]
-    slope, demand, pooled_variance = pools
-    _, slope = lax.scan(spread_back, zero, (corner, slope), reverse=True)
+    _, edges = lax.scan(extend, _Edge(zero, zero, zero, zero, zero), jnp.arange(len(ladder.fare)))
+    _, slope = lax.scan(spread_back, zero, (corner, edges.slope), reverse=True)
     return Adjusted(
         fare=slope,
-        demand=jnp.where(corner, demand, 0),
-        sd=root(jnp.where(corner, pooled_variance, 0)),
+        demand=jnp.where(corner, edges.demand, 0),
+        sd=root(jnp.where(corner, edges.variance, 0)),
         modifier=ladder.fare - slope,
         efficient=corner & (slope >= 0),
     )

@@ -14,6 +14,7 @@ from fareadj_jax.base.indexing import entry, take, with_entry
 from fareadj_jax.optimizers.dp.recursion import product_gain, summed_gain
 
 Seen: TypeAlias = tuple[Array, ...]
+Row: TypeAlias = tuple[Array, ...]
 
 
 class Summed(NamedTuple):
@@ -74,7 +75,7 @@ class Searched(NamedTuple):
     sales: Array  # of this product and those before it in its frame
     gain_at_value: Array
     leads: Array  # [blocks * width]: the first of a frame
-    width: int
+    width: int  # products in a block
 
     @classmethod
     def of(cls, products: Array, firsts: Array) -> "Searched":
@@ -82,16 +83,16 @@ class Searched(NamedTuple):
         value, demand = (products[:, k].reshape(-1, legs) for k in range(2))
         leads = (jnp.arange(blocks * width)[:, None] == width * firsts[None]).any(1)
 
-        def add(
-            above: tuple[Array, ...], row: tuple[Array, ...]
-        ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-            sales, gain = (jnp.where(row[2], 0, total) for total in above[:2])
-            totals = (sales + row[1], gain + sales * (above[2] - row[0]))
-            return (*totals, row[0]), totals
+        def add(above: Row, product: Row) -> tuple[Row, Row]:
+            (sales, gain, value_above), (value, demand, leads) = above, product
+            sales, gain = jnp.where(leads, 0, sales), jnp.where(leads, 0, gain)
+            totals = (sales + demand, gain + sales * (value_above - value))
+            return (*totals, value), totals
 
-        nothing: tuple[Array, ...] = (jnp.zeros_like(value[0]),) * 3
-        entries: tuple[Array, ...] = (value, demand, leads)
-        return cls(value, demand, *lax.scan(add, nothing, entries)[1], leads, width)
+        nothing: Row = (jnp.zeros_like(value[0]),) * 3
+        entries: Row = (value, demand, leads)
+        sales, gain_at_value = lax.scan(add, nothing, entries)[1]
+        return cls(value, demand, sales, gain_at_value, leads, width)
 
     def look(self, first: Array, end: Array, bid: Array) -> Seen:
         place = self._last_open(first, end, bid)
@@ -123,15 +124,13 @@ class Searched(NamedTuple):
         return totals[0] - weight * _at(self.sales, place), pulled
 
     def slopes(self, pulled: Array) -> Array:
-        def add(
-            below: tuple[Array, ...], row: tuple[Array, ...]
-        ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-            own, value, leads = row
-            totals = (below[0] + own[:, 0], below[1] + own[:, 1] + below[0] * (value - below[2]))
+        def add(below: Row, product: Row) -> tuple[Row, Row]:
+            (sold, margin, value_below), (own, value, leads) = below, product
+            totals = (sold + own[:, 0], margin + own[:, 1] + sold * (value - value_below))
             return (*(jnp.where(leads, 0, total) for total in totals), value), totals
 
-        nothing: tuple[Array, ...] = (jnp.zeros_like(self.value[0]),) * 3
-        entries: tuple[Array, ...] = (pulled.reshape(*self.value.shape, 2), self.value, self.leads)
+        nothing: Row = (jnp.zeros_like(self.value[0]),) * 3
+        entries: Row = (pulled.reshape(*self.value.shape, 2), self.value, self.leads)
         sold, margin = lax.scan(add, nothing, entries, reverse=True)[1]
         return jnp.stack(
             [each.reshape(-1, self.width, sold.shape[1]) for each in (sold * self.demand, margin)], axis=1

@@ -1,4 +1,4 @@
-"""Each leg's products in each frame, by falling value: the lines of its gain function."""
+"""Each leg's products in each frame, by falling value, as the recursion takes them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.frontier.transformed import Increments
-from fareadj_jax.optimizers.dp.pools import pooled
+from fareadj_jax.optimizers.dp.aggregation import aggregated
 from fareadj_jax.optimizers.dp.time_steps import LEVELS, steps_for_rates
 from fareadj_jax.optimizers.leg_products import LegUses
 from fareadj_jax.runtime.threads import in_threads
@@ -30,9 +30,9 @@ class Gains(NamedTuple):
     def sliced(self, frame: Ints, share: Floats) -> "Gains":
         """Each of these shares of a frame as a frame of its own."""
         legs, frames = self.requests.shape
-        cell = (np.arange(legs)[:, None] * frames + frame).ravel()
-        counts = np.diff(self.start)[cell]
-        item = ragged.spans(self.start[cell], counts)
+        leg_frame = (np.arange(legs)[:, None] * frames + frame).ravel()
+        counts = np.diff(self.start)[leg_frame]
+        item = ragged.spans(self.start[leg_frame], counts)
         return self._replace(
             start=ragged.starts(counts),
             value=self.value[item],
@@ -62,7 +62,7 @@ def gains_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: b
     top = ragged.reduce_groups(np.maximum, value, start[::frames])
     requests = ragged.reduce_groups(np.add, demand, start).reshape(-1, frames)
     if pool and np.diff(start).max() > MOST_EXACT:
-        start, value, demand = _with_pools(start, value, demand, top, requests)
+        start, value, demand = _with_aggregates(start, value, demand, top, requests)
     order = ragged.order_within(start, -value)
     value, demand = value[order], demand[order]
     steps, scale = poisson_grid(start, value, demand, frames, top), np.ldexp(1.0, np.frexp(top)[1])
@@ -74,21 +74,22 @@ def gains_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: b
 def poisson_grid(start: Ints, value: Floats, demand: Floats, frames: int, top: Floats | None = None) -> Ints:
     """The steps [legs, frames] that the Poisson limit needs."""
     top = ragged.reduce_groups(np.maximum, value, start[::frames]) if top is None else top
-    cell = ragged.owners(start)
-    rates = _band_rates(cell, value / top[cell // frames], demand, (len(top), frames))
+    leg_frame = ragged.owners(start)
+    rates = _band_rates(leg_frame, value / top[leg_frame // frames], demand, (len(top), frames))
     return steps_for_rates(rates).astype(np.int32)
 
 
-def _band_rates(cell: Ints, value: Floats, demand: Floats, shape: tuple[int, ...]) -> Floats:
+def _band_rates(leg_frame: Ints, value: Floats, demand: Floats, shape: tuple[int, ...]) -> Floats:
     """The rates that `steps_for_rates` takes. A product counts in part for the band that it lies in."""
     height = value * LEVELS
     whole = np.minimum(height.astype(int), LEVELS - 1)
-    slot, part, size = cell * (LEVELS + 1) + whole, demand * (height - whole), np.prod(shape) * (LEVELS + 1)
+    slot, size = leg_frame * (LEVELS + 1) + whole, np.prod(shape) * (LEVELS + 1)
+    part = demand * (height - whole)
     added = np.bincount(slot, demand - part, size) + np.bincount(slot + 1, part, size)
     return np.cumsum(added.reshape(*shape, -1)[..., ::-1], axis=-1, dtype=float)[..., ::-1]
 
 
-def _with_pools(
+def _with_aggregates(
     start: Ints, value: Floats, demand: Floats, top: Floats, requests: Floats
 ) -> tuple[Ints, Floats, Floats]:
     counts = np.diff(start)
@@ -96,9 +97,9 @@ def _with_pools(
     own = ragged.spans(start[narrow], counts[narrow])
     parts = [
         (narrow, counts[narrow], value[own], demand[own]),
-        *pooled(wide, start, value, demand, top, requests),
+        *aggregated(wide, start, value, demand, top, requests),
     ]
-    cells, sizes, value, demand = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(cells)
+    leg_frames, sizes, value, demand = (np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.argsort(leg_frames)
     item = ragged.spans(ragged.starts(sizes)[order], sizes[order])
     return ragged.starts(sizes[order]), value[item], demand[item]

@@ -92,29 +92,32 @@ def _choose(
         )
     )
     paths, classes = take(offers.market_paths, market), offers.fare.shape[1]
-    path_cost = (
-        dislike[0, :, None] * take(offers.connections, paths)
-        + jnp.where(take(offers.carrier, paths) != carrier[:, None], dislike[1, :, None], 0)
-        + jnp.where(
-            jnp.abs(take(offers.departs, paths) - time[:, None]) > offers.time_window, dislike[2, :, None], 0
-        )
-    )
+    by_connection, by_carrier, by_time = (dislike[k, :, None] for k in range(PATH_COSTS))
+    other_carrier = take(offers.carrier, paths) != carrier[:, None]
+    other_time = jnp.abs(take(offers.departs, paths) - time[:, None]) > offers.time_window
+    path_cost = by_connection * take(offers.connections, paths) + jnp.where(other_carrier, by_carrier, 0)
+    path_cost += jnp.where(other_time, by_time, 0)
     fare, rules = take(offers.fare, paths), take(offers.rules, paths)
     cost = fare + path_cost[:, :, None]
     for bit in range(len(dislike) - PATH_COSTS):
         cost += jnp.where((rules >> bit) & 1, dislike[PATH_COSTS + bit, :, None, None], 0)
     usable = open_classes(offers, policy, available, paths) & (fare <= willing[:, None, None])
     cost = jnp.where(usable, cost, jnp.inf).reshape(QUEUE, -1)
-    lowest, place = cost.min(1), jnp.arange(cost.shape[1], dtype=jnp.uint32)[None]
-    draw = lot[:, None] + place * jnp.uint32(0x9E3779B9)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixer
-        draw = (draw ^ (draw >> shift)) * jnp.uint32(factor)
-    low_bits = jnp.uint32((1 << (cost.shape[1] - 1).bit_length()) - 1)
-    pick = (jnp.where(cost == lowest[:, None], (draw & ~low_bits) | place, 0).max(1) & low_bits).astype(
-        jnp.int32
-    )
+    lowest = cost.min(1)
+    pick = _at_random(cost == lowest[:, None], lot)
     path = take(offers.market_paths.ravel(), market * paths.shape[1] + lax.div(pick, classes))
     return jnp.where(lowest < jnp.inf, path * classes + lax.rem(pick, classes), NO_SALE)
+
+
+def _at_random(eligible: Array, lot: Array) -> Array:
+    """An eligible column of each row: the one with the highest hash, whose low bits hold its number."""
+    column = jnp.arange(eligible.shape[1], dtype=jnp.uint32)[None]
+    draw = lot[:, None] + column * jnp.uint32(0x9E3779B9)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixer
+        draw = (draw ^ (draw >> shift)) * jnp.uint32(factor)
+    low_bits = jnp.uint32((1 << (eligible.shape[1] - 1).bit_length()) - 1)
+    highest: Array = jnp.where(eligible, (draw & ~low_bits) | column, 0).max(1)
+    return (highest & low_bits).astype(jnp.int32)
 
 
 def _take_seats(
@@ -127,12 +130,12 @@ def _take_seats(
     """Sell to each in turn until one's choice has closed, and give the number served."""
     buckets = available.shape[1]
 
+    def slot_of(k: Array, stage: int) -> Array:
+        return lax.dynamic_slice(slots, (k, stage), (1, 1), allow_negative_indices=False)[0, 0]
+
     def stands(state: tuple[Array, Array]) -> Array:
         k, flat = state
-        own = [
-            lax.dynamic_slice(slots, (k, stage), (1, 1), allow_negative_indices=False)[0, 0]
-            for stage in range(slots.shape[1])
-        ]
+        own = [slot_of(k, stage) for stage in range(slots.shape[1])]
         is_open = k < waiting
         for slot in own:
             is_open &= entry(flat, slot) > 0
@@ -150,7 +153,7 @@ def _take_seats(
     def sell(state: tuple[Array, Array]) -> tuple[Array, Array]:
         k, flat = state
         for stage in range(slots.shape[1]):
-            slot = lax.dynamic_slice(slots, (k, stage), (1, 1), allow_negative_indices=False)[0, 0]
+            slot = slot_of(k, stage)
             bucket = lax.rem(slot, buckets)
             row = lax.dynamic_slice_in_dim(flat, slot - bucket, buckets, allow_negative_indices=False)
             row = after_sale(row, entry(row, bucket), jnp.arange(buckets) <= bucket)

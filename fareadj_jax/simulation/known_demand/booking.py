@@ -16,6 +16,7 @@ from fareadj_jax.simulation.known_demand.requests import (
     LISTED,
     LOGIT,
     LOWEST_OPEN,
+    CellEntry,
     Choices,
     Draws,
 )
@@ -51,32 +52,30 @@ def book(
 
     def serve(stock: Stock, request: Any, run: Array) -> tuple[Stock, Array]:
         cell = request.code >> CELL_SHIFT
-        place = _at(choices.cells, cell)
-        legs = _at(choices.path_legs, place[2])
+        entry = CellEntry(*jnp.unstack(_at(choices.cells, cell)))
+        legs = _at(choices.path_legs, entry.path)
         is_leg, left = legs < len(stock.seats) - 1, _at(stock.seats, legs)
         first, end = _window(offer_steps.cell_start, cell, 2)
         value = _window(offer_steps.value, first, widths.offer_steps)
         if isinstance(controls, BidTables):
-            is_open = covers(
-                value, jnp.where(is_leg, _bid_prices(controls, run, legs, left, request.time), 0).sum()
-            )
+            bid_prices = _bid_prices(controls, run, legs, left, request.time)
+            is_open = covers(value, jnp.where(is_leg, bid_prices, 0).sum())
         else:
             copy = jnp.minimum(run, len(controls.bucket) - 1).astype(first.dtype)
             bucket = lax.dynamic_slice(
                 controls.bucket, (copy, first, 0 * first), (1, widths.offer_steps, len(legs))
             )[0]
             # A leg's first request in a frame sets its limits, from the seats then left.
-            frame = jnp.maximum(_at(stock.frame, legs), place[5])
+            frame = jnp.maximum(_at(stock.frame, legs), entry.frame)
             withheld = _at(controls.withheld, (copy, frame - controls.first_frame, legs))
             renewed = jnp.clip(left[:, None] - withheld, 0, CLOSED).astype(withheld.dtype)
             limit = jnp.where((frame > _at(stock.frame, legs))[:, None], renewed, _at(stock.limit, legs))
             allowed = bucket < (limit > 0).sum(1, dtype=jnp.int16)[None]
             is_open = (value >= 0) & (allowed | ~is_leg[None]).all(1)
         is_open &= (jnp.arange(widths.offer_steps) < end - first) & (left > 0).all()
-        offered = jnp.bitwise_xor.reduce(
-            jnp.where(is_open, _window(offer_steps.bits, first, widths.offer_steps), 0)
-        )
-        chosen = _choose(request, offered, place, choices, widths)
+        bits = _window(offer_steps.bits, first, widths.offer_steps)
+        offered = jnp.bitwise_xor.reduce(jnp.where(is_open, bits, 0))
+        chosen = _choose(request, offered, entry, choices, widths)
         sold = (chosen >= 0) & is_leg
         stock = stock._replace(seats=stock.seats.at[legs].set(left - sold, mode="promise_in_bounds"))
         if isinstance(controls, Limits):
@@ -88,7 +87,7 @@ def book(
                 limit=stock.limit.at[legs].set(limit, mode="promise_in_bounds"),
                 frame=stock.frame.at[legs].set(frame, mode="promise_in_bounds"),
             )
-        return stock, jnp.where(chosen >= 0, place[0] + chosen, -1)
+        return stock, jnp.where(chosen >= 0, entry.first_row + chosen, -1)
 
     def step(index: Array, carry: tuple[Stock, Array]) -> tuple[Stock, Array]:
         requests = jax.tree.map(lambda column: column[index], draws)
@@ -117,7 +116,7 @@ def _bid_prices(tables: BidTables, run: Array, legs: Array, left: Array, time: A
     return before + (time - edge) * (after - before)
 
 
-def _choose(request: Any, offered: Array, place: Array, choices: Choices, widths: Widths) -> Array:
+def _choose(request: Any, offered: Array, entry: CellEntry, choices: Choices, widths: Widths) -> Array:
     """The position in its cell of the class that is bought, or -1."""
     kind, detail = request.code >> KIND_SHIFT & 3, (request.code & 0xFFFFFFFF).astype(jnp.uint64)
     dearest, cheapest = detail & 63, detail >> LAST_SHIFT & 63
@@ -128,15 +127,16 @@ def _choose(request: Any, offered: Array, place: Array, choices: Choices, widths
         return chosen
     first, is_known = detail.astype(jnp.int32), kind == LOGIT
     if widths.bisections:
-        found = place[3]
+        found = entry.first_set
         for power in reversed(range(widths.bisections)):
             trial = found + (1 << power)
-            found = jnp.where((trial < place[4]) & (_at(choices.set_bits, trial) <= offered), trial, found)
+            not_past = (trial < entry.end_set) & (_at(choices.set_bits, trial) <= offered)
+            found = jnp.where(not_past, trial, found)
         first = jnp.where(kind == LISTED, _at(choices.set_weights, found), first)
         is_known |= (kind == LISTED) & (_at(choices.set_bits, found) == offered)
     position = jnp.arange(widths.weights, dtype=jnp.uint64)
     weight = jnp.where(
-        position < place[1].astype(jnp.uint64), _window(choices.weight, first, widths.weights), 0
+        position < entry.classes.astype(jnp.uint64), _window(choices.weight, first, widths.weights), 0
     )
     reach = lax.associative_scan(jnp.add, jnp.where(offered >> position & 1 > 0, weight, 0))
     # A logit passenger is drawn only as often as one would buy with every class open.

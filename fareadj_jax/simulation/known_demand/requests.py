@@ -6,7 +6,7 @@ and either the range of classes that it would buy or where its weights lie.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,10 +22,21 @@ CELL_SHIFT, KIND_SHIFT, LAST_SHIFT = 34, 32, 8
 DRAWN_AT_ONCE = 1 << 19
 
 
+class CellEntry(NamedTuple):
+    """A cell is one path in one frame. These are the columns of `Choices.cells`."""
+
+    first_row: Any
+    classes: Any
+    path: Any
+    first_set: Any  # of its listed offer sets
+    end_set: Any
+    frame: Any
+
+
 class Choices(NamedTuple):
     """What the booking loop needs to know of the demand."""
 
-    cells: Ints  # [cells, (first row, rows, path, first listed set, end of them, frame)]
+    cells: Ints  # [cells, the fields of a CellEntry]
     path_legs: Ints  # padded with the number of legs
     weight: Floats  # by class: of each logit segment, and then the purchase chances under each listed set
     set_bits: NDArray[np.uint64]  # rising in each cell
@@ -118,7 +129,7 @@ def passenger_types(
     rates.append(most[most > 0])
     chances = sales / np.repeat(np.where(most > 0, most, 1)[offers.cell], sizes[offers.cell])
     by_bits = np.lexsort((offers.open_bits, offers.cell))
-    cells = [first, sizes, products.path[first], listed[:-1], listed[1:], products.frame[first]]
+    cells = CellEntry(first, sizes, products.path[first], listed[:-1], listed[1:], products.frame[first])
     choices = Choices(
         np.stack(cells, axis=1).astype(np.int32),
         np.where(network.path_legs < 0, len(network.legs), network.path_legs).astype(np.int32),

@@ -14,7 +14,7 @@ from fareadj_jax.runtime.devices import double_precision
 from fareadj_jax.runtime.threads import in_threads
 from fareadj_jax.simulation.known_demand.booking import Stock, Widths, book
 from fareadj_jax.simulation.known_demand.policies import BidTables, Limits, Optimization, Policy, offer_steps
-from fareadj_jax.simulation.known_demand.requests import Draws, PassengerTypes, passenger_types
+from fareadj_jax.simulation.known_demand.requests import CellEntry, Draws, PassengerTypes, passenger_types
 
 FEWEST_EDGES = 64
 TABLE_ENTRIES = 1 << 25  # bid prices that one policy may hold
@@ -66,14 +66,15 @@ class _Trial:
             optimization.policy(network.seats_left[None], self.edges[0]) for optimization in optimizations
         ]
         by_cell = [offer_steps(network, each.transformed, each.settings.method) for each in optimizations]
-        sizes = (max(np.diff(each.cell_start).max() for each in by_cell), choices.cells[:, 1].max())
+        cells = CellEntry(*choices.cells.T)
+        sizes = (max(np.diff(each.cell_start).max() for each in by_cell), cells.classes.max())
         widths = ragged.size_class(np.array(sizes)).tolist()
-        listed = int(np.max(choices.cells[:, 4] - choices.cells[:, 3]))
+        listed = int(np.max(cells.end_set - cells.first_set))
         self.widths = Widths(widths[0], widths[1] if len(choices.weight) else 0, listed.bit_length())
         self.device = optimizations[0].settings.hardware.devices()[0]
         with double_precision():
             self.choices, self.offer_steps = self._placed(choices), [self._placed(each) for each in by_cell]
-            del choices, by_cell
+            del choices, cells, by_cell
             self.controls = [self._placed_controls(policy.controls) for policy in self.first]
 
     def _padded(self, table: np.ndarray, axis: int = 0) -> np.ndarray:
