@@ -68,17 +68,17 @@ def in_fareadj(device: str | None, steps: int | None) -> Call:
     import fareadj_jax as fa
     from fareadj_jax.frontier.transform import transform
     from fareadj_jax.optimizers.dp.engine import solve_legs
-    from fareadj_jax.optimizers.dp.gains import leg_gains
+    from fareadj_jax.optimizers.dp.leg_demand import gather_leg_demand
     from fareadj_jax.optimizers.leg_products import leg_uses
     from fareadj_jax.optimizers.valuation import displaced
     from fareadj_jax.runtime.devices import Hardware
 
     network = fa.read_network(*legs.tables(*legs.products(LEGS)))
     problem = (transform(network).increments, leg_uses(network, displaced(network, np.zeros(LEGS))), FRAMES)
-    fixed = leg_gains(*problem)._replace(poisson_steps=np.full((LEGS, FRAMES), steps or 0, np.int32))
+    fixed = gather_leg_demand(*problem)._replace(poisson_steps=np.full((LEGS, FRAMES), steps or 0, np.int32))
 
     def call() -> np.ndarray:
-        gains = fixed if steps else leg_gains(*problem)
+        gains = fixed if steps else gather_leg_demand(*problem)
         return solve_legs(gains, network.seats_left, None, Hardware(device), all_frames=False).price.reshape(
             LEGS, -1
         )

@@ -18,7 +18,7 @@ def decomposition(device: str | None, products: int) -> Call:
     import fareadj_jax as fa
     from fareadj_jax.frontier.transform import transform
     from fareadj_jax.optimizers.dp.engine import solve_legs
-    from fareadj_jax.optimizers.dp.gains import leg_gains
+    from fareadj_jax.optimizers.dp.leg_demand import gather_leg_demand
     from fareadj_jax.optimizers.leg_products import leg_uses
     from fareadj_jax.optimizers.valuation import displaced
     from fareadj_jax.runtime.devices import Hardware
@@ -27,7 +27,9 @@ def decomposition(device: str | None, products: int) -> Call:
     increments = transform(network).increments
 
     def call() -> np.ndarray:
-        gains = leg_gains(increments, leg_uses(network, displaced(network, np.zeros(HUB_LEGS))), FRAMES)
+        gains = gather_leg_demand(
+            increments, leg_uses(network, displaced(network, np.zeros(HUB_LEGS))), FRAMES
+        )
         return solve_legs(gains, network.seats_left, None, Hardware(device), all_frames=False).price.reshape(
             -1, SEATS
         )

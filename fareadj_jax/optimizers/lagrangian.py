@@ -18,7 +18,7 @@ from fareadj_jax.base.arrays import Floats, Ints, compiled
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.optimizers.dp.adjoint import differentiate_legs
 from fareadj_jax.optimizers.dp.engine import Steps, plan_legs, solve_legs, time_grid
-from fareadj_jax.optimizers.dp.gains import Gains, gains_of, joined
+from fareadj_jax.optimizers.dp.leg_demand import LegDemand, joined, leg_demand_of
 from fareadj_jax.optimizers.leg_products import LegProducts
 from fareadj_jax.runtime.devices import Hardware, double_precision
 from fareadj_jax.runtime.threads import progress, quietly
@@ -131,18 +131,20 @@ class _Model:
         return float(revenue @ self.top), accepted
 
 
-def split_gains(products: LegProducts, value: Floats, *, pool: bool) -> Gains:
+def split_gains(products: LegProducts, value: Floats, *, pool: bool) -> LegDemand:
     frames = products.frames
 
-    def part(legs: slice) -> Gains:
+    def part(legs: slice) -> LegDemand:
         start = products.start[legs.start * frames : legs.stop * frames + 1]
         kept = start[0] + np.flatnonzero(value[start[0] : start[-1]] > 0)
-        return gains_of(np.searchsorted(kept, start), value[kept], products.demand[kept], frames, pool=pool)
+        return leg_demand_of(
+            np.searchsorted(kept, start), value[kept], products.demand[kept], frames, pool=pool
+        )
 
     return joined(part, np.diff(products.leg_start))
 
 
-def upper_bound(gains: Gains, seats: Ints, steps: Steps, hardware: Hardware) -> float:
+def upper_bound(gains: LegDemand, seats: Ints, steps: Steps, hardware: Hardware) -> float:
     """The legs' total revenue in float64, from products that are not pooled.
 
     The paper's recursion is exact. For Poisson arrivals the steps are halved, and the whole change that this

@@ -16,7 +16,7 @@ from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.network import Network
 from fareadj_jax.optimizers.buckets import Buckets, ToCome, davn_buckets, emsrb_buckets
 from fareadj_jax.optimizers.dp.engine import BidPrices, Steps, solve_legs
-from fareadj_jax.optimizers.dp.gains import Gains, leg_gains
+from fareadj_jax.optimizers.dp.leg_demand import LegDemand, gather_leg_demand
 from fareadj_jax.optimizers.leg_products import leg_uses
 from fareadj_jax.optimizers.lp.simplex import LpSolution, blocked_paths, margins, solve_lp
 from fareadj_jax.optimizers.network_revenue import network_revenue
@@ -56,7 +56,7 @@ class Solution:
     upper_bound: float
     bids: BidPrices | None = None
     bids_met: BidPrices | None = None  # by a request now: with steps, those at the first period's end
-    gains: Gains | None = None
+    gains: LegDemand | None = None
     buckets: Buckets | None = None
     expected_revenue: float | None = None
     notices: tuple[str, ...] = ()
@@ -65,7 +65,7 @@ class Solution:
 class LegProblems(NamedTuple):
     """What a dynamic method leaves to each leg."""
 
-    gains: Gains
+    gains: LegDemand
     upper_bound: float
     notices: tuple[str, ...] = ()
     cost: Floats | None = None  # of each leg, and with it the valuation that dp gave the legs
@@ -160,9 +160,9 @@ def _valued_by_costs(
     """The costs start as the LP's duals. Only the legs that are coupled are solved more than once."""
     coupling, cost = coupling_of(network, lp.sales), lp.displacement_cost
 
-    def gains_at(valuation: Valuation, among: Flags | None = None) -> Gains:
+    def gains_at(valuation: Valuation, among: Flags | None = None) -> LegDemand:
         uses = leg_uses(network, valuation, among)
-        gains = leg_gains(increments, uses, len(network.days_prior), pool=steps is None)
+        gains = gather_leg_demand(increments, uses, len(network.days_prior), pool=steps is None)
         check_steps(network, gains.requests, steps)
         return gains
 
@@ -202,7 +202,7 @@ def _decompose(network: Network, settings: MethodOptions, solution: Solution) ->
     )
 
 
-def _after_first_period(gains: Gains, seats: Ints, steps: int, hardware: Hardware) -> BidPrices:
+def _after_first_period(gains: LegDemand, seats: Ints, steps: int, hardware: Hardware) -> BidPrices:
     """A period holds one request at most, so a sale in it displaces only what comes in later periods."""
     frame = np.arange(gains.requests.shape[1])
     periods = steps - (frame == 0)

@@ -17,7 +17,7 @@ from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.table import listed
 from fareadj_jax.network.network import Network
 from fareadj_jax.optimizers.dp.engine import solve_legs
-from fareadj_jax.optimizers.dp.gains import Gains
+from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.methods import DEFAULT_BUCKETS, DYNAMIC, MethodOptions, solve
 from fareadj_jax.runtime.devices import Hardware
 from fareadj_jax.runtime.hosts import team
@@ -59,7 +59,7 @@ class Controls(Results):
     upper_bound: float | None
     _network: Network
     _settings: MethodOptions
-    _gains: Gains | None
+    _gains: LegDemand | None
     allocation: pl.DataFrame | None = None
 
 

@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.optimizers.dp.gains import Gains
 from fareadj_jax.optimizers.dp.kernel import Packed, pack, tile_kernel
+from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.dp.recursion import DISCRETE, POISSON, Scheme
 from fareadj_jax.runtime.devices import Hardware
 from fareadj_jax.runtime.hosts import team
@@ -95,9 +95,11 @@ def time_grid(requests: Floats, poisson_steps: Ints, steps: Steps) -> tuple[Ints
     return np.where(requests > 0, steps, 0).astype(np.int32), DISCRETE
 
 
-def solve_legs(gains: Gains, seats: Ints, steps: Steps, hardware: Hardware, *, all_frames: bool) -> BidPrices:
-    counts, scheme = time_grid(gains.requests, gains.poisson_steps, steps)
-    plan = plan_legs(gains.start, counts, seats, scheme, hardware)
+def solve_legs(
+    products: LegDemand, seats: Ints, steps: Steps, hardware: Hardware, *, all_frames: bool
+) -> BidPrices:
+    counts, scheme = time_grid(products.requests, products.poisson_steps, steps)
+    plan = plan_legs(products.start, counts, seats, scheme, hardware)
     start, frames = ragged.starts(seats), counts.shape[1] if all_frames else 1
     price = np.zeros((frames, start[-1]))
 
@@ -108,12 +110,12 @@ def solve_legs(gains: Gains, seats: Ints, steps: Steps, hardware: Hardware, *, a
             by_group = slots[: len(tile.legs) * frames].reshape(-1, frames, shape.legs, shape.seats)
             bids, legs = by_group[:, ::-1].swapaxes(0, 1).reshape(frames, -1, shape.seats), tile.legs.ravel()
             # Rounding must not take a price out of its range, or let it rise with the seats.
-            bids = np.minimum.accumulate(np.maximum(bids, 0), axis=-1) * gains.scale[legs, None]
-            np.minimum(bids, gains.top[legs, None], out=bids)
+            bids = np.minimum.accumulate(np.maximum(bids, 0), axis=-1) * products.scale[legs, None]
+            np.minimum(bids, products.top[legs, None], out=bids)
             real, places = np.arange(shape.seats) < seats[legs, None], ragged.spans(start[legs], seats[legs])
             for frame, prices in enumerate(bids):
                 price[frame][places] = prices[real]
 
-    plan.run("Solving legs", gains.value, gains.demand, solve)
+    plan.run("Solving legs", products.value, products.demand, solve)
     plan.gather(price, seats)
     return BidPrices(start, price)

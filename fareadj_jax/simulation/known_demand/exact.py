@@ -16,7 +16,7 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.frontier.set_totals import set_increments
 from fareadj_jax.optimizers.dp.engine import time_grid
-from fareadj_jax.optimizers.dp.gains import poisson_grid
+from fareadj_jax.optimizers.dp.leg_demand import poisson_grid
 from fareadj_jax.optimizers.dp.recursion import DISCRETE, Scheme, product_gain, whole_step
 from fareadj_jax.policy.availability import TIE
 from fareadj_jax.runtime.devices import on_devices

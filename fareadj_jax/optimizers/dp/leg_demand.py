@@ -16,7 +16,7 @@ from fareadj_jax.runtime.threads import in_threads
 MOST_EXACT = 20  # a frame with no more products than this keeps them all
 
 
-class Gains(NamedTuple):
+class LegDemand(NamedTuple):
     """Products leg by leg and frame by frame. Values are shares of the leg's `scale`."""
 
     start: Ints  # [legs * frames + 1]
@@ -27,7 +27,7 @@ class Gains(NamedTuple):
     requests: Floats  # [legs, frames]
     poisson_steps: Ints  # [legs, frames]
 
-    def sliced(self, frame: Ints, share: Floats) -> "Gains":
+    def sliced(self, frame: Ints, share: Floats) -> "LegDemand":
         """Each of these shares of a frame as a frame of its own."""
         legs, frames = self.requests.shape
         leg_frame = (np.arange(legs)[:, None] * frames + frame).ravel()
@@ -42,22 +42,22 @@ class Gains(NamedTuple):
         )
 
 
-def leg_gains(increments: Increments, uses: LegUses, frames: int, *, pool: bool = True) -> Gains:
-    def gather(legs: slice) -> Gains:
+def gather_leg_demand(increments: Increments, uses: LegUses, frames: int, *, pool: bool = True) -> LegDemand:
+    def gather(legs: slice) -> LegDemand:
         _, start, _, value, demand = uses.by_frame(legs, increments, frames)
-        return gains_of(start, value, demand, frames, pool=pool)
+        return leg_demand_of(start, value, demand, frames, pool=pool)
 
     return joined(gather, uses.item_counts(increments.path_start))
 
 
-def joined(gather: Callable[[slice], Gains], counts: Ints) -> Gains:
+def joined(gather: Callable[[slice], LegDemand], counts: Ints) -> LegDemand:
     """Gather a few legs at a time, by their counts of products, so that memory stays bounded."""
     parts = list(in_threads("Gathering products", gather, ragged.slices(counts, 2 * ragged.BLOCK)))
     start = ragged.starts(np.concatenate([np.diff(part.start) for part in parts]))
-    return Gains(start, *(np.concatenate(column) for column in list(zip(*parts, strict=True))[1:]))
+    return LegDemand(start, *(np.concatenate(column) for column in list(zip(*parts, strict=True))[1:]))
 
 
-def gains_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: bool) -> Gains:
+def leg_demand_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: bool) -> LegDemand:
     """From positive values and demands, leg by leg and frame by frame, and in any order within a frame."""
     top = ragged.reduce_groups(np.maximum, value, start[::frames])
     requests = ragged.reduce_groups(np.add, demand, start).reshape(-1, frames)
@@ -66,7 +66,7 @@ def gains_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: b
     order = ragged.order_within(start, -value)
     value, demand = value[order], demand[order]
     steps, scale = poisson_grid(start, value, demand, frames, top), np.ldexp(1.0, np.frexp(top)[1])
-    return Gains(
+    return LegDemand(
         start, value / np.repeat(scale, np.diff(start[::frames])), demand, scale, top, requests, steps
     )
 
