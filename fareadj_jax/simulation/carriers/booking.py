@@ -116,8 +116,8 @@ def _at_random(eligible: Array, lot: Array) -> Array:
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixer
         draw = (draw ^ (draw >> shift)) * jnp.uint32(factor)
     low_bits = jnp.uint32((1 << (eligible.shape[1] - 1).bit_length()) - 1)
-    highest: Array = jnp.where(eligible, (draw & ~low_bits) | column, 0).max(1)
-    return (highest & low_bits).astype(jnp.int32)
+    highest = jnp.where(eligible, (draw & ~low_bits) | column, 0).max(1)
+    return lax.convert_element_type(highest & low_bits, jnp.int32)
 
 
 def _take_seats(
