@@ -8,7 +8,8 @@ import polars as pl
 import fareadj_jax as fa
 from fareadj_jax.frontier.transform import transform
 from fareadj_jax.optimizers.methods import MethodOptions
-from fareadj_jax.simulation.known_demand.policies import Optimization, offer_steps
+from fareadj_jax.policy.ceiling import ceilings_of
+from fareadj_jax.simulation.known_demand.policies import Optimization
 
 FAMILIES = ("through", "nearly through", "line", "hub", "slack beside tight", "closed elsewhere")
 PERIODS_A_REQUEST = 5
@@ -82,13 +83,13 @@ def loss_of_dp(small: Small) -> float:
     Both they and the optimum are valued by one plain recursion over all combinations of seats left. Its
     periods are short, and their small error is nearly the same on both sides.
     """
-    paths, frames, classes = small.demand.shape
+    frames = small.demand.shape[1]
     periods = max(10, int(np.ceil(PERIODS_A_REQUEST * small.demand.sum((0, 2)).max())))
     network, times = small.network(), np.arange(frames * periods + 1) / periods
     transformed = transform(network)
     tables = Optimization(network, transformed, MethodOptions()).policy(small.seats[None], times).controls
     prices = np.split(tables.price.reshape(len(times), -1), small.seats.cumsum()[:-1], axis=1)
-    offered_at = offer_steps(network, transformed, "dp").value.reshape(paths, frames, classes)
+    ceilings = ceilings_of(network, transformed.increments)
 
     best, earned = np.zeros((2, *(small.seats + 1)))
     legs = np.arange(len(small.seats))
@@ -98,8 +99,10 @@ def loss_of_dp(small: Small) -> float:
             before = tuple(slice(1, None) if leg in route else slice(None) for leg in legs)
             after = tuple(slice(None, -1) if leg in route else slice(None) for leg in legs)
             fare, chance = small.fare[path], small.demand[path, frame] / periods
-            price = sum(np.expand_dims(prices[leg][period + 1], tuple(legs[legs != leg])) for leg in route)
-            is_open = offered_at[path, frame] >= price[..., None] * (1 - 2e-6)
+            bids = [np.expand_dims(prices[leg][period + 1], tuple(legs[legs != leg])) for leg in route]
+            capped = sum(map(np.minimum, bids, ceilings.most[path]))
+            price = np.where(fare >= ceilings.best[path], capped[..., None], sum(bids)[..., None])
+            is_open = fare >= price * (1 - 2e-6)
             gains[0][before] += np.maximum(fare - (best[before] - best[after])[..., None], 0) @ chance
             gains[1][before] += (is_open * (fare - (earned[before] - earned[after])[..., None])) @ chance
         best, earned = best + gains[0], earned + gains[1]

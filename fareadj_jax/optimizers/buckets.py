@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.network.inventory import Inventory
-from fareadj_jax.optimizers.emsrb import ranked_emsrb
+from fareadj_jax.optimizers.emsrb import SPARE_MARGIN, ranked_emsrb
 from fareadj_jax.optimizers.leg_products import LegUses, leg_uses
 from fareadj_jax.optimizers.lp.simplex import DUAL_ERROR, LpSolution
 from fareadj_jax.optimizers.valuation import displaced, prorated
@@ -74,22 +74,46 @@ def davn_buckets(network: Inventory, rows: ToCome, lp: LpSolution, most: int) ->
 
 
 def emsrb_buckets(network: Inventory, rows: ToCome, most: int) -> Buckets:
-    """No leg should protect seats for connections that another turns away, so a network is solved twice."""
-    uses = leg_uses(network, prorated(network))
-    uncapped = np.full((rows.frames, len(network.legs)), np.inf)
-    if not network.has_connections:
-        return _protect(network, _pool(network, rows, uses, most), uncapped)
-    alone = _protect(network, _pool(network, rows._replace(frames=1), uses, most), uncapped[:1])
-    return _protect(network, _pool(network, rows, uses, most, _let_through(alone)), uncapped)
+    """No leg should protect seats for connections that another turns away, so a network takes three passes.
+
+    The first finds what a smaller leg lets through to a larger one. With that, the second finds what each leg
+    closes, and the third sets the limits.
+    """
+    uses = leg_uses(network, prorated(network, _has_room(network, rows)))
+    uncapped, reaching = np.full((rows.frames, len(network.legs)), np.inf), None
+    if network.has_connections:
+        seats, path = network.over_legs(network.seats_left, np.inf), ragged.owners(rows.path_start)
+        is_larger = (seats > seats.min(1, keepdims=True))[path]
+
+        def accepted(reaching: Floats | None) -> Floats:
+            """[rows, most legs]: the share of a row's demand that each leg's limit has room for."""
+            pooled = _pool(network, rows._replace(frames=1), uses, most, reaching)
+            limit = _protect(network, pooled, uncapped[:1]).booking_limit[0]
+            share = np.append(np.minimum(limit / np.maximum(pooled.demand[0], 1e-9), 1), 1)[pooled.of_row]
+            return share if reaching is None else np.where(share < 1, share * reaching, 1)
+
+        by_smallest = np.where(is_larger, 1, accepted(None)).min(1, keepdims=True)
+        share = accepted(np.where(is_larger, by_smallest, 1))
+        least = share.min(1, keepdims=True)
+        closed_elsewhere = (share == 0).sum(1, keepdims=True) > (share == 0)
+        # Legs of one size that accept alike must each still see the whole demand, as on a through flight.
+        reaching = np.where((least < share * (1 - TIE)) | closed_elsewhere, least, 1)
+    return _protect(network, _pool(network, rows, uses, most, reaching), uncapped)
 
 
-def _let_through(buckets: Buckets) -> Floats:
-    """[rows, most legs]: the share of a row's demand that reaches each leg, where another leg takes less."""
-    demand, limit = buckets.pooled.demand[0], buckets.booking_limit[0]
-    accepted = np.append(np.minimum(limit / np.maximum(demand, 1e-9), 1), 1)[buckets.pooled.of_row]
-    least = accepted.min(1, keepdims=True)
-    closed_elsewhere = (accepted == 0).sum(1, keepdims=True) > (accepted == 0)
-    return np.where((least < accepted * (1 - TIE)) | closed_elsewhere, least, 1)
+def _has_room(network: Inventory, rows: ToCome) -> Flags:
+    """The legs that would very likely not fill, even with all that their paths' other legs can hold."""
+    seats = network.over_legs(network.seats_left, np.inf)
+    fewest = np.sort(np.pad(seats, [(0, 0), (0, 1)], constant_values=np.inf), axis=1)[:, :2]
+    others_hold = np.where(seats == fewest[:, :1], fewest[:, 1:], fewest[:, :1])
+
+    def by_leg(amount: Floats) -> Floats:
+        by_path = ragged.reduce_groups(np.add, amount * (rows.value >= 0), rows.path_start)
+        is_leg = network.path_legs >= 0
+        held = np.minimum(by_path[:, None], others_hold)
+        return np.bincount(network.path_legs[is_leg], held[is_leg], len(network.legs)).astype(float)
+
+    return by_leg(rows.demand) + SPARE_MARGIN * np.sqrt(by_leg(rows.variance)) <= network.seats_left
 
 
 def _pool(

@@ -22,6 +22,8 @@ from fareadj_jax.optimizers.lp.smooth import path_totals, smooth_lp, summed
 from fareadj_jax.optimizers.network_revenue import network_revenue
 from fareadj_jax.optimizers.valuation import ROUNDS, Valuation, coupling_of
 
+FLATTEST = 1e-4  # the least curvature that still fixes the costs, as a share of the greatest
+
 
 class Decomposition(NamedTuple):
     """A network's controls.
@@ -148,8 +150,9 @@ def _costs(
 ) -> tuple[Array, Array]:
     """The smoothed LP's costs, and whether they converged."""
     fixed = lax.stop_gradient((value, demand, top))
-    tolerance = max(1e-4, 1e4 * rounding(value))
-    solved = smooth_lp(*fixed[:2], seats, path_legs, leg_paths, jnp.zeros_like(seats), fixed[2], tolerance)
+    tolerance, zero = max(1e-4, 1e4 * rounding(value)), jnp.zeros_like(seats)
+    # Aim closer than is required: a product that is nearly closed would otherwise pass for the marginal one.
+    solved = smooth_lp(*fixed[:2], seats, path_legs, leg_paths, zero, fixed[2], tolerance / 1000)
     start = solved.displacement_cost
 
     def oversold(products: tuple[Array, Array, Array], cost: Array) -> Array:
@@ -157,7 +160,11 @@ def _costs(
 
     # A Newton step from the optimum changes next to nothing, and its derivative is the optimum's.
     bend = -jax.jacfwd(oversold, 1)(fixed, start) * (start > 0)[None]
-    ridge = jnp.where(start > 0, max(1e-9, rounding(value)) * jnp.diag(bend) + 1e-30, 1)
-    cost = start + jnp.linalg.solve(bend + jnp.diag(ridge), oversold((value, demand, top), start))
+    size = jnp.diag(bend)
+    scale = jnp.where(size > 0, lax.rsqrt(jnp.where(size > 0, size, 1)), 0)
+    # Legs that sell to the same passengers fix only the sum of their costs, so its split is left as it is.
+    inverse = jnp.linalg.pinv(scale[:, None] * bend * scale[None], rtol=FLATTEST, hermitian=True)
+    step = jnp.matmul(inverse, scale * oversold((value, demand, top), start), precision="highest")
+    cost = start + scale * step
     cost -= lax.stop_gradient(jnp.minimum(cost, 0))
-    return cost, solved.converged
+    return cost, solved.error <= tolerance

@@ -22,7 +22,7 @@ from fareadj_jax.optimizers.lp.simplex import LpSolution, blocked_paths, margins
 from fareadj_jax.optimizers.network_revenue import network_revenue
 from fareadj_jax.optimizers.valuation import ROUNDS, Valuation, coupling_of, displaced
 from fareadj_jax.policy import network as control
-from fareadj_jax.policy.ceiling import unbeatable_raised
+from fareadj_jax.policy.ceiling import ceilings_of
 from fareadj_jax.runtime.devices import Hardware
 
 METHODS = ("dp", "emsrb", "lp", "davn", "lagrangian")
@@ -96,10 +96,8 @@ def seats_available(network: Network, solution: Solution, rows: Ints) -> Ints:
     """What each of these rows of the current frame can sell."""
     value = solution.transformed.classes.value[rows]
     if bids := solution.bids_met:
-        value = unbeatable_raised(
-            network, solution.transformed.increments, network.products.path[rows], value
-        )
-        return control.by_bid_prices(network, rows, value, bids.start, bids.price[0])
+        ceilings = ceilings_of(network, solution.transformed.increments)
+        return control.by_bid_prices(network, rows, value, bids.start, bids.price[0], ceilings)
     if buckets := solution.buckets:
         bucket = buckets.pooled.of_row[rows]
         return control.by_booking_limits(network, rows, value, bucket, buckets.booking_limit[0])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.network.inventory import Inventory
 
 TIED_OVERLAP = 0.85  # from here on, legs share a fare in proportion to their costs
@@ -57,10 +57,12 @@ def displaced(network: Inventory, cost: Floats) -> Valuation:
     return Valuation(np.ones_like(path_costs), path_costs.sum(1, keepdims=True) - path_costs)
 
 
-def prorated(network: Inventory) -> Valuation:
-    """Split each fare equally among its legs."""
+def prorated(network: Inventory, has_room: Flags) -> Valuation:
+    """Split each fare equally among its legs, leaving out those that have room unless they all do."""
     is_leg = network.path_legs >= 0
-    return Valuation(is_leg / is_leg.sum(1, keepdims=True), np.zeros(is_leg.shape))
+    may_fill = network.over_legs(~has_room) > 0
+    shares_fare = np.where(may_fill.any(1, keepdims=True), may_fill, is_leg)
+    return Valuation(shares_fare / shares_fare.sum(1, keepdims=True), np.zeros(is_leg.shape))
 
 
 def coupling_of(network: Inventory, sales: Any) -> Coupling:

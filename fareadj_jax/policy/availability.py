@@ -3,6 +3,7 @@
 from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Int
 
@@ -70,17 +71,20 @@ def _one_path(fare: Array, bid_price: Array, left: Array) -> Array:
     return seats_covered(fare, flat, last, jnp.broadcast_to(left.min(), fare.shape), seats).astype(jnp.int32)
 
 
-def seats_covered(fare: Values, bids: Values, last: Values, most: Values, bound: int) -> Values:
+def seats_covered(
+    fare: Values, bids: Values, last: Values, most: Values, bound: int, ceiling: Values | float = np.inf
+) -> Values:
     """Bisect for the most seats, up to `most`, whose bid prices each fare covers.
 
     `last` [rows, legs] points into `bids` at the price of the next seat sold, and later sales lie before
-    it. A leg that is not there points at `bids[0]`, which is zero. No row has more than `bound` seats.
+    it. A leg that is not there points at `bids[0]`, which is zero. No row has more than `bound` seats,
+    or pays a leg more than `ceiling` [rows, legs].
     """
     xp = fare.__array_namespace__()
     seats = xp.zeros_like(most)
     for power in reversed(range(bound.bit_length())):
         trial = seats + (1 << power)
-        price = xp.sum(bids[xp.maximum(last - trial[:, None] + 1, 0)], axis=1)
+        price = xp.sum(xp.minimum(bids[xp.maximum(last - trial[:, None] + 1, 0)], ceiling), axis=1)
         seats = xp.where((trial <= most) & covers(fare, price), trial, seats)
     return seats  # type: ignore[no-any-return]
 

@@ -5,14 +5,19 @@ import numpy as np
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.network.network import Network
 from fareadj_jax.policy.availability import covers, seats_covered
+from fareadj_jax.policy.ceiling import Ceilings
 
 
-def by_bid_prices(network: Network, rows: Ints, value: Floats, start: Ints, price: Floats) -> Ints:
+def by_bid_prices(
+    network: Network, rows: Ints, value: Floats, start: Ints, price: Floats, ceilings: Ceilings
+) -> Ints:
     """`price[start[leg] + x - 1]` is the leg's bid price with x seats left."""
     path = network.products.path[rows]
     last = network.over_legs(start[1:]).astype(np.int64)[path]
     most = _fewest_seats(network)[path]
-    return seats_covered(value, np.append(0.0, price), last, most, int(most.max(initial=0)))  # type: ignore[arg-type, return-value]
+    ceiling = np.where(covers(value, ceilings.best[path])[:, None], ceilings.most[path], np.inf)
+    bound = int(most.max(initial=0))
+    return seats_covered(value, np.append(0.0, price), last, most, bound, ceiling)  # type: ignore[arg-type, return-value]
 
 
 def by_fixed_prices(network: Network, rows: Ints, value: Floats, price: Floats) -> Ints:

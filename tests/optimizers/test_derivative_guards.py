@@ -1,5 +1,7 @@
 """A derivative is right, or it is refused."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,12 @@ PROGRAMS = {
     "exact": lambda fare, demand: fa.exact_network_dp(fare, demand, **NETWORK, steps=20).revenue,
     "decomposition": lambda fare, demand: fa.dp_decomposition(fare, demand, **NETWORK).revenue,
 }
+
+
+@jax.jit
+@partial(jax.value_and_grad, argnums=1)
+def nearly_through(fare, demand):
+    return fa.dp_decomposition(fare, demand, paths=[[0], [1], [0, 1]], seats=[5, 5]).revenue
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
@@ -58,3 +66,19 @@ def test_the_closed_forms_keep_their_second_derivatives(double):
     rise = np.exp(100 * 0.01)
     curvature = -(100**3) * rise * (rise + 1) / (rise - 1) ** 3
     assert float(jax.jit(jax.hessian(adjusted_fare))(0.01)) == pytest.approx(curvature, rel=1e-9)
+
+
+@pytest.mark.parametrize("local", [[1e-4, 0], [0, 2], [0.05, 0]], ids=str)
+def test_legs_that_fix_only_the_sum_of_their_costs_keep_a_sound_gradient(double, local):
+    fare, demand = np.array([[300, 120], [280, 100], [500, 210]]), np.array([local, [0, 0], [3, 4.0]])
+    (before, slope), (after, _) = (
+        nearly_through(fare, demand + step * np.eye(6)[0].reshape(3, 2)) for step in (0, 1e-3)
+    )
+    assert float(slope[0, 0]) == pytest.approx(float(after - before) / 1e-3, rel=0.01)
+
+
+def test_single_precision_gives_the_gradient_of_double_there():
+    inputs = (np.array([[300.0, 120], [280, 100], [500, 210]]), np.array([[0, 2], [0, 0], [3, 4.0]]))
+    single = np.asarray(nearly_through(*inputs)[1])
+    with jax.enable_x64(True):
+        assert single == pytest.approx(np.asarray(nearly_through(*inputs)[1]), abs=1)

@@ -9,7 +9,7 @@ from scipy.stats import poisson
 import fareadj_jax as fa
 from experiments.families import FAMILIES, loss_of_dp, small_network
 from fareadj_jax.frontier.transform import transform
-from fareadj_jax.policy.ceiling import unbeatable_raised
+from fareadj_jax.policy.ceiling import ceilings_of
 from tests import reference
 from tests.conftest import ROOT
 from tests.scenarios import MODELS, Scenario, one_leg
@@ -99,6 +99,26 @@ def test_a_feeders_only_product_is_sold_when_it_outbids_the_trunks(method, local
     assert seats_of(fa.optimize(network, method=method))["AB"] == 10
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_feeders_fill_when_their_trunk_has_room(method):
+    feeders = (("AC", 300, 25), ("BC", 310, 25), ("C", 100, 70))
+    seats = seats_of(fa.optimize(network_of({"A": 5, "B": 5, "C": 100}, *feeders), method=method))
+    assert (seats["AC"], seats["BC"]) == (5, 5)
+
+
+@pytest.mark.parametrize("trunk", [20, 100])
+@pytest.mark.parametrize("method", ["dp", "davn", "emsrb"])
+def test_a_trunk_protects_no_more_for_a_connection_than_its_other_leg_holds(method, trunk):
+    fan = (("AB", 900, 30), ("AC", 800, 30), ("AD", 700, 30), ("A", 100, 4))
+    network = network_of({"A": trunk, "B": 3, "C": 3, "D": 3}, *fan)
+    assert fa.evaluate(network, method=method, runs=2000).revenue == pytest.approx(7200 + 400, rel=0.01)
+
+
+def test_emsrb_gives_no_share_of_a_fare_to_a_leg_with_room_for_everyone():
+    network = network_of({"A": 100, "B": 10}, ("AB", 500, 20), ("B", 300, 20))
+    assert seats_of(fa.optimize(network, method="emsrb")) == {"AB": 10, "B": 0}
+
+
 def test_emsrb_protects_nothing_for_a_path_that_another_leg_has_closed():
     network = fa.read_network(CASES / "emsrb-empty-leg")
     assert seats_of(fa.optimize(network, method="emsrb")) == {"Feed": 10, "Thru": 0, "Trunk": 10}
@@ -119,9 +139,8 @@ def test_a_class_above_the_ceiling_is_open_in_every_state_of_the_exact_optimum(f
             seats=np.minimum(small.seats, 3), demand=small.demand.sum(1, keepdims=True) / 3
         )
         network, paths = small.network(), np.arange(len(small.routes))
-        unbeatable = np.isinf(
-            unbeatable_raised(network, transform(network).increments, paths, small.fare[:, 0])
-        )
+        ceilings = ceilings_of(network, transform(network).increments)
+        unbeatable = small.fare[:, 0] >= np.maximum(ceilings.best, ceilings.most.sum(1))
         sets = [(small.demand[p, 0].cumsum(), (small.demand[p, 0] * small.fare[p]).cumsum()) for p in paths]
         frame = [(route, *points) for route, points in zip(small.routes, sets, strict=True)]
         value = reference.network_values([frame], small.seats)[0]

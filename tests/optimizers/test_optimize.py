@@ -121,14 +121,23 @@ def test_table_2(method, adjust, limits):
     assert controls.booking_limits["booking_limit"].to_list() == limits
 
 
+def test_emsrb_splits_a_fare_equally_among_legs_that_may_fill(random):
+    scenario = Scenario(random, [5, 5], [[0], [1], [0, 1]], ["differentiated"] * 3)
+    values = solve(*scenario.tables(), method="emsrb").booking_limits.filter(leg="L0")["value"]
+    shares = {"P0": 1, "P2": 0.5}
+    assert set(values) == {
+        row["fare"] * shares[row["path"]] for row in scenario.rows["products"] if row["path"] in shares
+    }
+
+
 @pytest.mark.parametrize("method", ["emsrb", "davn"])
 def test_buckets_hold_prorated_or_displaced_values_of_all_frames(random, method):
-    # The second leg has room for every connection under emsrb, and the first is full under davn.
-    seats = [12, 60] if method == "emsrb" else [5, 16]
+    # Under emsrb the second leg has room for everyone, and so takes no share. Under davn the first is full.
+    seats = [5, 60] if method == "emsrb" else [5, 16]
     scenario = Scenario(random, seats, [[0], [1], [0, 1]], ["differentiated"] * 3)
     controls = solve(*scenario.tables(), method=method, buckets=99)
     other_cost = controls.leg_results["displacement_cost"][1]
-    connecting = pl.col("fare") / 2 if method == "emsrb" else pl.col("fare") - other_cost
+    connecting = pl.col("fare") - other_cost
     products = (
         pl.DataFrame(scenario.rows["products"])
         .filter(pl.col("path") != "P1")

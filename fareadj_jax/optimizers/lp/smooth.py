@@ -22,6 +22,7 @@ class SmoothSolution(NamedTuple):
     displacement_cost: Float[Array, " legs"]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
+    error: Float[Array, ""]  # in seats, on the worst leg
 
 
 class _Point(NamedTuple):
@@ -84,7 +85,8 @@ def smooth_lp(
 
     first = (at(jnp.clip(start, 0, 2 * reach)), jnp.asarray(0.05, value.dtype), jnp.int32(0))
     point, _, count = lax.while_loop(unfinished, step, first)
-    return SmoothSolution(point.cost, jnp.abs(violation(point)).max() <= tolerance, count)
+    error = jnp.abs(violation(point)).max()
+    return SmoothSolution(point.cost, error <= tolerance, count, error)
 
 
 def path_totals(value: Array, demand: Array, top: Array, price: Array) -> tuple[Array, Array]:

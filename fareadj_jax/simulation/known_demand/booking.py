@@ -58,8 +58,10 @@ def book(
         first, end = _window(offer_steps.cell_start, cell, 2)
         value = _window(offer_steps.value, first, widths.offer_steps)
         if isinstance(controls, BidTables):
-            bid_prices = _bid_prices(controls, run, legs, left, request.time)
-            is_open = covers(value, jnp.where(is_leg, bid_prices, 0).sum())
+            bid_prices = jnp.where(is_leg, _bid_prices(controls, run, legs, left, request.time), 0)
+            best, ceiling = (_at(part, entry.path) for part in offer_steps.ceilings)
+            best_pays = jnp.minimum(bid_prices, ceiling).sum()
+            is_open = covers(value, jnp.minimum(bid_prices.sum(), jnp.maximum(best, best_pays)))
         else:
             copy = jnp.minimum(run, len(controls.bucket) - 1).astype(first.dtype)
             bucket = lax.dynamic_slice(

@@ -14,7 +14,7 @@ from fareadj_jax.optimizers.buckets import ToCome
 from fareadj_jax.optimizers.dp.engine import solve_legs
 from fareadj_jax.optimizers.lp.simplex import LpSolution, solve_lp
 from fareadj_jax.optimizers.methods import DYNAMIC, MethodOptions, leg_problems, static_buckets
-from fareadj_jax.policy.ceiling import unbeatable_raised
+from fareadj_jax.policy.ceiling import Ceilings, ceilings_of
 
 CLOSED = np.iinfo(np.int16).max
 
@@ -25,6 +25,7 @@ class OfferSteps(NamedTuple):
     cell_start: Any
     value: Any
     bits: Any
+    ceilings: Ceilings
 
 
 class BidTables(NamedTuple):
@@ -49,24 +50,19 @@ class Policy(NamedTuple):
 
 def offer_steps(network: Network, transformed: Transformed, method: str) -> OfferSteps:
     """Bid prices choose among the efficient offer sets, nested or not. Booking limits open class by class."""
-    found = _offer_sets(network, transformed, method)
-    if method not in DYNAMIC:
-        return found
-    path = network.products.path[network.products.cell_start[:-1]].repeat(np.diff(found.cell_start))
-    return found._replace(value=unbeatable_raised(network, transformed.increments, path, found.value))
-
-
-def _offer_sets(network: Network, transformed: Transformed, method: str) -> OfferSteps:
     cell_start, increments, corners = network.products.cell_start, transformed.increments, transformed.corners
+    ceilings = ceilings_of(network, increments) if method in DYNAMIC else Ceilings.none(network)
     own = np.uint64(1) << ragged.spans(0 * cell_start[1:], np.diff(cell_start)).astype(np.uint64)
     added = np.diff(increments.cell_start) - np.diff(cell_start)
     if method not in (*DYNAMIC, "lp") or not added.any():
-        return OfferSteps(cell_start, transformed.classes.value, own)
+        return OfferSteps(cell_start, transformed.classes.value, own, ceilings)
     exact = added[corners.cell] > 0
     cell, bits = corners.cell[exact], corners.open_bits[exact]
     changes = bits ^ np.where(np.diff(cell, prepend=-1) == 0, np.roll(bits, 1), 0)
     own[np.repeat(added > 0, np.diff(cell_start))] = 0
-    return OfferSteps(increments.cell_start, increments.value, np.insert(own, cell_start[cell], changes))
+    return OfferSteps(
+        increments.cell_start, increments.value, np.insert(own, cell_start[cell], changes), ceilings
+    )
 
 
 @dataclass(frozen=True)
