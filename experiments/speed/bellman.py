@@ -78,10 +78,10 @@ def in_fareadj(device: str | None, steps: int | None) -> Call:
     fixed = gather_leg_demand(*problem)._replace(poisson_steps=np.full((LEGS, FRAMES), steps or 0, np.int32))
 
     def call() -> np.ndarray:
-        gains = fixed if steps else gather_leg_demand(*problem)
-        return solve_legs(gains, network.seats_left, None, Hardware(device), all_frames=False).price.reshape(
-            LEGS, -1
-        )
+        leg_demand = fixed if steps else gather_leg_demand(*problem)
+        return solve_legs(
+            leg_demand, network.seats_left, None, Hardware(device), all_frames=False
+        ).price.reshape(LEGS, -1)
 
     return call
 

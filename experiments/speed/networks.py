@@ -27,12 +27,12 @@ def decomposition(device: str | None, products: int) -> Call:
     increments = transform(network).increments
 
     def call() -> np.ndarray:
-        gains = gather_leg_demand(
+        leg_demand = gather_leg_demand(
             increments, leg_uses(network, displaced(network, np.zeros(HUB_LEGS))), FRAMES
         )
-        return solve_legs(gains, network.seats_left, None, Hardware(device), all_frames=False).price.reshape(
-            -1, SEATS
-        )
+        return solve_legs(
+            leg_demand, network.seats_left, None, Hardware(device), all_frames=False
+        ).price.reshape(-1, SEATS)
 
     return call
 

@@ -131,7 +131,7 @@ class _Model:
         return float(revenue @ self.top), accepted
 
 
-def split_gains(products: LegProducts, value: Floats, *, pool: bool) -> LegDemand:
+def split_demand(products: LegProducts, value: Floats, *, pool: bool) -> LegDemand:
     frames = products.frames
 
     def part(legs: slice) -> LegDemand:
@@ -144,16 +144,16 @@ def split_gains(products: LegProducts, value: Floats, *, pool: bool) -> LegDeman
     return joined(part, np.diff(products.leg_start))
 
 
-def upper_bound(gains: LegDemand, seats: Ints, steps: Steps, hardware: Hardware) -> float:
+def upper_bound(leg_demand: LegDemand, seats: Ints, steps: Steps, hardware: Hardware) -> float:
     """The legs' total revenue in float64, from products that are not pooled.
 
     The paper's recursion is exact. For Poisson arrivals the steps are halved, and the whole change that this
     makes is added on top: at third order, what is left of the error is about a seventh of it.
     """
     precise = Hardware(hardware.platform, "float64")
-    revenue = solve_legs(gains, seats, steps, precise, all_frames=False).revenue
+    revenue = solve_legs(leg_demand, seats, steps, precise, all_frames=False).revenue
     if steps is not None:
         return float(revenue.sum())
-    halved = gains._replace(poisson_steps=2 * gains.poisson_steps)
+    halved = leg_demand._replace(poisson_steps=2 * leg_demand.poisson_steps)
     finer = solve_legs(halved, seats, None, precise, all_frames=False).revenue
     return float((finer + abs(finer - revenue)).sum())

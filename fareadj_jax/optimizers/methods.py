@@ -14,7 +14,8 @@ from fareadj_jax.frontier.transform import transform
 from fareadj_jax.frontier.transformed import Increments, Transformed
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.network import Network
-from fareadj_jax.optimizers.buckets import Buckets, ToCome, davn_buckets, emsrb_buckets
+from fareadj_jax.optimizers.booking_limits import Buckets, davn_buckets, emsrb_buckets
+from fareadj_jax.optimizers.buckets import ToCome
 from fareadj_jax.optimizers.dp.engine import BidPrices, Steps, solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand, gather_leg_demand
 from fareadj_jax.optimizers.leg_products import leg_uses
@@ -56,7 +57,7 @@ class Solution:
     upper_bound: float
     bids: BidPrices | None = None
     bids_met: BidPrices | None = None  # by a request now: with steps, those at the first period's end
-    gains: LegDemand | None = None
+    leg_demand: LegDemand | None = None
     buckets: Buckets | None = None
     expected_revenue: float | None = None
     notices: tuple[str, ...] = ()
@@ -65,7 +66,7 @@ class Solution:
 class LegProblems(NamedTuple):
     """What a dynamic method leaves to each leg."""
 
-    gains: LegDemand
+    leg_demand: LegDemand
     upper_bound: float
     notices: tuple[str, ...] = ()
     cost: Floats | None = None  # of each leg, and with it the valuation that dp gave the legs
@@ -142,14 +143,14 @@ def leg_problems(
     split = lagrangian.split_values(network, products, lp.displacement_cost, steps, hardware)
     bound = lp.revenue
     if certify:
-        exact = lagrangian.split_gains(products, split.value, pool=False)
+        exact = lagrangian.split_demand(products, split.value, pool=False)
         bound = min(bound, lagrangian.upper_bound(exact, network.seats_left, steps, hardware))
         del exact
     unfinished = (
         f"The Lagrangian bound was still falling after {split.iterations} steps. It holds, but is not tight."
     )
-    gains = lagrangian.split_gains(products, split.value, pool=pool)
-    return LegProblems(gains, bound, () if split.converged else (unfinished,))
+    leg_demand = lagrangian.split_demand(products, split.value, pool=pool)
+    return LegProblems(leg_demand, bound, () if split.converged else (unfinished,))
 
 
 def _valued_by_costs(
@@ -158,53 +159,60 @@ def _valued_by_costs(
     """The costs start as the LP's duals. Only the legs that are coupled are solved more than once."""
     coupling, cost = coupling_of(network, lp.sales), lp.displacement_cost
 
-    def gains_at(valuation: Valuation, among: Flags | None = None) -> LegDemand:
+    def demand_at(valuation: Valuation, among: Flags | None = None) -> LegDemand:
         uses = leg_uses(network, valuation, among)
-        gains = gather_leg_demand(increments, uses, len(network.days_prior), pool=steps is None)
-        check_steps(network, gains.requests, steps)
-        return gains
+        leg_demand = gather_leg_demand(increments, uses, len(network.days_prior), pool=steps is None)
+        check_steps(network, leg_demand.requests, steps)
+        return leg_demand
 
     for _ in range(ROUNDS if coupling.coupled.any() else 0):
-        gains = gains_at(coupling.valuation(network.over_legs(cost)), coupling.coupled)
-        bids = solve_legs(gains, network.seats_left * coupling.coupled, steps, hardware, all_frames=False)
-        cost = coupling.refined(cost, bids.next_seat, gains.top)
+        leg_demand = demand_at(coupling.valuation(network.over_legs(cost)), coupling.coupled)
+        bids = solve_legs(
+            leg_demand, network.seats_left * coupling.coupled, steps, hardware, all_frames=False
+        )
+        cost = coupling.refined(cost, bids.next_seat, leg_demand.top)
     valuation = coupling.valuation(network.over_legs(cost))
-    return LegProblems(gains_at(valuation), lp.revenue, (), cost, valuation)
+    return LegProblems(demand_at(valuation), lp.revenue, (), cost, valuation)
 
 
 def _decompose(network: Network, settings: MethodOptions, solution: Solution) -> Solution:
     increments, seats, steps = solution.transformed.increments, network.seats_left, settings.steps
     legs = leg_problems(network, increments, solution.lp, settings, steps)
-    bids = solve_legs(legs.gains, seats, steps, settings.hardware, all_frames=settings.all_frames)
-    revenue = None
-    if legs.cost is not None and legs.valuation is not None:
-        surplus = solution.lp.surplus
-        if (legs.cost != solution.lp.displacement_cost).any():
-            surplus = margins(increments, network.over_legs(legs.cost).sum(1))[0] * (
-                blocked_paths(network) == 0
-            )
-        parts = (bids.revenue, legs.cost * seats, surplus, network.path_legs, legs.valuation.share)
-        revenue = min(float(network_revenue(*parts)), legs.upper_bound)
-    elif not network.has_connections:
-        revenue = min(float(bids.revenue.sum()), legs.upper_bound)
+    bids = solve_legs(legs.leg_demand, seats, steps, settings.hardware, all_frames=settings.all_frames)
     return replace(
         solution,
         bids=bids,
-        bids_met=bids if steps is None else _after_first_period(legs.gains, seats, steps, settings.hardware),
-        gains=legs.gains,
+        bids_met=bids
+        if steps is None
+        else _after_first_period(legs.leg_demand, seats, steps, settings.hardware),
+        leg_demand=legs.leg_demand,
         # No fare can buy a full leg's next seat, so its price is shown as the top value.
-        bid_price=np.where(seats > 0, bids.next_seat, legs.gains.top),
-        expected_revenue=revenue,
+        bid_price=np.where(seats > 0, bids.next_seat, legs.leg_demand.top),
+        expected_revenue=_expected_revenue(network, solution, legs, bids.revenue),
         upper_bound=legs.upper_bound,
         notices=legs.notices,
     )
 
 
-def _after_first_period(gains: LegDemand, seats: Ints, steps: int, hardware: Hardware) -> BidPrices:
+def _expected_revenue(
+    network: Network, solution: Solution, legs: LegProblems, leg_revenue: Floats
+) -> float | None:
+    if legs.cost is None or legs.valuation is None:  # lagrangian's sum is only a bound on a network
+        return None if network.has_connections else min(float(leg_revenue.sum()), legs.upper_bound)
+    surplus = solution.lp.surplus
+    if (legs.cost != solution.lp.displacement_cost).any():
+        surplus, _ = margins(solution.transformed.increments, network.over_legs(legs.cost).sum(1))
+        surplus[blocked_paths(network) > 0] = 0
+    rent = legs.cost * network.seats_left
+    revenue = network_revenue(leg_revenue, rent, surplus, network.path_legs, legs.valuation.share)
+    return min(float(revenue), legs.upper_bound)
+
+
+def _after_first_period(leg_demand: LegDemand, seats: Ints, steps: int, hardware: Hardware) -> BidPrices:
     """A period holds one request at most, so a sale in it displaces only what comes in later periods."""
-    frame = np.arange(gains.requests.shape[1])
+    frame = np.arange(leg_demand.requests.shape[1])
     periods = steps - (frame == 0)
-    return solve_legs(gains.sliced(frame, periods / steps), seats, periods, hardware, all_frames=False)
+    return solve_legs(leg_demand.sliced(frame, periods / steps), seats, periods, hardware, all_frames=False)
 
 
 def check_steps(network: Inventory, requests: Floats, steps: Steps) -> None:

@@ -130,7 +130,7 @@ def optimize(
         solution.upper_bound,
         network,
         settings,
-        solution.gains,
+        solution.leg_demand,
         allocation,
         notices=notices,
         summary=summary,

@@ -92,8 +92,8 @@ class Optimization:
         cuts = np.append(edges, np.arange(np.floor(edges[-1]) + 1, frames + 1))
         frame, length = cuts[:-1].astype(int), np.diff(cuts)
         steps = None if settings.steps is None else np.rint(length * settings.steps).astype(int)
-        gains = legs.gains.sliced(frame, length / to_come[frame])
-        price = solve_legs(gains, inventory.seats_left, steps, settings.hardware, all_frames=True).price
+        leg_demand = legs.leg_demand.sliced(frame, length / to_come[frame])
+        price = solve_legs(leg_demand, inventory.seats_left, steps, settings.hardware, all_frames=True).price
         table = np.zeros((len(edges), price.shape[1]), settings.hardware.precision)
         table[: len(price)] = price[: len(edges)]
         return Policy(BidTables(table.ravel(), leg_start, price.shape[1]), legs.upper_bound, legs.notices)
