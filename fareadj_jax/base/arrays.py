@@ -7,11 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
+from typing_extensions import TypeAliasType
+
+from fareadj_jax.runtime.jax_compat import is_traced as is_traced
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
-Numbers: TypeAlias = Array | ArrayLike
+# A signature shows this by name, where a plain alias would spell out five lines of NumPy's protocols.
+Numbers = TypeAliasType("Numbers", Array | ArrayLike)
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -24,8 +28,3 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Returned]], Callable
         return cast(Callable[Arguments, Returned], jax.jit(function, static_argnames=static))
 
     return decorate
-
-
-def is_traced(array: object) -> bool:
-    """Whether the values are unknown because JAX is transforming the caller."""
-    return isinstance(array, jax.core.Tracer)

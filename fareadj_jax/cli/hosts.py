@@ -73,6 +73,9 @@ def _work(cluster: Cluster, job: Callable[[], None], tell: "Connection[object, o
     os.dup2(os.open(log, os.O_WRONLY), 2)
     try:
         team.set(Team.join(cluster))
+    except InputError as error:
+        tell.send(error)
+        return
     except RuntimeError as error:
         os.write(2, f"E] {error}\n".encode())
         os._exit(1)

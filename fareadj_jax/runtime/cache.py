@@ -4,7 +4,7 @@ import os
 import warnings
 from pathlib import Path
 
-import jax
+from fareadj_jax.runtime.jax_compat import keep_compiled_programs
 
 
 def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
@@ -16,6 +16,5 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     folder = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home) / "fareadj"
-    jax.config.update("jax_compilation_cache_dir", str(folder))  # type: ignore[no-untyped-call]
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # type: ignore[no-untyped-call]
+    keep_compiled_programs(str(folder))
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -7,17 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, PartitionSpec
 
 from fareadj_jax.base.errors import InputError, Problem
-
-# For programs that run one to a core. XLA would otherwise hand half of every few microseconds' loop to
-# another thread, which halves the speed.
-CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,dot-library-rewriter",
-}
+from fareadj_jax.runtime.jax_compat import as_one_routine, jit_for_one_core
 
 
 @dataclass(frozen=True)
@@ -68,17 +61,21 @@ def on_devices(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callab
     """Compile a function of which each device runs its own call, from the first axis of every array.
 
     On a CPU the whole function becomes one native routine, so that a loop over arrays small enough for the
-    first cache pays nothing to dispatch its operations. It may not sort, scatter or call a library.
+    first cache pays nothing to dispatch its operations. One that sorts, scatters or calls a library
+    loses that speed.
     """
-    on_cpu = devices[0].platform == "cpu"
-
-    def call(*arguments: Any) -> Any:
-        own = jax.tree.map(lambda array: array[0], arguments)
-        results = jax.jit(function)(*own)
-        if on_cpu:
-            results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")  # type: ignore[no-untyped-call]
-        return jax.tree.map(lambda array: array[None], results)
-
     mesh, split = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")  # type: ignore[no-untyped-call]
-    sharded = jax.shard_map(call, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.jit(sharded, compiler_options=CPU_OPTIONS if on_cpu else None)
+
+    def sharded(*, one_routine: bool) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            own = jax.tree.map(lambda array: array[0], arguments)
+            results = jax.jit(function)(*own)
+            if one_routine:
+                results = as_one_routine(results)
+            return jax.tree.map(lambda array: array[None], results)
+
+        return jax.shard_map(call, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+
+    if devices[0].platform == "cpu":
+        return jit_for_one_core(sharded(one_routine=True), sharded(one_routine=False))
+    return jax.jit(sharded(one_routine=False))

@@ -1,4 +1,4 @@
-"""Several processes on one job, through `jax.distributed`.
+"""Several processes on one job, through JAX's coordinator.
 
 Legs are independent once displacement costs are known, so processes meet only to swap their answers.
 They do that through the coordinator's key-value store, which needs no further open ports.
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.runtime.jax_compat import LackingError, SlurmStep, join_processes, slurm_step
 
 CHUNK_BYTES = 1 << 21
 # Peers may work for as long as they need. It is the heartbeat that notices a dead one.
@@ -36,13 +37,9 @@ def find_cluster(
 ) -> Cluster | None:
     """From the options, and from SLURM where they are silent. None means that this process is alone."""
     local_device = None
-    if processes is None and "SLURM_STEP_NODELIST" in os.environ:
-        from jax._src.clusters.slurm_cluster import SlurmCluster
-
-        if SlurmCluster.is_env_present():
-            processes, process_id = SlurmCluster.get_process_count(), SlurmCluster.get_process_id()
-            coordinator = coordinator or SlurmCluster.get_coordinator_address(None, None)
-            local_device = SlurmCluster.get_local_process_id()
+    if processes is None and "SLURM_STEP_NODELIST" in os.environ and (step := _slurm_step()):
+        processes, process_id, local_device = step.processes, step.process_id, step.local_device
+        coordinator = coordinator or step.coordinator
     if processes == 1 or (coordinator, processes, process_id) == (None, None, None):
         return None
     host, _, port = (coordinator or "").rpartition(":")
@@ -56,6 +53,16 @@ def find_cluster(
     return Cluster(f"{host}:{port}", processes, process_id, timeout, local_device)
 
 
+def _slurm_step() -> SlurmStep | None:
+    try:
+        return slurm_step()
+    except LackingError as error:
+        if os.environ.get("SLURM_NTASKS", "1") == "1":
+            return None
+        remedy = "Give --coordinator HOST:PORT, --processes N and --process-id I, or --processes 1"
+        raise InputError(Problem("SLURM's tasks cannot be found with this version of JAX", remedy)) from error
+
+
 class Team:
     """The processes that share a job. Every one must make the same calls in the same order."""
 
@@ -64,27 +71,19 @@ class Team:
 
     @classmethod
     def join(cls, cluster: Cluster) -> "Team":
-        import jax
-        from jax._src.distributed import global_state
-
-        for option, value in (
-            ("jax_cpu_collectives_implementation", None),
-            ("jax_enable_preemption_service", False),
-        ):
-            jax.config.update(option, value)  # type: ignore[no-untyped-call]
-        jax.distributed.initialize(
-            cluster.coordinator,
-            cluster.processes,
-            cluster.process_id,
-            cluster.local_device,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=cluster.coordinator,  # the default listens on every interface
-            initialization_timeout=cluster.timeout,
-            heartbeat_timeout_seconds=cluster.timeout,
-            shutdown_timeout_seconds=cluster.timeout,
-        )
-        jax.local_devices()  # the processes also meet here, so do it before their work differs
-        return cls(cluster.process_id, cluster.processes, global_state.client)
+        try:
+            store = join_processes(
+                cluster.coordinator,
+                cluster.processes,
+                cluster.process_id,
+                cluster.local_device,
+                cluster.timeout,
+            )
+        except LackingError as error:
+            fault = "several processes cannot share a job with this version of JAX"
+            remedy = "Run with --processes 1, upgrade fareadj, or install an earlier JAX"
+            raise InputError(Problem(fault, remedy)) from error
+        return cls(cluster.process_id, cluster.processes, store)
 
     def exchange(self, mine: np.ndarray) -> Sequence[np.ndarray]:
         """Every process's array, by rank."""
@@ -96,18 +95,16 @@ class Team:
         content = buffer.getvalue()
         offsets = range(0, len(content), CHUNK_BYTES)
         for chunk, offset in enumerate(offsets):
-            self._store.key_value_set_bytes(
-                self._key(self.rank, chunk), content[offset : offset + CHUNK_BYTES]
-            )
-        self._store.key_value_set(self._key(self.rank, "chunks"), str(len(offsets)))
+            self._store.set(self._key(self.rank, chunk), content[offset : offset + CHUNK_BYTES])
+        self._store.set(self._key(self.rank, "chunks"), str(len(offsets)).encode())
         return [mine if rank == self.rank else self._fetch(rank) for rank in range(self.size)]
 
     def _key(self, rank: int, part: object) -> str:
         return f"fareadj/{self._round}/{rank}/{part}"
 
     def _fetch(self, rank: int) -> np.ndarray:
-        chunks = range(int(self._store.blocking_key_value_get(self._key(rank, "chunks"), PATIENCE_MS)))
-        parts = (self._store.blocking_key_value_get_bytes(self._key(rank, k), PATIENCE_MS) for k in chunks)
+        chunks = range(int(self._store.get(self._key(rank, "chunks"), PATIENCE_MS)))
+        parts = (self._store.get(self._key(rank, k), PATIENCE_MS) for k in chunks)
         return np.asarray(np.load(io.BytesIO(b"".join(parts))))
 
 

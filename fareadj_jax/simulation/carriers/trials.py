@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.runtime.devices import CPU_OPTIONS
+from fareadj_jax.runtime.jax_compat import CPU_OPTIONS, NO_LIBRARY, jit_for_one_core
 from fareadj_jax.runtime.threads import core_count, progress
 from fareadj_jax.simulation.carriers.departures import (
     DEPARTURES_A_CALL,
@@ -26,8 +26,6 @@ from fareadj_jax.simulation.carriers.study import Scenario, Study
 from fareadj_jax.simulation.carriers.world import Program
 
 FEWEST_BATCHES = 10
-# XLA would hand sums to a library, which is slower on these small arrays.
-NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _compiling = threading.Lock()
 
 
@@ -92,8 +90,10 @@ def run_jobs(
 
 @cache
 def _kernel(program: Program, platform: str) -> Any:
-    options = CPU_OPTIONS | NO_LIBRARY if platform == "cpu" else None
-    return jax.jit(partial(run_departures, program), donate_argnums=1, compiler_options=options)
+    run = partial(run_departures, program)
+    if platform == "cpu":
+        return jit_for_one_core(run, options=CPU_OPTIONS | NO_LIBRARY, donate=(1,))
+    return jax.jit(run, donate_argnums=1)
 
 
 def _run_trial(study: Study, job: Job, device: Any, history: bool, advanced: Callable[[int], None]) -> Trial:
