@@ -14,6 +14,8 @@ def checked(name: str, numbers: Numbers, *, signed: bool = False) -> Array:
     A `signed` argument holds adjusted fares, which may be negative or minus infinity.
     """
     array = jnp.asarray(numbers)
+    if jnp.iscomplexobj(array):
+        raise InputError(Problem(f"{name} is complex", "Pass real numbers"))
     if not jnp.issubdtype(array.dtype, jnp.floating):
         array = array.astype(float)
     if not is_traced(array):
@@ -40,6 +42,21 @@ def aligned(**arrays: Array) -> list[Array]:
         )
     dtype = jnp.result_type(*arrays.values())
     return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays.values()]
+
+
+def require_axes(remedy: str, **arrays: tuple[Array, str]) -> None:
+    """Refuse arrays that lack the axes named for them. Axes of one name must have one length."""
+    import chex  # it takes a tenth of a second to import, and the commands do without
+
+    lengths: dict[str, int] = {}
+    try:
+        for array, axes in arrays.values():
+            chex.assert_rank(array, len(axes.split()))
+            lengths = dict(zip(axes.split(), array.shape, strict=True)) | lengths
+            chex.assert_shape(array, [lengths[axis] for axis in axes.split()])
+    except AssertionError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, (array, _) in arrays.items())
+        raise InputError(Problem(f"the shapes do not fit: {shapes}", remedy)) from None
 
 
 def whole(name: str, number: object, lowest: int, highest: int) -> int:

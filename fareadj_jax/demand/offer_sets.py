@@ -8,8 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fareadj_jax.base.arrays import Flags, Numbers
-from fareadj_jax.base.checks import aligned, checked, whole
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.checks import aligned, checked, require_axes, whole
 from fareadj_jax.base.limits import MAX_ENUMERATED_CLASSES
 
 
@@ -57,9 +56,8 @@ def logit_sales(offered: Numbers, arrivals: Numbers, weight: Numbers) -> Float[A
         arrivals=checked("arrivals", arrivals).reshape(-1, 1),
         weight=jnp.atleast_2d(checked("weight", weight)),
     )
-    if offered.ndim != 2 or weight.ndim != 2 or offered.shape[1] != weight.shape[1]:
-        fault = f"offered has shape {offered.shape} and weight {weight.shape}"
-        raise InputError(Problem(fault, "Pass [sets, classes] and [segments, classes], and vmap for more"))
+    remedy = "Pass [sets, classes] and [segments, classes], and vmap for more"
+    require_axes(remedy, offered=(offered, "sets classes"), weight=(weight, "segments classes"))
     return _logit_sales(offered, arrivals[:, 0], weight)
 
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from fareadj_jax.base.arrays import Numbers, compiled, is_traced
-from fareadj_jax.base.checks import aligned, checked
+from fareadj_jax.base.checks import aligned, checked, require_axes
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.base.numerics import negligible, ratio, root, rounding
 from fareadj_jax.frontier.ladder import Adjusted
@@ -58,9 +58,12 @@ def efficient_frontier(fare: Numbers, offered: Numbers, sales: Numbers) -> Front
     """
     offered = jnp.asarray(offered, bool)
     fare, sales = checked("fare", fare), checked("sales", sales)
-    if fare.ndim != 1 or sales.shape != offered.shape or sales.shape[1:] != fare.shape or not sales.size:
-        fault = f"fare has shape {fare.shape}, offered {offered.shape} and sales {sales.shape}"
-        raise InputError(Problem(fault, "Pass [classes] and twice [sets, classes], and vmap for more"))
+    remedy = "Pass [classes] and twice [sets, classes], and vmap for more"
+    require_axes(
+        remedy, fare=(fare, "classes"), offered=(offered, "sets classes"), sales=(sales, "sets classes")
+    )
+    if not sales.size:
+        raise InputError(Problem(f"sales has shape {sales.shape}", "Pass at least one set and one class"))
     sells_closed = (~offered & (sales > 0)).any(1)
     if not is_traced(sells_closed) and sells_closed.any():
         fault = f"set {int(sells_closed.argmax())} sells a class that it does not offer"

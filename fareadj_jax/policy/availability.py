@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Int
 
 from fareadj_jax.base.arrays import Floats, Numbers, compiled, is_traced
-from fareadj_jax.base.checks import aligned, checked
+from fareadj_jax.base.checks import aligned, checked, require_axes
 from fareadj_jax.base.errors import InputError, Problem
 
 Values = TypeVar("Values", Array, Floats)
@@ -43,9 +43,10 @@ def seats_from_bid_prices(fare: Numbers, bid_price: Numbers, seats_left: Numbers
     fare = jnp.atleast_1d(checked("fare", fare, signed=True))
     bid_price = jnp.atleast_2d(checked("bid_price", bid_price, signed=True))
     left = jnp.atleast_1d(checked("seats_left", seats_left)).astype(jnp.int32)
-    if fare.ndim != 1 or bid_price.ndim != 2 or left.shape != bid_price.shape[:1]:
-        fault = f"fare has shape {fare.shape}, bid_price {bid_price.shape} and seats_left {left.shape}"
-        raise InputError(Problem(fault, "Pass [classes], [legs, seats] and [legs], and vmap for more"))
+    remedy = "Pass [classes], [legs, seats] and [legs], and vmap for more"
+    require_axes(
+        remedy, fare=(fare, "classes"), bid_price=(bid_price, "legs seats"), seats_left=(left, "legs")
+    )
     if not is_traced(left) and left.max() > bid_price.shape[1]:
         fault = f"{left.max()} seats are left and there are bid prices for {bid_price.shape[1]}"
         raise InputError(Problem(fault, "Solve for at least the seats left"))
