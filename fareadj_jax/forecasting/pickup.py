@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 from jaxtyping import Float
@@ -47,7 +48,7 @@ def standard_forecast(bookings: Numbers, open: Numbers) -> StandardDemand:
         bookings: [..., departures, frames, classes].
         open: the same shape: true or false, or the share of the frame for which the class was open.
     """
-    bookings, share = _history(bookings, open)
+    bookings, share = checked_history(bookings, open)
     return _standard(bookings, share)
 
 
@@ -67,10 +68,10 @@ def hybrid_forecast(
         frat5: [..., frames] or one number, above 1.
         past_fare: shaped like `bookings`, if the fares were different then.
     """
-    bookings, share = _history(bookings, open)
+    bookings, share = checked_history(bookings, open)
     frat5 = checked("frat5", frat5)
-    if not is_traced(frat5) and not (frat5 > 1).all():
-        raise InputError(Problem(f"frat5 is {frat5.min():g}", "Pass ratios of fares above 1, such as 1.5"))
+    if not is_traced(frat5) and (least := np.asarray(frat5).min(initial=np.inf)) <= 1:
+        raise InputError(Problem(f"frat5 is {least:g}", "Pass ratios of fares above 1, such as 1.5"))
     cells = jnp.zeros(bookings.shape[:-3] + bookings.shape[-2:], bookings.dtype)
     _, fare, frat5 = aligned(forecast=cells, fare=checked("fare", fare), frat5=frat5[..., None])
     past = fare[..., None, :, :] if past_fare is None else checked("past_fare", past_fare)
@@ -78,19 +79,21 @@ def hybrid_forecast(
     return _hybrid(bookings, share, past, fare, frat5)
 
 
-def _history(bookings: Numbers, open: Numbers) -> list[Array]:
+def checked_history(bookings: Numbers, open: Numbers) -> list[Array]:
     counts, share = aligned(bookings=checked("bookings", bookings), open=checked("open", open))
     if counts.ndim < 3 or not counts.size:
         fault = f"the history has shape {counts.shape}"
         raise InputError(Problem(fault, "Pass [..., departures, frames, classes], with at least one of each"))
     if not is_traced(counts) and not is_traced(share):
+        # In NumPy, because inside `jit` even a comparison of known arrays is traced.
+        sold, was_open = np.asarray(counts) > 0, np.asarray(share)
         checks = (
-            (share > 1, "open{} is above 1", "Pass the share of the frame, from 0 to 1"),
-            ((share == 0) & (counts > 0), "bookings{} are in a closed class", "Pass the share that was open"),
+            (was_open > 1, "open{} is above 1", "Pass the share of the frame, from 0 to 1"),
+            ((was_open == 0) & sold, "bookings{} are in a closed class", "Pass the share that was open"),
         )
         for bad, fault, remedy in checks:
             if bad.any():
-                raise InputError(Problem(fault.format(jnp.argwhere(bad)[0].tolist()), remedy))
+                raise InputError(Problem(fault.format(np.argwhere(bad)[0].tolist()), remedy))
     return [counts, share]
 
 
@@ -136,7 +139,7 @@ def _unconstrain(bookings: Array, share: Array) -> StandardDemand:
     value = (bookings - plain) / jnp.where(is_spread, scale, 1) * seen
     squares, count = total(value**2 * exact), jnp.maximum(known, 1)
 
-    def newton(_: int, point: tuple[Array, Array]) -> tuple[Array, Array]:
+    def newton(_: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
         location, sharpness = point
         hazard, bend = (part * censored for part in _hazard(sharpness * value - location))
         by_location = total(hazard) - count * location

@@ -104,6 +104,10 @@ def negative_log_likelihood(parameters: Parameters, sales: Sales) -> Array:
     return departure_term(parameters.shape, sales.totals, expected_totals(parameters, sales)) - counts
 
 
+def closes_within_frame(sales: Sales) -> Array:
+    return (sales.lowest > 0) & (sales.open_share < 1)
+
+
 def with_triggers(sales: Sales, parameters: Parameters) -> Sales:
     """Add the chance that each closure within a frame was set off by a booking on the path itself.
 
@@ -113,11 +117,11 @@ def with_triggers(sales: Sales, parameters: Parameters) -> Sales:
     """
     if sales.fare.shape[-1] == 1:
         return sales
-    closes = (sales.lowest > 0) & (sales.open_share < 1)
+    closes = closes_within_frame(sales)
     pace = _pace(parameters, sales) * closes
     time, sold = sales.open_share.max(1).sum(), sales.totals.sum()
 
-    def step(_: int, chance: Array) -> Array:
+    def step(_: Array, chance: Array) -> Array:
         by_booking = ratio(chance.sum(), sold) * pace
         return ratio(by_booking, by_booking + ratio((closes - chance).sum(), time))
 
