@@ -23,7 +23,7 @@ from fareadj_jax.optimizers.network_revenue import network_revenue
 from fareadj_jax.optimizers.valuation import ROUNDS, Valuation, coupling_of
 
 
-class Decomposition(NamedTuple):
+class DecompositionSolution(NamedTuple):
     """A network's controls.
 
     Attributes:
@@ -46,7 +46,7 @@ def dp_decomposition(
     paths: Sequence[Sequence[int]],
     seats: Sequence[int],
     steps: int | None = None,
-) -> Decomposition:
+) -> DecompositionSolution:
     """Solve each leg by `bellman`, on what the fares are worth to it given the other legs' costs.
 
     This is the dp method of `optimize`, with costs that start from a smoothed LP. They minimise
@@ -91,7 +91,7 @@ class _Legs(NamedTuple):
 @compiled("routes", "seats", "steps")
 def _solve(
     fare: Array, demand: Array, routes: Routes, seats: tuple[int, ...], steps: int | None
-) -> Decomposition:
+) -> DecompositionSolution:
     legs, paths, left, most = len(seats), len(routes), np.array(seats), max(1, *seats)
     path_legs = _padded(routes, legs)
     network = Inventory(("",) * legs, np.zeros(fare.shape[1]), left, _padded(routes, -1).T)
@@ -140,7 +140,7 @@ def _solve(
     share = valued(solved.cost).share.astype(fare.dtype)
     revenue = network_revenue(solved.revenue, solved.cost * left, surplus, network.path_legs, share)
     numbers = (nan_unless(solved.valid, part) for part in (revenue, solved.bid_price, lp_cost))
-    return Decomposition(*numbers, solved.valid)  # type: ignore[call-arg]
+    return DecompositionSolution(*numbers, solved.valid)  # type: ignore[call-arg]
 
 
 def _costs(

@@ -23,7 +23,7 @@ STEPS_PER_REQUEST = 8
 FEWEST_STEPS = 64
 
 
-class NetworkSolution(NamedTuple):
+class ExactSolution(NamedTuple):
     """The exact answer.
 
     Attributes:
@@ -43,7 +43,7 @@ def exact_network_dp(
     seats: Sequence[int],
     steps: int | None = None,
     poisson: bool | None = None,
-) -> NetworkSolution:
+) -> ExactSolution:
     """Solve a network over every combination of seats left. More than 250,000 states are refused.
 
     In each period, `J(x) += sum of demand / steps * max(0, fare - (J(x) - J(x - path)))` over the
@@ -70,7 +70,7 @@ def exact_network_dp(
     valid = demand.sum((0, 2)).max() <= count * (1 + rounding(demand))
     fare, demand = once_differentiable((nan_unless(valid, fare), nan_unless(valid, demand)))
     value = nan_unless(valid, _solve(fare, demand, routes, shape, count, scheme))
-    return NetworkSolution(value[0].ravel()[-1], value)
+    return ExactSolution(value[0].ravel()[-1], value)
 
 
 def checked_network(
