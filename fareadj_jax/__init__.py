@@ -12,32 +12,73 @@ if TYPE_CHECKING:
     from fareadj_jax.demand.offer_sets import logit_sales as logit_sales
     from fareadj_jax.demand.sellup import frat5_to_beta as frat5_to_beta
     from fareadj_jax.demand.sellup import sellup_demand as sellup_demand
+    from fareadj_jax.forecasting.logit import LogitFit as LogitFit
     from fareadj_jax.forecasting.logit import fit_logit as fit_logit
+    from fareadj_jax.forecasting.pickup import HybridDemand as HybridDemand
+    from fareadj_jax.forecasting.pickup import StandardDemand as StandardDemand
     from fareadj_jax.forecasting.pickup import hybrid_forecast as hybrid_forecast
     from fareadj_jax.forecasting.pickup import standard_forecast as standard_forecast
+    from fareadj_jax.forecasting.sellup.log_likelihood import sellup_log_likelihood as sellup_log_likelihood
+    from fareadj_jax.frontier.ladder import Adjusted as Adjusted
     from fareadj_jax.frontier.ladder import adjust_fares as adjust_fares
     from fareadj_jax.frontier.ladder import adjust_logit_fares as adjust_logit_fares
+    from fareadj_jax.frontier.offer_sets import Frontier as Frontier
     from fareadj_jax.frontier.offer_sets import efficient_frontier as efficient_frontier
     from fareadj_jax.io.tables.network import read_network as read_network
+    from fareadj_jax.network.network import Network as Network
+    from fareadj_jax.optimizers.decomposition import DecompositionSolution as DecompositionSolution
     from fareadj_jax.optimizers.decomposition import dp_decomposition as dp_decomposition
+    from fareadj_jax.optimizers.dp.bellman import LegSolution as LegSolution
+    from fareadj_jax.optimizers.dp.bellman import PricingSolution as PricingSolution
     from fareadj_jax.optimizers.dp.bellman import bellman as bellman
     from fareadj_jax.optimizers.dp.bellman import pricing_dp as pricing_dp
+    from fareadj_jax.optimizers.dp.exact import ExactSolution as ExactSolution
     from fareadj_jax.optimizers.dp.exact import exact_network_dp as exact_network_dp
+    from fareadj_jax.optimizers.emsrb import BookingLimits as BookingLimits
     from fareadj_jax.optimizers.emsrb import emsrb as emsrb
+    from fareadj_jax.optimizers.lp.one_leg import Allocation as Allocation
     from fareadj_jax.optimizers.lp.one_leg import deterministic_optimum as deterministic_optimum
     from fareadj_jax.policy.availability import seats_from_bid_prices as seats_from_bid_prices
     from fareadj_jax.policy.availability import seats_from_limits as seats_from_limits
+    from fareadj_jax.reporting.page import Report as Report
     from fareadj_jax.reporting.reports import report as report
     from fareadj_jax.runtime.cache import use_cache as use_cache
+    from fareadj_jax.workflows.calibrate import Calibration as Calibration
     from fareadj_jax.workflows.calibrate import calibrate as calibrate
+    from fareadj_jax.workflows.evaluate import Evaluation as Evaluation
     from fareadj_jax.workflows.evaluate import evaluate as evaluate
+    from fareadj_jax.workflows.forecast import Forecast as Forecast
     from fareadj_jax.workflows.forecast import forecast as forecast
+    from fareadj_jax.workflows.optimize import Controls as Controls
     from fareadj_jax.workflows.optimize import optimize as optimize
+    from fareadj_jax.workflows.sensitivity import Sensitivity as Sensitivity
     from fareadj_jax.workflows.sensitivity import sensitivity as sensitivity
+    from fareadj_jax.workflows.simulate import Simulation as Simulation
     from fareadj_jax.workflows.simulate import simulate as simulate
 
+    __version__: str
+
 _MODULES = {
+    "Adjusted": "frontier.ladder",
+    "Allocation": "optimizers.lp.one_leg",
+    "BookingLimits": "optimizers.emsrb",
+    "Calibration": "workflows.calibrate",
+    "Controls": "workflows.optimize",
+    "DecompositionSolution": "optimizers.decomposition",
+    "Evaluation": "workflows.evaluate",
+    "ExactSolution": "optimizers.dp.exact",
+    "Forecast": "workflows.forecast",
+    "Frontier": "frontier.offer_sets",
+    "HybridDemand": "forecasting.pickup",
     "InputError": "base.errors",
+    "LegSolution": "optimizers.dp.bellman",
+    "LogitFit": "forecasting.logit",
+    "Network": "network.network",
+    "PricingSolution": "optimizers.dp.bellman",
+    "Report": "reporting.page",
+    "Sensitivity": "workflows.sensitivity",
+    "Simulation": "workflows.simulate",
+    "StandardDemand": "forecasting.pickup",
     "adjust_fares": "frontier.ladder",
     "adjust_logit_fares": "frontier.ladder",
     "all_offer_sets": "demand.offer_sets",
@@ -61,6 +102,7 @@ _MODULES = {
     "seats_from_bid_prices": "policy.availability",
     "seats_from_limits": "policy.availability",
     "sellup_demand": "demand.sellup",
+    "sellup_log_likelihood": "forecasting.sellup.log_likelihood",
     "sensitivity": "workflows.sensitivity",
     "simulate": "workflows.simulate",
     "standard_forecast": "forecasting.pickup",
@@ -71,9 +113,11 @@ __all__ = list(_MODULES)
 if not TYPE_CHECKING:  # a type checker would take every misspelt name as found
 
     def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("fareadj")
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
-        return __all__
+        return [*__all__, "__version__"]

@@ -33,11 +33,14 @@ def signature_facts(name, function):
 
 
 def library_facts():
+    yield f"fareadj_jax.__version__: {type(fa.__version__).__name__}"
     for name in fa.__all__:
         yield f"fareadj_jax.{name}"
         if inspect.isfunction(function := inspect.unwrap(getattr(fa, name))):
             yield from signature_facts(name, function)
             returned = inspect.signature(function).return_annotation
+            if getattr(returned, "__name__", None) in fa.__all__:
+                yield f"{name}() returns {returned.__name__}"
             if name != "read_network" and getattr(returned, "__module__", "").startswith("fareadj_jax"):
                 yield from result_facts(f"{name}()", returned)
 

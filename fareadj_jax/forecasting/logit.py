@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
-from fareadj_jax.base.arrays import Floats, Ints, compiled
+from fareadj_jax.base.arrays import Floats, Ints, Numbers, compiled
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.forecasting.minimise import minimise
 from fareadj_jax.runtime.devices import double_precision
@@ -35,7 +34,7 @@ class LogitFit:
     log_likelihood: float
     converged: bool
 
-    def weights(self, attributes: Mapping[str, ArrayLike], *, buying: float | None = None) -> Floats:
+    def weights(self, attributes: Mapping[str, Numbers], *, buying: float | None = None) -> Floats:
         """The weights of some alternatives, for `adjust_logit_fares`, `logit_sales` or the `logit` table.
 
         Args:
@@ -59,7 +58,7 @@ class LogitFit:
         return np.asarray(relative / relative.sum() * buying / (1 - buying))
 
 
-def fit_logit(attributes: Mapping[str, ArrayLike], chosen: ArrayLike, case: ArrayLike) -> LogitFit:
+def fit_logit(attributes: Mapping[str, Numbers], chosen: Numbers, case: Numbers) -> LogitFit:
     """Maximum likelihood, in float64 on the host. Each record is one alternative on offer in one case.
 
     Args:
@@ -106,7 +105,7 @@ def fit_logit(attributes: Mapping[str, ArrayLike], chosen: ArrayLike, case: Arra
     )
 
 
-def _matrix(columns: Mapping[str, ArrayLike]) -> Floats:
+def _matrix(columns: Mapping[str, Numbers]) -> Floats:
     if not isinstance(columns, Mapping) or not columns:
         remedy = "Pass a dict of columns by name, such as a data frame's to_dict()"
         raise InputError(Problem("attributes is not a mapping with at least one column", remedy))

@@ -10,17 +10,21 @@ import zlib
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from fareadj_jax.base.arrays import Ints
+from fareadj_jax.base.display import ShowsPublicNames, first_few, html_card
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.products import Logit, Offers, Products, Sellup
 
 
 @dataclass(frozen=True, repr=False)
-class Network(Inventory):
+class Network(Inventory, metaclass=ShowsPublicNames):
     """Legs, paths, fares and demand, as `read_network` returns them. The fields are not public."""
+
+    _PUBLIC: ClassVar[tuple[str, ...]] = ()
 
     paths: tuple[str, ...]
     classes: tuple[str, ...]
@@ -50,3 +54,9 @@ class Network(Inventory):
 
     def __repr__(self) -> str:
         return f"Network({len(self.legs)} legs, {len(self.paths)} paths, {len(self.days_prior)} frames)"
+
+    def _repr_html_(self) -> str:
+        days = [f"{day:g}" for day in self.days_prior]
+        names = {"legs": self.legs, "paths": self.paths, "classes": self.classes, "days_prior": days}
+        rows = [(label, ", ".join(first_few(items))) for label, items in names.items()]
+        return html_card(repr(self), rows, self.notices)

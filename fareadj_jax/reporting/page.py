@@ -10,6 +10,8 @@ from typing import Any
 import polars as pl
 import vl_convert
 
+from fareadj_jax.base.display import ShowsPublicNames, html_text
+
 MOST_NOTICES = 30
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 # XML has no place for most of these, and the renderer aborts the process when it meets one.
@@ -54,8 +56,10 @@ class Contents:
     sections: Sequence[Section]
 
 
-class Report:
+class Report(metaclass=ShowsPublicNames):
     """What `report` returns. In a notebook it shows as the page, and each of its charts shows by itself."""
+
+    _PUBLIC = ("charts", "html")
 
     def __init__(self, contents: Contents, summary: Mapping[str, Any]) -> None:
         self._contents, self._summary = contents, summary
@@ -71,7 +75,8 @@ class Report:
         contents, notices = self._contents, self._summary["notices"]
         name = f"fareadj {self._summary['command']}"
         figures = (
-            f"<div><b>{_text(value)}</b>{_text(label)}</div>" for label, value in contents.figures.items()
+            f"<div><b>{html_text(value)}</b>{html_text(label)}</div>"
+            for label, value in contents.figures.items()
         )
         notes = [*notices[:MOST_NOTICES], *["summary.json has the rest."] * (len(notices) > MOST_NOTICES)]
         return "\n".join(
@@ -80,10 +85,10 @@ class Report:
                 f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
                 '<meta name="viewport" content="width=device-width, initial-scale=1">',
                 f'<link rel="icon" href="data:,"><title>{name}</title><style>{STYLE}</style></head><body>',
-                f"<p>{name}, version {self._summary['version']}</p><h1>{_text(contents.answer)}</h1>",
+                f"<p>{name}, version {self._summary['version']}</p><h1>{html_text(contents.answer)}</h1>",
                 f'<div class="figures">{"".join(figures)}</div>',
                 *(_section(section, number) for number, section in enumerate(contents.sections)),
-                f"<h2>Notes</h2><ul>{''.join(f'<li>{_text(note)}</li>' for note in notes)}</ul>"
+                f"<h2>Notes</h2><ul>{''.join(f'<li>{html_text(note)}</li>' for note in notes)}</ul>"
                 * bool(notes),
                 "</body></html>\n",
             ]
@@ -97,19 +102,15 @@ class Report:
         return f"Report({len(self.charts)} charts)"
 
 
-def _text(text: str) -> str:
-    return escape("".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text))
-
-
 def _section(section: Section, number: int) -> str:
     charts = "".join(
-        f'<figure role="img" aria-label="{_text(name)}">{_svg(chart, f"c{number}-{k}-")}</figure>'
+        f'<figure role="img" aria-label="{html_text(name)}">{_svg(chart, f"c{number}-{k}-")}</figure>'
         for k, (name, chart) in enumerate(section.charts.items())
     )
     table = (
         "" if section.table is None or section.table.is_empty() else _table(section.table, section.columns)
     )
-    heading = f"<h2>{_text(section.title)}</h2><p>{_text(section.text)}</p>"
+    heading = f"<h2>{html_text(section.title)}</h2><p>{html_text(section.text)}</p>"
     return f'{heading}<div class="charts">{charts}</div>{table}'
 
 
@@ -137,7 +138,9 @@ def _table(table: pl.DataFrame, columns: Mapping[str, tuple[str, str]]) -> str:
     kinds = ["" if form == "{}" else ' class="number"' for _, form in columns.values()]
 
     def line(tag: str, cells: Sequence[str]) -> str:
-        return "".join(f"<{tag}{kind}>{_text(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=True))
+        return "".join(
+            f"<{tag}{kind}>{html_text(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=True)
+        )
 
     lines = [line("th", [heading for heading, _ in columns.values()])]
     for row in table.iter_rows(named=True):

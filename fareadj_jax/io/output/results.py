@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Protocol
 
 import polars as pl
 
+from fareadj_jax.base.display import ShowsPublicNames, html_card
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.io.files.data_frames import to_pandas
 from fareadj_jax.io.output.writer import check_results, file_names, write_results
@@ -19,7 +20,7 @@ class Page(Protocol):
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Results:
+class Results(metaclass=ShowsPublicNames):
     """Tables as attributes. One that does not apply is None.
 
     Attributes:
@@ -57,6 +58,15 @@ class Results:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._tables())})"
+
+    def _repr_html_(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        figures = [(name, f"{value:,.2f}") for name, value in values.items() if isinstance(value, float)]
+        tables = [
+            (name, f"{table.height:,} rows of {', '.join(table.columns)}")
+            for name, table in self._tables().items()
+        ]
+        return html_card(type(self).__name__, figures + tables, self.notices)
 
 
 def check_output(
