@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import TypeCheckError, install_import_hook, jaxtyped
 
 import fareadj_jax as fa
 
@@ -44,27 +45,34 @@ def case(name):
     return partial(getattr(fa, name), **rest), arrays
 
 
+def check_fields(function, *arrays):
+    """The import hook leaves out the fields of named tuples."""
+    result = function(*arrays)
+    fields = type(result).__annotations__ if isinstance(result, tuple) else {}
+    with jaxtyped("context"):
+        for field, hint in fields.items():
+            assert isinstance(getattr(result, field), hint), (type(result), field)
+
+
 def check_annotations():
     """Trace every case with each jaxtyping annotation in the package checked. Nothing is compiled."""
-    from jaxtyping import install_import_hook
-
     sys.dont_write_bytecode = True
     parts = ("demand", "frontier", "policy", "optimizers", "forecasting")
     checker = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
     install_import_hook([f"fareadj_jax.{part}" for part in parts], checker)
     for name in CASES:
         function, arrays = case(name)
-        jax.eval_shape(function, *arrays)
+        jax.eval_shape(partial(check_fields, function), *arrays)
         if name in ("bellman", "dp_decomposition"):
             jax.eval_shape(jax.grad(lambda *arrays, solve=function: solve(*arrays).revenue), *arrays)
     batch = np.stack([np.stack([FARE] * 2)] * 5)
     for name in ("bellman", "pricing_dp", "emsrb", "deterministic_optimum", "sellup_demand", "adjust_fares"):
         function, arrays = case(name)
-        jax.eval_shape(function, batch, *arrays[1:])
+        jax.eval_shape(partial(check_fields, function), batch, *arrays[1:])
     try:
-        fa.Adjusted(*map(jax.numpy.asarray, (FARE, FARE, FARE, FARE[:2], FARE > 0)))
-    except Exception:
-        print("wrong shapes are noticed")
+        fa.all_offer_sets("three")
+    except TypeCheckError:
+        print("annotations are checked")
 
 
 if __name__ == "__main__":

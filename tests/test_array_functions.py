@@ -89,7 +89,7 @@ def test_the_annotations_of_shapes_and_types_are_true():
     run = subprocess.run(
         [sys.executable, "-m", "tests.array_cases"], cwd=ROOT, capture_output=True, text=True
     )
-    assert (run.returncode, run.stdout) == (0, "wrong shapes are noticed\n"), run.stderr
+    assert (run.returncode, run.stdout) == (0, "annotations are checked\n"), run.stderr
 
 
 def hub(seed, spokes):
