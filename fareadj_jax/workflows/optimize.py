@@ -59,7 +59,7 @@ class Controls(Results):
     upper_bound: float | None
     _network: Network
     _settings: MethodOptions
-    _gains: LegDemand | None
+    _leg_demand: LegDemand | None
     allocation: pl.DataFrame | None = None
 
 
@@ -141,10 +141,10 @@ def optimize(
 def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | None:
     """These legs' `bid_prices` in every frame, whether or not the run kept them."""
     network, settings = controls._network, controls._settings
-    if controls._gains is None:
+    if controls._leg_demand is None:
         return None
     seats = network.seats_left * np.isin(network.legs, legs)
-    job = partial(solve_legs, controls._gains, seats, settings.steps, settings.hardware, all_frames=True)
+    job = partial(solve_legs, controls._leg_demand, seats, settings.steps, settings.hardware, all_frames=True)
     # In a fresh context this process is alone, and waits for no other host.
     return optimize_tables.bid_prices(network, Context().run(job))
 
