@@ -18,6 +18,7 @@ from fareadj_jax.io.tables.wide_headings import (
     may_be_numbering,
     spreads_in,
 )
+from fareadj_jax.io.tables.wide_labels import doubtful_classes, other_meaning
 
 # One value of these may be a total, or may hold for each class or frame.
 AMOUNTS = {*DEMANDS, "sd", "bookings", "arrivals"}
@@ -81,7 +82,7 @@ def _by_class(sheet: Sheet, spreads: list[Spread], *, has_days: bool) -> dict[Sp
     bare = [k for k, heading in enumerate(sheet.header) if BARE_CLASS.fullmatch(heading.strip())]
     if len(bare) > 1:
         name = sheet.header[bare[0]].strip()
-        remedy = f"If they are classes, give each heading its meaning, as in fare_{name} and demand_{name}"
+        remedy = f"If they are classes, write one header row with headings such as fare_{name}, demand_{name}"
         _refuse(sheet, bare[0], "there is no class column, and nothing says what such columns hold", remedy)
     if len(spreads) < 2 or (len(labels) == 1 and not BARE_CLASS.fullmatch(labels[0])):
         return {}
@@ -100,7 +101,29 @@ def _by_class(sheet: Sheet, spreads: list[Spread], *, has_days: bool) -> dict[Sp
             _refuse(sheet, spreads[0].position, fault, CLASS_OR_DAY)
         _check_days(sheet, spreads[0], [day for _, day in pairs.values()])
         keys |= {label: Key(name, day_in(day)) for label, (name, day) in pairs.items()}
-    return {spread: keys[spread.label] for spread in spreads}
+    keyed = {spread: keys[spread.label] for spread in spreads}
+    _check_classes(sheet, keyed)
+    return keyed
+
+
+def _check_classes(sheet: Sheet, keyed: dict[Spread, Key]) -> None:
+    """Classes share their seats, so columns that are something else would overfill one aircraft."""
+    names = {spread: key.fare_class or "" for spread, key in keyed.items()}
+    stated = {
+        name
+        for spread, name in names.items()
+        if re.search(rf"(?i)class[ _]+{re.escape(name)}", sheet.header[spread.position])
+    }
+    doubtful = [name for name in doubtful_classes(dict.fromkeys(names.values())) if name not in stated]
+    if doubtful:
+        first = next(spread for spread, name in names.items() if name == doubtful[0])
+        fault = f"{listed(doubtful)} in the headings may name fare classes, or something else"
+        remedy = (
+            "If they are classes that sell the same seats, write class before each name, as in "
+            f"{first.measure}_class_{first.label}. If they are departures or cabins, give each its own rows "
+            "and leg name. If they are scenarios, versions or currencies, keep one. Both need a class column"
+        )
+        _refuse(sheet, first.position, fault, remedy)
 
 
 def _class_and_day(label: str, labels: list[str]) -> tuple[str, str] | None:
@@ -174,6 +197,14 @@ def _check_days(sheet: Sheet, first: Spread, labels: list[str]) -> None:
     if may_be_numbering(labels):
         fault = "the headings may number the frames, or give their days prior"
         remedy = f"Head each with D- and the day on which its frame starts, as in {first.measure}_D-28"
+        _refuse(sheet, first.position, fault, remedy)
+    if other := other_meaning(labels):
+        fault = f"{listed(list(dict.fromkeys(labels)))} in the headings may be days prior, or {other}"
+        example = re.sub(r"[0-9]+$", lambda day: f"D{day[0]}", first.label.lstrip("xX").removesuffix(".0"))
+        remedy = (
+            f"If they are days prior, write D before each number, as in {first.measure}_{example}. If not, "
+            f"give only the {first.measure} that is expected for one departure, with no number in its heading"
+        )
         _refuse(sheet, first.position, fault, remedy)
 
 
