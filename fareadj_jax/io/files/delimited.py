@@ -15,6 +15,7 @@ from fareadj_jax.io.parsing.decoding import to_utf8
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.headings import ROWS_SEARCHED, check_above, find_header
 from fareadj_jax.io.parsing.sheet import MAX_COLUMNS, Sheet
+from fareadj_jax.io.parsing.split_header import check_one_header_row
 
 SEPARATORS = ",;\t|"
 HEAD_BYTES = 1 << 20
@@ -39,6 +40,7 @@ def open_delimited(entry: Entry, dialect: Dialect) -> Sheet:
             f"the first {ROWS_SEARCHED} rows are empty" if len(rows) == ROWS_SEARCHED else "the file is empty"
         )
         raise InputError(Problem(fault, "Give it a header row and data", name))
+    check_one_header_row(name, rows, found.row)
     notices += check_above(name, rows, found.row)
     header, first_row = rows[found.row], found.row + 2
     width = max(k for k, heading in enumerate(header, 1) if heading.strip())

@@ -19,6 +19,7 @@ from fareadj_jax.io.parsing.days import as_days
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.headings import ROWS_SEARCHED, check_above, find_header, meanings
 from fareadj_jax.io.parsing.sheet import MAX_COLUMNS, POLARS_ERRORS, Flaw, Sheet, unreadable
+from fareadj_jax.io.parsing.split_header import check_one_header_row
 from fareadj_jax.io.parsing.table import listed
 
 MAX_BYTES = 1 << 30  # unpacked
@@ -103,6 +104,8 @@ class Workbook:
         frame = pl.LazyFrame(
             {column: columns[column] for column in sorted(columns, key=lambda c: c[0] == "#")}
         )
+        if found.known > 1:
+            check_one_header_row(name, rows, found.row)
         notices = check_above(name, rows, found.row) if found.known > 1 else ()
         return Sheet(
             name,
