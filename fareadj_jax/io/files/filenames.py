@@ -32,6 +32,10 @@ NEVER_TABLES = (
     *(".md", ".rst", ".log", ".pdf", ".docx", ".pptx", ".png", ".jpg", ".jpeg", ".gif", ".svg", ".crc"),
     *(".py", ".ipynb", ".r", ".rmd", ".rproj", ".jl", ".sh", ".bat", ".ps1", ".sql", ".md5", ".sha256"),
 )
+UNREAD_TABLES = (
+    *(".orc", ".avro", ".rds", ".rda", ".rdata", ".pkl", ".pickle", ".dta", ".sav", ".sas7bdat"),
+    *(".db", ".sqlite", ".h5", ".lz4", ".7z", ".rar"),
+)
 SELDOM_TABLES = (".toml", ".yaml", ".yml", ".ini", ".cfg", ".lock", ".html")
 README = re.compile(r"(?i)read[ _]?me|licen[cs]e")
 # A year or a date after a name, or a number in brackets, marks another version rather than a part.

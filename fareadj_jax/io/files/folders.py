@@ -13,7 +13,7 @@ from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.io.files import filenames
 from fareadj_jax.io.files.entries import Entry
 from fareadj_jax.io.files.filenames import stem_of, suffix_of, table_in
-from fareadj_jax.io.files.parts import is_note
+from fareadj_jax.io.files.parts import holds_no_table, is_note
 from fareadj_jax.io.parsing.headings import squeezed
 from fareadj_jax.io.parsing.table import listed
 
@@ -35,7 +35,12 @@ def list_folder(folder: Entry, wanted: Collection[str]) -> Listing:
             continue
         if not is_named and child.name in results:
             continue
-        if is_results or is_other_kind or filenames.BACKUP.search(child.name):
+        if (
+            is_results
+            or is_other_kind
+            or filenames.BACKUP.search(child.name)
+            or (is_named and holds_no_table(child))
+        ):
             others.append(child)
         elif suffix in filenames.USUAL:
             usual.append(child)
@@ -79,9 +84,12 @@ def merged_notices(place: str, table: str, titles: list[str]) -> list[str]:
 
 def ignored_notices(folder: Entry, others: list[Entry], wanted: Collection[str]) -> list[str]:
     """Those that are named after a table come apart, so that a long list cannot hide them."""
+    bare = [it.name for it in others if table_in(stem_of(it.name), wanted) and holds_no_table(it)]
+    others = [child for child in others if child.name not in bare]
     akin = [child.name for child in others if squeezed(child.name).startswith(tuple(wanted))]
     rest = [child.name for child in others if child.name not in akin]
     notices = [f"{folder}: ignored {listed(rest, 8)}, as no input table has such a name."] if rest else []
+    notices += [f"{folder}: ignored the folder {name}, as it holds no table." for name in bare]
     if akin:
         example = next(name for name in wanted if squeezed(akin[0]).startswith(name))
         notices.append(

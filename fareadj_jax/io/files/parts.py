@@ -10,8 +10,9 @@ import polars as pl
 
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.io.files.entries import HIDDEN, Entry
-from fareadj_jax.io.files.filenames import BACKUP, NEVER_TABLES, README, suffix_of
+from fareadj_jax.io.files.filenames import BACKUP, NEVER_TABLES, OPENED, README, UNREAD_TABLES, suffix_of
 from fareadj_jax.io.files.opening import is_parquet
+from fareadj_jax.io.parsing.headings import ROWS_SEARCHED, meanings
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.stacking import in_memory, stacked
 from fareadj_jax.io.parsing.table import listed
@@ -34,6 +35,26 @@ def holds_parts(folder: Entry) -> bool:
         "=" in child.name if child.is_folder else PART.match(child.name) or is_parquet(child)
         for child in children
     )
+
+
+def holds_no_table(folder: Entry) -> bool:
+    """Whether this is a folder with nothing in it but documents, pictures and the like."""
+    return folder.is_folder and not any(map(_may_be_table, folder.children()))
+
+
+def _may_be_table(entry: Entry) -> bool:
+    if entry.name in UNSAFE:
+        return True
+    if entry.is_folder:
+        return not holds_no_table(entry)
+    if is_note(entry) or _is_marker(entry):
+        return False
+    if PART.match(entry.name):
+        return True
+    if suffix_of(entry.name) != ".txt":
+        return suffix_of(entry.name) in ("", *OPENED, *UNREAD_TABLES)
+    text = entry.head(65_536).replace(b"\0", b"").decode(errors="ignore")
+    return any(meanings(re.split(r"[,;|\t]", line)) for line in text.splitlines()[:ROWS_SEARCHED])
 
 
 def read_parts(folder: Entry, open_part: Callable[[Entry], list[Sheet]]) -> list[Sheet]:
