@@ -318,7 +318,8 @@ def test_a_split_history_forecasts_as_the_whole_one():
     [
         ("history_1.csv", "history_2.csv.gz"),
         ("history_2026-01.csv", "history2026-02.csv"),
-        ("History.csv", "history east.csv"),
+        ("History.csv", "history Jan 2026.csv"),
+        ("history_west.csv", "history east.csv"),
         ("history/jan.csv", "history/feb.csv"),
         ("year=2025/part-0.csv", "year=2026/part-0.csv"),
     ],

@@ -93,5 +93,11 @@ def for_fraction(name: str) -> str:
     return "Give a count of seats, not a share or an average"
 
 
-def for_repeat(table: str) -> str:
+def for_repeat(table: str, *, across_files: bool = False) -> str:
+    if across_files and table != "paths":  # adding up a file and its copy would double the demand
+        return (
+            "If one file or sheet is a copy or another version of the other, keep only the right one. If "
+            "they only overlap, keep each row in one of them. If they are for different flights or cabins, "
+            "give each a name of its own"
+        )
     return _REPEATED.get(table, "Keep the row that is right")

@@ -1,6 +1,6 @@
 """Typed tables that remember where each row came from, so that every fault can name its place."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -108,11 +108,18 @@ class Findings:
     day_signs: dict[str, dict[int, str]] = field(default_factory=dict)  # a file with each, by table
 
     def refuse(
-        self, table: Table, bad: NDArray[Any], column: str, fault: str, remedy: str, **more: Any
+        self,
+        table: Table,
+        bad: NDArray[Any],
+        column: str,
+        fault: str,
+        remedy: str | Callable[[int], str],
+        **more: Any,
     ) -> None:
         """Record the rows that `bad` flags or lists.
 
         `fault` is a template over the row's cells and over `more`, whose arrays line up with `bad`.
+        A `remedy` that differs between rows is a function of the position in `bad`.
         """
         entries = np.flatnonzero(bad) if bad.dtype == bool else np.arange(len(bad))
         if not len(entries):
@@ -126,7 +133,8 @@ class Findings:
             text = fault.format_map({name: _shown(cell) for name, cell in cells.items()})
             if count == ROWS_LISTED < len(rows):
                 text += f", and {len(rows) - count:,} more rows have the same fault"
-            problem = Problem(text, remedy, *table.place(index), table.heading(index, column))
+            advice = remedy if isinstance(remedy, str) else remedy(entry)
+            problem = Problem(text, advice, *table.place(index), table.heading(index, column))
             if problem not in self.problems:  # one cell of a wide table serves several rows
                 self.problems.append(problem)
 
@@ -138,7 +146,12 @@ class Findings:
         earlier, later = np.sort([row[again], row[again + 1]], axis=0)
         earlier, later = (rows[~table.faulty[earlier]] for rows in (earlier, later))
         fault = f"{what} is a duplicate of {{earlier}}"
-        remedy = remedies.for_repeat(table.schema.name)
+
+        def remedy(entry: int) -> str:
+            pair = (int(earlier[entry]), int(later[entry]))
+            files = {(table.frame["_sheet"][index], table.place(index)[0]) for index in pair}
+            return remedies.for_repeat(table.schema.name, across_files=len(files) > 1)
+
         self.refuse(table, later, column, fault, remedy, earlier=_Places(table, earlier))
 
     @contextmanager

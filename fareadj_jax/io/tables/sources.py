@@ -1,7 +1,6 @@
 """From the user's sources to the sheets of each input table."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,6 +14,7 @@ from fareadj_jax.io.files.data_frames import PandasFrame, from_pandas, is_pandas
 from fareadj_jax.io.files.entries import Entry, unpacked
 from fareadj_jax.io.files.filenames import BACKUP, OPENED, stem_of, suffix_of, table_in
 from fareadj_jax.io.files.folders import by_name, ignored_notices, list_folder, merged_notices
+from fareadj_jax.io.files.history_names import HISTORY, is_dated, may_be_part, words_after_history
 from fareadj_jax.io.files.opening import open_file
 from fareadj_jax.io.files.parts import holds_parts, read_parts, with_notices
 from fareadj_jax.io.files.topaloglu import is_topaloglu, read_topaloglu
@@ -31,9 +31,6 @@ if TYPE_CHECKING:
     from fareadj_jax.io.files.workbook import Workbook
 
 Source: TypeAlias = str | os.PathLike[str] | pl.DataFrame | PandasFrame
-
-HISTORY = "history"
-OTHER_VERSION = re.compile(r"old|backup|bak|copy|orig|original|raw|v\d+")
 
 
 def is_source(source: object) -> TypeGuard[Source]:
@@ -124,12 +121,18 @@ def _one_table(packed: Entry, table: str, dialect: Dialect) -> list[Sheet]:
     open_part = partial(_one_table, table=table, dialect=dialect)
     tables, others = list_folder(entry, [table])
     files = tables.get(table, [])
+    has_versions = False
     if table == HISTORY:
-        files += [file for file in others if _is_more_history(file, dialect)]
+        akin = [file for file in others if _may_hold_history(file)]
+        stems = [stem_of(file.name) for file in (*files, *akin)]
+        parts = [file for file in akin if may_be_part(stem_of(file.name), stems)]
+        # Such a folder is not one table, whatever its own name and the format of its files.
+        has_versions = len(parts) < len(akin) or HISTORY in map(plain, stems)
+        files += [file for file in parts if _is_more_history(file, dialect)]
         others = [file for file in others if not table_in(stem_of(file.name), NETWORK_TABLES)]
     stem = stem_of(packed.name)
-    is_named = table_in(stem, [table]) or (table == HISTORY and _continues_history(stem))
-    if (not files and is_named) or (holds_parts(entry) and (is_named or not files)):
+    is_named = table_in(stem, [table]) or (table == HISTORY and words_after_history(stem))
+    if not has_versions and ((not files and is_named) or (holds_parts(entry) and (is_named or not files))):
         return read_parts(entry, open_part)
     if not files:
         fault = f"the folder holds no {table}.csv, .parquet or .xlsx"
@@ -142,18 +145,15 @@ def _one_table(packed: Entry, table: str, dialect: Dialect) -> list[Sheet]:
     return with_notices(sheets, notices + merged_notices(str(entry), table, names))
 
 
-def _continues_history(stem: str) -> bool:
-    """A history is split by month, year or region. Rows that come twice are refused, so merging is safe."""
-    first, *words = re.sub(r"^history(?=\d)", "history_", plain(stem)).split("_")
-    return first == HISTORY and bool(words) and not any(map(OTHER_VERSION.fullmatch, words))
+def _may_hold_history(file: Entry) -> bool:
+    if not words_after_history(stem_of(file.name)) or BACKUP.search(file.name):
+        return False
+    return holds_parts(file) if file.is_folder else suffix_of(file.name) in OPENED
 
 
 def _is_more_history(file: Entry, dialect: Dialect) -> bool:
-    is_opened = holds_parts(file) if file.is_folder else suffix_of(file.name) in OPENED
-    if not is_opened or BACKUP.search(file.name) or not _continues_history(stem_of(file.name)):
-        return False
-    if not re.search(r"[^\W\d_]", stem_of(file.name)[len(HISTORY) :]):
-        return True  # a date
+    if is_dated(stem_of(file.name)):
+        return True
     is_empty = not file.is_folder and not file.head()
     return not is_empty and any(map(_looks_like_history, _one_table(file, HISTORY, dialect)))
 
@@ -172,7 +172,7 @@ def _sheets_named(book: "Workbook", table: str) -> list[Sheet]:
     sheets = {title: book.sheet(title) for title in titles}
     for title in book.titles if table == HISTORY else ():
         if (
-            _continues_history(title)
+            may_be_part(title, book.titles)
             and title not in sheets
             and _looks_like_history(more := book.sheet(title))
         ):
@@ -182,7 +182,7 @@ def _sheets_named(book: "Workbook", table: str) -> list[Sheet]:
         remedy = remedy if table else "Save each on its own"
         raise InputError(Problem(f"the sheets {listed(list(sheets))} all hold tables", remedy, book.name))
     filled = {title: sheet for title, sheet in sheets.items() if sheet.header} or sheets
-    notices = _ignored_sheets(book, list(sheets)) + merged_notices(book.name, table, list(filled))
+    notices = _ignored_sheets(book, list(sheets), [table]) + merged_notices(book.name, table, list(filled))
     return with_notices(list(filled.values()), notices)
 
 
@@ -196,7 +196,7 @@ def _workbook_tables(book: "Workbook", findings: Findings) -> Iterator[tuple[str
             fault = f"the sheets {first} and {title} both look like the {name} table"
             remedy = f"Name the one to read {name}, or name them {name}_1 and {name}_2 to read both"
             raise InputError(Problem(fault, remedy, book.name))
-    findings.notices += _ignored_sheets(book, list(sheets))
+    findings.notices += _ignored_sheets(book, list(sheets), list(NETWORK_TABLES))
     for name, found in titles.items():
         findings.notices += merged_notices(book.name, name, found)
         yield from ((name, sheets[title]) for title in found if sheets[title].header)
@@ -211,6 +211,11 @@ def _table_sheets(book: "Workbook") -> dict[str, Sheet]:
     return tables or dict([next(iter(filled.items()))])
 
 
-def _ignored_sheets(book: "Workbook", read: list[str]) -> list[str]:
+def _ignored_sheets(book: "Workbook", read: list[str], tables: list[str]) -> list[str]:
     others = [title for title in book.titles if title not in read]
-    return [f"{book.name}: ignored the sheet{'s' * (len(others) > 1)} {listed(others, 8)}."] if others else []
+    akin = {title: name for title in others for name in tables if name and plain(title).startswith(name)}
+    others.sort(key=lambda title: title not in akin)  # so that a long list cannot hide them
+    notice = f"{book.name}: ignored the sheet{'s' * (len(others) > 1)} {listed(others, 8)}."
+    if akin:
+        notice += f" A sheet with more rows of a table is read if it has a name such as {akin[others[0]]}_2."
+    return [notice] if others else []
