@@ -1,6 +1,7 @@
 """The one boundary at which tables become a validated `Network`."""
 
 import numpy as np
+import polars as pl
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
@@ -51,11 +52,12 @@ def read_network(
     sheets = find_sheets(sources, findings, Dialect(encoding, decimal))
     unopened = bool(findings.problems)
     tables = {
-        name: read_paths(found, findings)
-        if name == "paths"
-        else read_table(NETWORK_TABLES[name], found, findings)
+        name: read_table(NETWORK_TABLES[name], found, findings)
         for name, found in sheets.items()
+        if name != "paths"
     }
+    tables["paths"] = read_paths(sheets["paths"], _leg_names(tables), findings)
+    tables = {name: tables[name] for name in sheets}
     read = {sheet.name for table in tables.values() for sheet in table.sheets}
     if unopened or any(sheet.name not in read for found in sheets.values() for sheet in found):
         findings.stop_if_any()
@@ -102,6 +104,13 @@ def read_network(
     _check_requests(network, catalogue, table, findings)
     findings.stop_if_any()
     return network
+
+
+def _leg_names(tables: dict[str, Table]) -> pl.Series:
+    products, legs = tables["products"], tables["legs"].names("leg")
+    if not products.has("capacity"):
+        return legs
+    return pl.concat([legs, products.text("path").filter(products.comes_with("capacity")).unique()])
 
 
 def _notice_near_names(tables: dict[str, Table], findings: Findings) -> None:

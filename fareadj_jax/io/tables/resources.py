@@ -6,6 +6,7 @@ from typing import NamedTuple
 import polars as pl
 
 from fareadj_jax.base.errors import Problem
+from fareadj_jax.io.parsing.cells import NO_VALUE
 from fareadj_jax.io.parsing.dates import parse_dates
 from fareadj_jax.io.parsing.headings import ALIASES, key
 from fareadj_jax.io.parsing.names import tidied
@@ -103,7 +104,7 @@ def _ignored_cells(table: Table, headings: frozenset[str]) -> pl.DataFrame | Non
             marks = cells.replace(distinct, tidied(distinct, from_csv=False))
             heading = sheet.header[k].strip()
             parts.append(rows.with_columns(mark=marks, heading=pl.lit(heading), kind=pl.lit(place)))
-    return pl.concat(parts).drop_nulls("mark") if parts else None
+    return pl.concat(parts).filter(~pl.col("mark").is_in(NO_VALUE)) if parts else None
 
 
 def _is_among(sheet: Sheet, k: int, headings: frozenset[str]) -> bool:
@@ -138,7 +139,8 @@ def _mixed(table: Table, marks: pl.DataFrame, divider: Divider) -> Iterator[Prob
         fault = f"{row[names[-1]]} has several {divider.plural} ({listed(own['mark'].unique().sort())})"
         if more := others.select(names).n_unique() - 1:
             fault += f", as do {more:,} more"
-        yield Problem(fault, divider.remedy, table.sheets[row["_sheet"]].name, row["_row"], row["heading"])
+        spot = table.sheets[row["_sheet"]].locate(row["_row"])
+        yield Problem(fault, divider.remedy, spot.name, spot.row, row["heading"])
 
 
 def _mixed_on_legs(paths: Table, marks: dict[str, pl.DataFrame], divider: Divider) -> list[str]:

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import polars as pl
 
-from fareadj_jax.io.parsing.cells import WORDS
+from fareadj_jax.io.parsing.cells import NO_VALUE, WORDS
 from fareadj_jax.io.parsing.headings import is_leg, key, numbered, plain
 from fareadj_jax.io.parsing.names import tidied
 from fareadj_jax.io.parsing.schema import LEG, PATH, PATHS, Schema, holds_cells, optional
@@ -15,12 +16,14 @@ from fareadj_jax.io.parsing.table import Findings, Table, joined, read_table
 LEG_WORDS = re.compile(r"(flight|flt|leg|segment|sector)(_?\d+)?$")
 
 
-def read_paths(sheets: Sequence[Sheet], findings: Findings) -> Table:
-    """A row for each leg of each path."""
+def read_paths(sheets: Sequence[Sheet], known_legs: pl.Series, findings: Findings) -> Table:
+    """A row for each leg of each path. `known_legs` tells a leg called NA from an empty cell."""
     parts: list[Table] = []
     for sheet in sheets:
         legs = _leg_columns(sheet)
-        parts += _read_wide(sheet, legs, findings) if legs else [read_table(PATHS, [sheet], findings)]
+        parts += (
+            _read_wide(sheet, legs, known_legs, findings) if legs else [read_table(PATHS, [sheet], findings)]
+        )
     return joined(PATHS, [part for part in parts if part.sheets])
 
 
@@ -33,6 +36,7 @@ def notice_unread_legs(paths: Table, legs: pl.Series, findings: Findings) -> Non
         for k in (k for k in paths.ignored(number) if holds_cells(sheet, k)):
             cells = tidied(paths.typed(number, k).gather(rows["_row"] - sheet.first_row), from_csv=False)
             named = rows.select("path", leg=cells).drop_nulls()
+            named = named.filter(~pl.col("leg").is_in(_empty_words(legs)))
             # Plain numbers may as well be an order or a distance.
             is_plausible = (
                 LEG_WORDS.search(plain(sheet.header[k])) or not named["leg"].str.contains(r"^\d+$").all()
@@ -60,16 +64,34 @@ def _is_flag(sheet: Sheet, k: int) -> bool:
     if not plain(sheet.header[k]).startswith(("first", "last", "connecting")) or not holds_cells(sheet, k):
         return False
     cells = pl.col(str(k)).cast(pl.String).str.strip_chars().str.to_lowercase()
-    return bool(sheet.select([cells.is_in([*WORDS, "0", "1", ""]).all()]).item())
+    return bool(sheet.select([cells.is_in([*WORDS, *map(str.lower, NO_VALUE), "0", "1", ""]).all()]).item())
 
 
-def _read_wide(sheet: Sheet, legs: list[int], findings: Findings) -> list[Table]:
+def _empty_words(legs: pl.Series) -> list[str]:
+    return [word for word in NO_VALUE if word not in legs]
+
+
+def _without_empty_words(wide: Table, columns: list[str], legs: pl.Series, findings: Findings) -> Table:
+    """R writes NA for the second leg of a nonstop."""
+    name, empty = wide.sheets[0].name, _empty_words(legs)
+    for word in (word for word in NO_VALUE if any(word in wide.names(column) for column in columns)):
+        findings.notices.append(
+            f"{name}: read '{word}' among the legs as an empty cell."
+            if word in empty
+            else f"{name}: read '{word}' as the leg of that name. Where it means no leg, empty the cell."
+        )
+    cells = (pl.when(~pl.col(column).is_in(empty)).then(column).alias(column) for column in columns)
+    return replace(wide, frame=wide.frame.with_columns(cells), known_names={})
+
+
+def _read_wide(sheet: Sheet, legs: list[int], known_legs: pl.Series, findings: Findings) -> list[Table]:
     """A table for each column of legs, so that a fault is named under its own heading."""
     position = {LEG.name: legs[0]} | {f"leg {k}": k for k in legs[1:]}
     columns = (PATH, *(optional(name, "text") for name in position))
     wide = read_table(Schema(PATHS.name, columns, position), [sheet], findings)
     if not wide.sheets:
         return []
+    wide = _without_empty_words(wide, list(position), known_legs, findings)
     has_none = wide.frame.select(pl.all_horizontal(pl.col(*position).is_null())).to_series().to_numpy()
     findings.refuse(wide, has_none, LEG.name, "path {path} has no leg", "Fill it in")
     frame = wide.frame.with_columns(is_long=pl.col("path").is_duplicated())
