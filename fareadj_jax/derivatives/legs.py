@@ -33,6 +33,7 @@ class ValuedLegs:
     ) -> None:
         self.network, self.coupling, self.cost = network, coupling, cost
         self.valuation = coupling.valuation(network.over_legs(cost))
+        self.has_shares = bool((coupling.tied.sum(2) > 1).any())
         uses = leg_uses(network, self.valuation, among)
         self.products = products = uses.products(increments, len(network.days_prior))
         requests = products.requests()
@@ -77,8 +78,8 @@ class ValuedLegs:
         for first in range(0, len(change), ragged.BLOCK):
             own = slice(first, first + ragged.BLOCK)
             item = self.products.item[own]
-            through_value = legs.by_value[own] * share[self.use[own]] * tangent.value[item]
-            change[own] = through_value + legs.by_demand[own] * tangent.demand[item]
+            moved = tangent.value[item] * share[self.use[own]] if self.has_shares else tangent.value[item]
+            change[own] = legs.by_value[own] * moved + legs.by_demand[own] * tangent.demand[item]
         path_legs = self.network.path_legs
         real = path_legs >= 0
         entries = (self._by_use(change)[real], (path_legs[real], np.nonzero(real)[0]))
@@ -90,7 +91,7 @@ class ValuedLegs:
         use, other_use = (pairs.path, pairs.position), (pairs.path, pairs.other_position)
         share, is_tied = self.valuation.share[use], tied[(*use, pairs.other_position)]
         change = np.where(is_tied, 0, -share * self._by_use(legs.by_value)[use])
-        if (tied.sum(2) > 1).any():
+        if self.has_shares:
             path_costs = self.network.over_legs(self.cost)
             tied_cost = np.einsum("plm,pm->pl", tied, path_costs)[use]
             by_log_share = self._by_use(legs.by_value * self.products.value)[use]
