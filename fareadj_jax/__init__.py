@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fareadj_jax.base.errors import InputError as InputError
+    from fareadj_jax.demand.model import DemandModel as DemandModel
+    from fareadj_jax.demand.model import HybridDemand as HybridDemand
+    from fareadj_jax.demand.model import StandardDemand as StandardDemand
     from fareadj_jax.demand.offer_sets import all_offer_sets as all_offer_sets
     from fareadj_jax.demand.offer_sets import logit_sales as logit_sales
     from fareadj_jax.demand.sellup import frat5_to_beta as frat5_to_beta
     from fareadj_jax.demand.sellup import sellup_demand as sellup_demand
+    from fareadj_jax.forecasting.forecaster import BookingHistory as BookingHistory
+    from fareadj_jax.forecasting.forecaster import Forecaster as Forecaster
     from fareadj_jax.forecasting.logit import LogitFit as LogitFit
     from fareadj_jax.forecasting.logit import fit_logit as fit_logit
-    from fareadj_jax.forecasting.pickup import HybridDemand as HybridDemand
-    from fareadj_jax.forecasting.pickup import StandardDemand as StandardDemand
     from fareadj_jax.forecasting.pickup import hybrid_forecast as hybrid_forecast
     from fareadj_jax.forecasting.pickup import standard_forecast as standard_forecast
     from fareadj_jax.forecasting.sellup.log_likelihood import sellup_log_likelihood as sellup_log_likelihood
@@ -61,15 +64,18 @@ if TYPE_CHECKING:
 _MODULES = {
     "Adjusted": "frontier.ladder",
     "Allocation": "optimizers.lp.one_leg",
+    "BookingHistory": "forecasting.forecaster",
     "BookingLimits": "optimizers.emsrb",
     "Calibration": "workflows.calibrate",
     "Controls": "workflows.optimize",
     "DecompositionSolution": "optimizers.decomposition",
+    "DemandModel": "demand.model",
     "Evaluation": "workflows.evaluate",
     "ExactSolution": "optimizers.dp.exact",
     "Forecast": "workflows.forecast",
+    "Forecaster": "forecasting.forecaster",
     "Frontier": "frontier.offer_sets",
-    "HybridDemand": "forecasting.pickup",
+    "HybridDemand": "demand.model",
     "InputError": "base.errors",
     "LegSolution": "optimizers.dp.bellman",
     "LogitFit": "forecasting.logit",
@@ -78,7 +84,7 @@ _MODULES = {
     "Report": "reporting.page",
     "Sensitivity": "workflows.sensitivity",
     "Simulation": "workflows.simulate",
-    "StandardDemand": "forecasting.pickup",
+    "StandardDemand": "demand.model",
     "adjust_fares": "frontier.ladder",
     "adjust_logit_fares": "frontier.ladder",
     "all_offer_sets": "demand.offer_sets",

@@ -12,7 +12,7 @@ PACKAGE = Path(fa.__file__).parent
 # A part may import only those before it.
 ORDER = [
     "runtime.jax_compat",
-    *("base", "runtime", "network", "demand", "frontier", "policy", "optimizers", "forecasting"),
+    *("base", "runtime", "demand", "network", "frontier", "policy", "optimizers", "forecasting"),
     *("simulation", "derivatives", "examples"),
     *("io.parsing", "io.files", "io.tables", "io.config", "io.output"),
     *("workflows", "reporting", "cli", "__main__", "__init__"),

@@ -26,6 +26,11 @@ class ShowsPublicNames(type):
         return inspect.Signature([field for field in fields if cls._is_public(field.name)])
 
 
+def name_of(method: object) -> str:
+    """What results call a method. A user's object goes by its `name`, or else by its class."""
+    return method if isinstance(method, str) else str(getattr(method, "name", type(method).__name__))
+
+
 def html_text(text: str) -> str:
     """Safe in a page, with control characters spelt out."""
     return escape("".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text))

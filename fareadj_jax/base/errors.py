@@ -1,6 +1,8 @@
 """The error that every kind of bad input raises."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,9 @@ class Problem:
         return f"{place}{': ' if place else ''}{self.fault}. {self.remedy}."
 
 
+InputProblem = Problem
+
+
 class InputError(ValueError):
     """Input that cannot be used. The message has a line for each problem, with its place and remedy."""
 
@@ -29,3 +34,12 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return "\n".join(str(problem) for problem in self.problems)
+
+
+@contextmanager
+def faults_of(place: str) -> Iterator[None]:
+    """Name the user's own code as the place of any fault found inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*(replace(each, file=each.file or place) for each in error.problems)) from error

@@ -10,6 +10,7 @@ MAX_RUNS = 10_000_000
 MAX_NUMBER = 1e15  # any fare, weight or other input; squares and sums stay finite in float32
 MAX_ENUMERATED_CLASSES = 16
 MAX_EXACT_STATES = 250_000
+MAX_TABULATED = 1 << 28  # paths, frames, offer sets and classes of a DemandModel, multiplied
 MAX_SEGMENTS = 100_000  # of the logit model of one path in one frame
 MAX_OFFER_SETS = 1 << 20  # listed for one path in one frame
 MAX_SEGMENT_SETS = 1 << 30  # segments times offer sets: the search holds two numbers for each pair

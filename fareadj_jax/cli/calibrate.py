@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fareadj_jax.cli.options import Format
+from fareadj_jax.cli.options import Device, Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.reporting import NO_REPORT, PathReporting
 from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
@@ -24,6 +24,7 @@ def calibrate(
     *,
     out: Path | None = None,
     format: Format = "csv",
+    device: Device | None = None,
     reporting: PathReporting = NO_REPORT,
     reading: HistoryReading = HISTORY_AS_SAVED,
 ) -> None:
@@ -33,6 +34,7 @@ def calibrate(
         history: A table of path, departure, days_prior, class, fare, open and bookings.
         out: The folder for the results. Without it, only the summary is printed.
         format: Of the result tables.
+        device: The default is an accelerator if JAX finds one.
     """
     # Paths already run on every core, and the matrix library's own threads would only contend with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -44,7 +46,7 @@ def calibrate(
         reporting.check_output(out, "calibrate", workflow.Calibration, format)
         context = copy_context()
         context.run(workflow.check_paths.set, partial(reporting.check_names, ()))
-        fitted = context.run(workflow.calibrate, history, **reading.keywords())
+        fitted = context.run(workflow.calibrate, history, device=device, **reading.keywords())
         files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from fareadj_jax.base.errors import InputError, Problem
-from fareadj_jax.cli.options import Format
+from fareadj_jax.cli.options import Device, Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.screen import counted, note, say, say_written, working
 
@@ -20,6 +20,7 @@ def forecast(
     method: Literal["standard", "hybrid"] | None = None,
     frat5: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
     format: Format = "csv",
+    device: Device | None = None,
     reading: HistoryReading = HISTORY_AS_SAVED,
 ) -> None:
     """Forecast demand from a booking history by the industry's methods, ready for `optimize`.
@@ -32,6 +33,7 @@ def forecast(
         frat5: One number, one for each frame from the earliest (1.4,1.8,2.5), or a table with the
             column frat5 and either or both of path and days_prior.
         format: Of the result table.
+        device: The default is an accelerator if JAX finds one.
     """
     from fareadj_jax.io.output.results import check_output
     from fareadj_jax.workflows import forecast as workflow
@@ -41,7 +43,7 @@ def forecast(
         if out:
             check_output(out, "forecast", workflow.Forecast, format, report=False)
         curve = _curve(frat5) if frat5 else None
-        made = workflow.forecast(history, method=method, frat5=curve, **reading.keywords())
+        made = workflow.forecast(history, method=method, frat5=curve, device=device, **reading.keywords())
         files = made.write(out, format) if out else []
     note(made.notices)
     summary, seconds = made.summary, time.perf_counter() - began

@@ -4,38 +4,22 @@ The definitions are those of the PODS simulator, as PassengerSim's public docume
 """
 
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
-from jaxtyping import Float
 
 from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.base.numerics import ratio, root, rounding
+from fareadj_jax.demand.model import HybridDemand, StandardDemand
 from fareadj_jax.demand.willingness import beta_of, log_share_willing, share_willing
 from fareadj_jax.forecasting.exposure import lowest_share
 
 NEWTON_STEPS = 12
 MOST_Q_EQUIVALENTS = 10.0
-
-
-class StandardDemand(NamedTuple):
-    """The mean and standard deviation of each frame's own demand. Frames are taken as independent."""
-
-    mean: Float[Array, "*batch frames classes"]
-    sd: Float[Array, "*batch frames classes"]
-
-
-class HybridDemand(NamedTuple):
-    """`product_demand` and `price_demand` are means, as `adjust_fares` takes them. `sd` is of their sum."""
-
-    product_demand: Float[Array, "*batch frames classes"]
-    price_demand: Float[Array, "*batch frames classes"]
-    sd: Float[Array, "*batch frames classes"]
 
 
 def standard_forecast(bookings: Numbers, open: Numbers) -> StandardDemand:

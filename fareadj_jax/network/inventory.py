@@ -1,6 +1,6 @@
 """Legs, their seats, and the paths over them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ class Inventory:
     days_prior: Floats  # falling: frame 0 is now
     seats_left: Ints
     path_legs: Ints  # [paths, most legs], padded with -1
+    distance: Floats | None = field(default=None, kw_only=True)  # of each leg, where it is known
 
     @property
     def has_connections(self) -> bool:

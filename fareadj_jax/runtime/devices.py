@@ -1,9 +1,10 @@
 """The devices on which compiled programs run, and their precision."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -12,12 +13,18 @@ from jax.sharding import Mesh, PartitionSpec
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.runtime.jax_compat import as_one_routine, jit_for_one_core
 
+DeviceChoice: TypeAlias = "str | jax.Device | None"
+_in_use: ContextVar[Any] = ContextVar("in_use", default=None)
+
 
 @dataclass(frozen=True)
 class Hardware:
-    """Where the dynamic programs run, and in what precision. No `platform` means JAX's default."""
+    """Where the work runs, and the dynamic programs' precision. No `platform` means JAX's default.
 
-    platform: str | None = None
+    The dynamic programs use all of a platform's devices, and the other steps use the first.
+    """
+
+    platform: DeviceChoice = None
     precision: str = "float32"
 
     def __post_init__(self) -> None:
@@ -26,35 +33,53 @@ class Hardware:
 
     def devices(self) -> list[Any]:
         """This process's own."""
+        if isinstance(self.platform, jax.Device):
+            return [self.platform]
+        if not isinstance(self.platform, str | None):
+            raise InputError(Problem(f"device is {self.platform!r}", "Pass cpu, gpu, tpu or a jax.Device"))
         try:
             return list(jax.local_devices(backend=self.platform))
         except RuntimeError as error:
             remedy = "Choose the cpu, or install the accelerator's JAX plugin (the cuda extra for NVIDIA)"
             raise InputError(Problem(f"JAX finds no {self.platform or 'usable'} device", remedy)) from error
 
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Run the JAX work inside this, and that of its threads, on the first device."""
+        device = self.devices()[0]
+        # A TPU has no float64, in which all but the dynamic programs work.
+        with running_on(jax.local_devices(backend="cpu")[0] if device.platform == "tpu" else device):
+            yield
+
     def __str__(self) -> str:
         return self.name()
 
     def name(self, used: int | None = None) -> str:
-        """For the summary of work that takes at most `used` of the devices. With none, it ran on the host."""
-        devices = self.devices()[:used] or [host_device() or jax.local_devices()[0]]
+        """For the summary of work that takes at most `used` of the devices."""
+        devices = self.devices()[: None if used is None else max(used, 1)]
         return (
             f"{len(devices)} x {devices[0].device_kind}" if len(devices) > 1 else str(devices[0].device_kind)
         )
 
 
-def host_device() -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return None
-
-
 @contextmanager
-def double_precision() -> Iterator[None]:
-    """Run this thread's JAX work in float64 on the CPU, and leave the caller's settings as they were."""
-    with jax.enable_x64(True), jax.default_device(host_device()):
-        yield
+def running_on(device: Any) -> Iterator[None]:
+    """Make a device this thread's default. None leaves the default to JAX."""
+    token = _in_use.set(device)
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        _in_use.reset(token)
+
+
+def device_in_use() -> Any:
+    return _in_use.get() or jax.local_devices()[0]
+
+
+def double_precision() -> AbstractContextManager[Any]:
+    """Run this thread's JAX work in float64, and leave the caller's settings as they were."""
+    return jax.enable_x64(True)  # type: ignore[no-any-return]
 
 
 def on_devices(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:

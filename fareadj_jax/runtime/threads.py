@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from fareadj_jax.runtime.devices import double_precision
+from fareadj_jax.runtime.devices import device_in_use, double_precision, running_on
 
 Item = TypeVar("Item")
 Done = TypeVar("Done")
@@ -36,10 +36,11 @@ def core_count() -> int:
 def in_threads(
     stage: str, work: Callable[[Item], Done], items: Iterable[Item], workers: int = 0
 ) -> Iterator[Done]:
-    """Map in order on all cores, in double precision. Only a few results wait in memory at once."""
+    """Map in order on all cores, in float64 on the caller's device. Only a few results wait at once."""
+    device = device_in_use()
 
     def run(item: Item) -> Done:
-        with double_precision():
+        with double_precision(), running_on(device):
             return work(item)
 
     queue = list(items)

@@ -20,6 +20,7 @@ from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.table import listed
 from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source
+from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 
 MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
 THIN = 0.5  # the standard error of log beta, from a path's own bookings
@@ -49,24 +50,31 @@ class Calibration(Results):
 
 
 def calibrate(
-    history: Source, *, encoding: str | None = None, decimal: str | None = None, dates: str | None = None
+    history: Source,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    device: DeviceChoice = None,
 ) -> Calibration:
-    """Fit sell-up, price-oriented and product-oriented demand together. This runs on the host, in float64.
+    """Fit sell-up, price-oriented and product-oriented demand together, in float64.
 
     Args:
         history: a table file, or a polars or pandas data frame, with the columns path, departure,
             days_prior, class, fare, open and bookings.
         encoding, decimal: as for `read_network`.
         dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
+        device: as for `optimize`.
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
     """
-    seconds = Stopwatch()
+    seconds, hardware = Stopwatch(), Hardware(device)
+    device_name = hardware.name(1)
     with seconds.timing("read"):
         named = read_history(history, MOST_PRODUCTS, Dialect(encoding, decimal, dates))
     check_paths.get()(named.paths.to_list())
-    with seconds.timing("fit"):
+    with seconds.timing("fit"), hardware.in_use():
         estimates = calibrate_history(named.history)
     with seconds.timing("tables"):
         products, sellup, errors, too_far = _demand_tables(named, estimates)
@@ -81,7 +89,7 @@ def calibrate(
     summary = summary_of(
         "calibrate",
         settings={"sources": [str(path) for path in named.files]},
-        device="cpu",
+        device=device_name,
         seconds=dict(seconds),
         paths=len(path_fit),
         frames=len(named.history.days_prior),

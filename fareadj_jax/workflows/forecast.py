@@ -1,7 +1,7 @@
 """Forecasting as one call: a booking history in, a `products` table out."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
 
@@ -9,8 +9,10 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.display import name_of
 from fareadj_jax.base.errors import InputError, Problem
 from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.forecasting.history import Block, History, filled
 from fareadj_jax.forecasting.pickup import hybrid_forecast, standard_forecast
 from fareadj_jax.io.output.results import Results
@@ -19,7 +21,9 @@ from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.tables.frat5 import Curve, read_frat5
 from fareadj_jax.io.tables.history import read_history
 from fareadj_jax.io.tables.sources import Source, is_source
+from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.runtime.threads import for_each
+from fareadj_jax.workflows.own_forecast import predict_blocks
 
 METHODS = ("standard", "hybrid")
 UNAFFORDABLE = 1e30  # the fare of padding, which then takes no share of Q
@@ -31,55 +35,68 @@ class Forecast(Results):
 
     Attributes:
         products: each class's demand and its sd in each frame, ready for `read_network`.
+        offers: the sales under each offer set, only if a `Forecaster` predicts a `DemandModel`.
     """
 
-    _TABLES: ClassVar = ("products",)
+    _TABLES: ClassVar = ("products", "offers")
 
     products: pl.DataFrame
+    offers: pl.DataFrame | None = field(default=None, kw_only=True)
 
 
 def forecast(
     history: Source,
     *,
-    method: str | None = None,
+    method: str | Forecaster | None = None,
     frat5: Curve | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    device: DeviceChoice = None,
 ) -> Forecast:
-    """Run `standard_forecast` or `hybrid_forecast` on every path of a history, on the host in float64.
+    """Run `standard_forecast` or `hybrid_forecast` on every path of a history, in float64.
 
     Args:
         history: a table file, or a polars or pandas data frame, with the columns path, departure,
             days_prior, class, fare, open and bookings.
-        method: "standard" or "hybrid". The default is hybrid when `frat5` is given.
+        method: "standard", "hybrid" or a `Forecaster`. The default is hybrid when `frat5` is given.
         frat5: one number, one for each frame from the earliest, or a table with the column frat5 and
             either or both of path and days_prior.
         encoding, decimal: as for `read_network`.
         dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
+        device: as for `optimize`.
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
     """
     method = method or METHODS[frat5 is not None]
-    if method not in METHODS:
-        raise InputError(Problem(f"method is {method!r}", f"Choose {' or '.join(METHODS)}"))
+    own = method if isinstance(method, Forecaster) else None
+    if own is None and method not in METHODS:
+        remedy = f"Choose {' or '.join(METHODS)}, or pass an instance of a Forecaster"
+        raise InputError(Problem(f"method is {method!r}", remedy))
+    method, hardware = method if own is None else name_of(own), Hardware(device)
+    device_name = hardware.name(1)
     if method == "hybrid" and frat5 is None:
         raise InputError(
             Problem("a hybrid forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
         )
     seconds, curve, dialect = Stopwatch(), None, Dialect(encoding, decimal, dates)
     with seconds.timing("read"):
-        named = read_history(history, dialect=dialect, buy_down=method == "hybrid")
+        named = read_history(history, dialect=dialect, buy_down=method != "standard")
         notices = list(named.notices)
         if frat5 is not None and method == "hybrid":
             curve, more = read_frat5(frat5, named, dialect)
             notices += more
         elif frat5 is not None:
-            notices.append("The frat5 option does nothing for the standard method.")
-    with seconds.timing("forecast"):
-        *demands, sd, never_whole = _forecast_blocks(named.history, curve)
-    if curve is None:
+            notices.append(f"The frat5 option does nothing for the {method} method.")
+    with seconds.timing("forecast"), hardware.in_use():
+        columns, offers = (
+            predict_blocks(own, named) if own else (_forecast_blocks(named.history, curve), None)
+        )
+    *demands, sd, never_whole = columns
+    if offers is not None:
+        products = named.products()
+    elif len(demands) == 1:
         products = named.products().with_columns(demand=demands[0], structure=pl.lit("differentiated"), sd=sd)
     else:
         products = named.products().with_columns(product_demand=demands[0], price_demand=demands[1], sd=sd)
@@ -95,7 +112,7 @@ def forecast(
     summary = summary_of(
         "forecast",
         settings={"sources": [str(path) for path in files], "method": method, "frat5": given},
-        device="cpu",
+        device=device_name,
         seconds=dict(seconds),
         paths=len(named.paths),
         frames=len(named.history.days_prior),
@@ -104,7 +121,7 @@ def forecast(
         demand=float(np.sum(demands)),
         notices=notices,
     )
-    return Forecast(products, notices=tuple(notices), summary=summary, _inputs=files)
+    return Forecast(products, offers=offers, notices=tuple(notices), summary=summary, _inputs=files)
 
 
 def _forecast_blocks(history: History, frat5: Floats | None) -> Floats:

@@ -9,9 +9,8 @@ adds up over N sales and is shared among about sqrt(N) seats.
 
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.runtime.devices import host_device, on_devices
+from fareadj_jax.runtime.devices import device_in_use, on_devices
 
 AGGREGATION_ERROR = 2e-4
 # Frames lie end to end in lanes that are scanned side by side, so one program serves nearly every width.
@@ -61,7 +60,7 @@ def aggregated(
         spans[:, : length // width].flat[: len(chosen)] = span[chosen]
         products = rows.view("<f4").reshape(1, LANES, length, 2)
         settings = (spans[None].astype("f4"), np.array([width], "i4"), np.array([1 / frames], "f4"))
-        total, mean = np.asarray(_program()(products, *settings)).reshape(2, -1)
+        total, mean = np.asarray(_program(device_in_use())(products, *settings)).reshape(2, -1)
         kept = np.flatnonzero(total > 0)[::-1]
         row = kept // width
         sizes = np.bincount(row, minlength=len(chosen))[::-1]
@@ -69,8 +68,8 @@ def aggregated(
 
 
 @cache
-def _program() -> Callable[..., Array]:
-    return on_devices(_aggregate_lanes, (host_device() or jax.local_devices()[0],))
+def _program(device: Any) -> Callable[..., Array]:
+    return on_devices(_aggregate_lanes, (device,))
 
 
 def _aggregate_lanes(products: Array, span: Array, width: Array, floor: Array) -> Array:
