@@ -29,6 +29,7 @@ CONSTANTS = {
     "Those segments": "base.limits.MAX_SEGMENT_SETS",
     "Offer sets listed": "base.limits.MAX_OFFER_SETS",
     "Classes named": "base.limits.MAX_SET_MEMBERS",
+    "Paths times frames,": "base.limits.MAX_TABULATED",
     "Rows added": "io.tables.products.MAX_COPIES",
     "Frames times classes": "workflows.calibrate.MOST_PRODUCTS",
     "Rows of a history": "io.tables.history.SMALL io.tables.history.SPARSEST",

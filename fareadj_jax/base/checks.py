@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from fareadj_jax.base.arrays import Numbers, is_traced
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 
 
 def checked(name: str, numbers: Numbers, *, signed: bool = False) -> Array:
@@ -15,7 +15,7 @@ def checked(name: str, numbers: Numbers, *, signed: bool = False) -> Array:
     """
     array = jnp.asarray(numbers)
     if jnp.iscomplexobj(array):
-        raise InputError(Problem(f"{name} is complex", "Pass real numbers"))
+        raise InputError(InputProblem(f"{name} is complex", "Pass real numbers"))
     if not jnp.issubdtype(array.dtype, jnp.floating):
         array = array.astype(float)
     if not is_traced(array):
@@ -25,7 +25,7 @@ def checked(name: str, numbers: Numbers, *, signed: bool = False) -> Array:
             index = tuple(int(i) for i in np.argwhere(~good)[0])
             place = f"{name}{list(index) if index else ''}"
             remedy = "Pass finite numbers" if signed else "Pass finite numbers that are not negative"
-            raise InputError(Problem(f"{place} is {values[index]}", remedy))
+            raise InputError(InputProblem(f"{place} is {values[index]}", remedy))
     return array
 
 
@@ -38,7 +38,9 @@ def aligned(**arrays: Array) -> list[Array]:
     if not shape or not shape[-1]:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise InputError(
-            Problem(f"the shapes do not fit: {shapes}", "Give one entry for each class, in the last axis")
+            InputProblem(
+                f"the shapes do not fit: {shapes}", "Give one entry for each class, in the last axis"
+            )
         )
     dtype = jnp.result_type(*arrays.values())
     return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays.values()]
@@ -56,12 +58,14 @@ def require_axes(remedy: str, **arrays: tuple[Array, str]) -> None:
             chex.assert_shape(array, [lengths[axis] for axis in axes.split()])
     except AssertionError:
         shapes = ", ".join(f"{name} {array.shape}" for name, (array, _) in arrays.items())
-        raise InputError(Problem(f"the shapes do not fit: {shapes}", remedy)) from None
+        raise InputError(InputProblem(f"the shapes do not fit: {shapes}", remedy)) from None
 
 
 def whole(name: str, number: object, lowest: int, highest: int) -> int:
     """Check a count that fixes an array's shape or a loop's length."""
     if not isinstance(number, int | np.integer) or not lowest <= number <= highest:
         shown = "a traced value" if is_traced(number) else repr(number)
-        raise InputError(Problem(f"{name} is {shown}", f"Pass a plain integer from {lowest} to {highest:,}"))
+        raise InputError(
+            InputProblem(f"{name} is {shown}", f"Pass a plain integer from {lowest} to {highest:,}")
+        )
     return int(number)

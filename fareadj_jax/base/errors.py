@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
-class Problem:
+class InputProblem:
     """One fault in the input: what it is, what to do about it, and where it is."""
 
     fault: str
@@ -22,13 +22,10 @@ class Problem:
         return f"{place}{': ' if place else ''}{self.fault}. {self.remedy}."
 
 
-InputProblem = Problem
-
-
 class InputError(ValueError):
     """Input that cannot be used. The message has a line for each problem, with its place and remedy."""
 
-    def __init__(self, *problems: Problem) -> None:
+    def __init__(self, *problems: InputProblem) -> None:
         super().__init__(*problems)
         self.problems = problems
 

@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.cli.screen import counted, logged_as_notes, note, say
 
 if TYPE_CHECKING:
@@ -60,7 +60,9 @@ def _write(folder: Path, tables: "dict[str, pl.DataFrame]") -> None:
             fresh = staging.new / existing.name
             if not (fresh.exists() and existing.is_file() and filecmp.cmp(existing, fresh, shallow=False)):
                 fault = "the folder already holds a different scenario"
-                raise InputError(Problem(fault, "Choose a new folder, or delete this one", str(existing)))
+                raise InputError(
+                    InputProblem(fault, "Choose a new folder, or delete this one", str(existing))
+                )
             fresh.unlink()
         staging.swap({file.name: checksum(file) for file in staging.new.iterdir()})
         note(beside_notice(record, record.path.name) for record in read_records(folder))

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.cli.options import Device, Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.screen import counted, note, say, say_written, working
@@ -65,4 +65,4 @@ def _curve(words: list[str]) -> list[float] | Path:
         if len(words) == 1 and Path(words[0]).is_file():
             return Path(words[0])
     fault = f"--frat5 {' '.join(words)} is neither numbers nor a file"
-    raise InputError(Problem(fault, "Give 2, or one value for each frame as 1.4,1.8,2.5, or a table"))
+    raise InputError(InputProblem(fault, "Give 2, or one value for each frame as 1.4,1.8,2.5, or a table"))

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.cli.options import HOSTS, Device, Format, Precision, Structure, load_network
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
@@ -109,7 +109,7 @@ def _run(
             job = zlib.crc32(repr(options | {"device": None}).encode(), network.checksum())
             if np.ptp(hosts.exchange(np.array(job))):
                 raise InputError(
-                    Problem("the processes differ in input or options", "Give them all the same")
+                    InputProblem("the processes differ in input or options", "Give them all the same")
                 )
         controls = workflow.optimize(network, **options)
         controls.summary["seconds"] = seconds | controls.summary["seconds"]

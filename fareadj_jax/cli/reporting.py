@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from cyclopts import Parameter
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 
 if TYPE_CHECKING:
     from fareadj_jax.io.output.results import Results
@@ -33,7 +33,7 @@ class Reporting:
 
     def check(self, out: Path | None) -> None:
         if self.wanted and not out:
-            raise InputError(Problem("the report needs a folder", "Add --out DIR"))
+            raise InputError(InputProblem("the report needs a folder", "Add --out DIR"))
 
     def check_output(
         self,

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.ordering import classes_first, classes_last, descending
 from fareadj_jax.demand.willingness import beta_of, log_share_willing, share_willing
 
@@ -19,7 +19,7 @@ def frat5_to_beta(frat5: Numbers, base_fare: Numbers) -> Array:
     frat5, base_fare = jnp.broadcast_arrays(checked("frat5", frat5), checked("base_fare", base_fare))
     is_defined = (frat5 > 1) & (base_fare > 0)
     if not is_traced(is_defined) and not is_defined.all():
-        raise InputError(Problem("sell-up is undefined", "Pass a frat5 above 1 and a base_fare above 0"))
+        raise InputError(InputProblem("sell-up is undefined", "Pass a frat5 above 1 and a base_fare above 0"))
     return beta_of(frat5, base_fare)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.demand.willingness import share_willing_by_frat5
 from fareadj_jax.examples.hub import CLASSES, DAYS_PRIOR
 
@@ -15,7 +15,7 @@ FACTOR_SHAPE = 10  # a departure's demand varies by about 30%
 def check_history_size(legs: int) -> None:
     if legs > MOST_LEGS:
         fault = f"a history of {legs:,} legs would be too large"
-        raise InputError(Problem(fault, f"Choose at most {MOST_LEGS} legs, or leave the history out"))
+        raise InputError(InputProblem(fault, f"Choose at most {MOST_LEGS} legs, or leave the history out"))
 
 
 def example_history(tables: dict[str, pl.DataFrame], seed: int) -> pl.DataFrame:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.demand.willingness import share_willing_by_frat5
 
 CLASSES = np.array(list("YBMHQVKLTX"))
@@ -26,9 +26,9 @@ STRUCTURES = {
 def example_tables(legs: int = 126, seed: int = 0) -> dict[str, pl.DataFrame]:
     """Input tables by name. Half the legs fly into a hub and half out of one."""
     if not 1 <= legs <= MOST_LEGS:
-        raise InputError(Problem(f"legs is {legs}", f"Choose from 1 to {MOST_LEGS:,}"))
+        raise InputError(InputProblem(f"legs is {legs}", f"Choose from 1 to {MOST_LEGS:,}"))
     if seed < 0:
-        raise InputError(Problem(f"seed is {seed}", "Choose 0 or more"))
+        raise InputError(InputProblem(f"seed is {seed}", "Choose 0 or more"))
     random = np.random.default_rng(seed)
     names, routes, paths = _schedule(legs, random)
     capacity = random.choice(SEATS, legs)

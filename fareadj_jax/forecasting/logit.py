@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from fareadj_jax.base.arrays import Floats, Ints, Numbers, compiled
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.forecasting.minimise import minimise
 from fareadj_jax.runtime.devices import double_precision
 
@@ -44,16 +44,20 @@ class LogitFit:
                 with every attribute 0.
         """
         if missing := [name for name in self.coefficients if name not in attributes]:
-            raise InputError(Problem(f"attributes lacks {', '.join(missing)}", "Give every fitted attribute"))
+            raise InputError(
+                InputProblem(f"attributes lacks {', '.join(missing)}", "Give every fitted attribute")
+            )
         utility = _matrix({name: attributes[name] for name in self.coefficients}) @ [
             *self.coefficients.values()
         ]
         if buying is None:
             if utility.max() > 700:
-                raise InputError(Problem("a weight overflows", "Check the attributes' units, or pass buying"))
+                raise InputError(
+                    InputProblem("a weight overflows", "Check the attributes' units, or pass buying")
+                )
             return np.asarray(np.exp(utility))
         if not 0 < buying < 1:
-            raise InputError(Problem(f"buying is {buying}", "Pass a share between 0 and 1"))
+            raise InputError(InputProblem(f"buying is {buying}", "Pass a share between 0 and 1"))
         relative = np.exp(utility - utility.max())
         return np.asarray(relative / relative.sum() * buying / (1 - buying))
 
@@ -75,10 +79,10 @@ def fit_logit(attributes: Mapping[str, Numbers], chosen: Numbers, case: Numbers)
         fault = (
             f"attributes has {len(values)} records, chosen {len(counts)} and case the shape {labels.shape}"
         )
-        raise InputError(Problem(fault, "Give each one entry for every alternative of every case"))
+        raise InputError(InputProblem(fault, "Give each one entry for every alternative of every case"))
     if counts.min() < 0 or not counts.any():
         fault = f"chosen[{counts.argmin()}] is negative" if counts.any() else "nothing was chosen"
-        raise InputError(Problem(fault, "Pass how many passengers chose each alternative"))
+        raise InputError(InputProblem(fault, "Pass how many passengers chose each alternative"))
     group = _numbered(labels)
     names, passengers = np.array(list(attributes), str), counts.sum()
     centred, whitening = _whitened(values, counts, group, names)
@@ -92,7 +96,7 @@ def fit_logit(attributes: Mapping[str, Numbers], chosen: Numbers, case: Numbers)
         )
         fault = f"the choices are predicted perfectly by {culprits}, so the likelihood has no maximum"
         raise InputError(
-            Problem(fault, "Drop the attribute, or alternatives that are never or always chosen")
+            InputProblem(fault, "Drop the attribute, or alternatives that are never or always chosen")
         )
     remaining = np.linalg.solve(curvature, gradient)
     covariance = whitening @ np.linalg.inv(curvature) @ whitening.T / passengers
@@ -108,24 +112,26 @@ def fit_logit(attributes: Mapping[str, Numbers], chosen: Numbers, case: Numbers)
 def _matrix(columns: Mapping[str, Numbers]) -> Floats:
     if not isinstance(columns, Mapping) or not columns:
         remedy = "Pass a dict of columns by name, such as a data frame's to_dict()"
-        raise InputError(Problem("attributes is not a mapping with at least one column", remedy))
+        raise InputError(InputProblem("attributes is not a mapping with at least one column", remedy))
     arrays: list[Floats] = []
     for name, column in columns.items():
         try:
             array = np.asarray(column).astype(float)
         except (TypeError, ValueError) as error:
             remedy = "Pass numbers, and a column of 0 and 1 for each category but one"
-            raise InputError(Problem(f"{name} is not numeric", remedy)) from error
+            raise InputError(InputProblem(f"{name} is not numeric", remedy)) from error
         if array.ndim != 1 or not len(array) or (arrays and len(array) != len(arrays[0])):
-            raise InputError(Problem(f"{name} has shape {array.shape}", "Pass flat columns of one length"))
+            raise InputError(
+                InputProblem(f"{name} has shape {array.shape}", "Pass flat columns of one length")
+            )
         if len(bad := np.flatnonzero(~np.isfinite(array))):
-            raise InputError(Problem(f"{name}[{bad[0]}] is {array[bad[0]]}", "Pass finite numbers"))
+            raise InputError(InputProblem(f"{name}[{bad[0]}] is {array[bad[0]]}", "Pass finite numbers"))
         arrays.append(array)
     return np.stack(arrays, axis=1)
 
 
 def _numbered(labels: np.ndarray) -> Ints:
-    problem = Problem(
+    problem = InputProblem(
         "case has missing or mixed labels", "Give every record a number, or every record a text"
     )
     if (labels != labels).any():
@@ -146,11 +152,11 @@ def _whitened(values: Floats, counts: Floats, group: Ints, names: np.ndarray) ->
     scale = np.sqrt(np.diag(spread))
     if not scale.all():
         fault = f"the alternatives of a case never differ in {', '.join(names[scale == 0])}"
-        raise InputError(Problem(fault, "Drop it, or multiply it by an attribute in which they do"))
+        raise InputError(InputProblem(fault, "Drop it, or multiply it by an attribute in which they do"))
     strengths, directions = np.linalg.eigh(spread / np.outer(scale, scale))
     if strengths[0] < COLLINEAR:
         fault = f"the attributes {_involved(names, directions[:, strengths < COLLINEAR])} are collinear"
-        raise InputError(Problem(fault, "Drop one of them, such as the constant of one alternative"))
+        raise InputError(InputProblem(fault, "Drop one of them, such as the constant of one alternative"))
     return centred, directions / np.sqrt(strengths) / scale[:, None]
 
 

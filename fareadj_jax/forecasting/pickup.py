@@ -12,7 +12,7 @@ from jax.scipy.special import erfc
 
 from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.numerics import ratio, root, rounding
 from fareadj_jax.demand.model import HybridDemand, StandardDemand
 from fareadj_jax.demand.willingness import beta_of, log_share_willing, share_willing
@@ -56,7 +56,7 @@ def hybrid_forecast(
     bookings, share = checked_history(bookings, open)
     frat5 = checked("frat5", frat5)
     if not is_traced(frat5) and (least := np.asarray(frat5).min(initial=np.inf)) <= 1:
-        raise InputError(Problem(f"frat5 is {least:g}", "Pass ratios of fares above 1, such as 1.5"))
+        raise InputError(InputProblem(f"frat5 is {least:g}", "Pass ratios of fares above 1, such as 1.5"))
     cells = jnp.zeros(bookings.shape[:-3] + bookings.shape[-2:], bookings.dtype)
     _, fare, frat5 = aligned(forecast=cells, fare=checked("fare", fare), frat5=frat5[..., None])
     past = fare[..., None, :, :] if past_fare is None else checked("past_fare", past_fare)
@@ -68,7 +68,9 @@ def checked_history(bookings: Numbers, open: Numbers) -> list[Array]:
     counts, share = aligned(bookings=checked("bookings", bookings), open=checked("open", open))
     if counts.ndim < 3 or not counts.size:
         fault = f"the history has shape {counts.shape}"
-        raise InputError(Problem(fault, "Pass [..., departures, frames, classes], with at least one of each"))
+        raise InputError(
+            InputProblem(fault, "Pass [..., departures, frames, classes], with at least one of each")
+        )
     if not is_traced(counts) and not is_traced(share):
         # In NumPy, because inside `jit` even a comparison of known arrays is traced.
         sold, was_open = np.asarray(counts) > 0, np.asarray(share)
@@ -78,7 +80,7 @@ def checked_history(bookings: Numbers, open: Numbers) -> list[Array]:
         )
         for bad, fault, remedy in checks:
             if bad.any():
-                raise InputError(Problem(fault.format(np.argwhere(bad)[0].tolist()), remedy))
+                raise InputError(InputProblem(fault.format(np.argwhere(bad)[0].tolist()), remedy))
     return [counts, share]
 
 

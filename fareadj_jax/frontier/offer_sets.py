@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked, require_axes
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.numerics import negligible, ratio, root, rounding
 from fareadj_jax.frontier.ladder import Adjusted
 
@@ -63,11 +63,13 @@ def efficient_frontier(fare: Numbers, offered: Numbers, sales: Numbers) -> Front
         remedy, fare=(fare, "classes"), offered=(offered, "sets classes"), sales=(sales, "sets classes")
     )
     if not sales.size:
-        raise InputError(Problem(f"sales has shape {sales.shape}", "Pass at least one set and one class"))
+        raise InputError(
+            InputProblem(f"sales has shape {sales.shape}", "Pass at least one set and one class")
+        )
     sells_closed = (~offered & (sales > 0)).any(1)
     if not is_traced(sells_closed) and sells_closed.any():
         fault = f"set {int(sells_closed.argmax())} sells a class that it does not offer"
-        raise InputError(Problem(fault, "Make sales 0 wherever offered is false"))
+        raise InputError(InputProblem(fault, "Make sales 0 wherever offered is false"))
     fares, sales = aligned(fare=fare[None], sales=sales)
     return _frontier(fares[0], offered, sales)
 

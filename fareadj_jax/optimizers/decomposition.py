@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from fareadj_jax.base.arrays import Ints, Numbers, compiled, is_traced
 from fareadj_jax.base.checks import whole
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_REQUESTS, MAX_SEATS
 from fareadj_jax.base.numerics import rounding
 from fareadj_jax.network.inventory import Inventory
@@ -70,7 +70,7 @@ def dp_decomposition(
     solution = _solve(fare, demand, routes, counts, steps)
     if not is_traced(solution.valid) and not solution.valid:
         fault = f"a leg expects more requests than its steps or {MAX_REQUESTS:,}, or the LP did not converge"
-        raise InputError(Problem(fault, "Raise steps or leave it out, and check the demand's units"))
+        raise InputError(InputProblem(fault, "Raise steps or leave it out, and check the demand's units"))
     return solution
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.checks import whole
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_STEPS
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
@@ -42,7 +42,9 @@ class MethodOptions:
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
-            raise InputError(Problem(f"method is {self.method!r}", f"Choose one of {', '.join(METHODS)}"))
+            raise InputError(
+                InputProblem(f"method is {self.method!r}", f"Choose one of {', '.join(METHODS)}")
+            )
         if self.steps is not None:
             whole("steps", self.steps, 1, MAX_STEPS)
         if self.buckets is not None:
@@ -50,7 +52,7 @@ class MethodOptions:
 
 
 @dataclass(frozen=True)
-class Solution:
+class MethodResult:
     transformed: Transformed
     lp: LpSolution
     bid_price: Floats  # of each leg's next seat
@@ -73,13 +75,20 @@ class LegProblems(NamedTuple):
     valuation: Valuation | None = None
 
 
-def solve(network: Network, settings: MethodOptions, seconds: Stopwatch | None = None) -> Solution:
+def solve(
+    network: Network,
+    settings: MethodOptions,
+    seconds: Stopwatch | None = None,
+    *,
+    transformed: Transformed | None = None,
+) -> MethodResult:
+    """A caller that already has the network's `transformed` demand may pass it."""
     seconds = Stopwatch() if seconds is None else seconds
     with seconds.timing("transform"):
-        transformed = transform(network, adjust=settings.adjust)
+        transformed = transformed or transform(network, adjust=settings.adjust)
     with seconds.timing("lp"):
         lp = solve_lp(network, transformed.increments)
-    solution = Solution(transformed, lp, lp.displacement_cost, lp.revenue)
+    solution = MethodResult(transformed, lp, lp.displacement_cost, lp.revenue)
     if settings.method == "lp":
         solution = replace(solution, expected_revenue=lp.revenue)
     else:
@@ -93,7 +102,7 @@ def solve(network: Network, settings: MethodOptions, seconds: Stopwatch | None =
     return replace(solution, upper_bound=max(solution.upper_bound, true_bound))
 
 
-def seats_available(network: Network, solution: Solution, rows: Ints) -> Ints:
+def seats_available(network: Network, solution: MethodResult, rows: Ints) -> Ints:
     """What each of these rows of the current frame can sell."""
     value = solution.transformed.classes.value[rows]
     if bids := solution.bids_met:
@@ -112,7 +121,7 @@ def static_buckets(network: Inventory, rows: ToCome, lp: LpSolution, settings: M
     return emsrb_buckets(network, rows, most)
 
 
-def _nest(network: Network, settings: MethodOptions, solution: Solution) -> Solution:
+def _nest(network: Network, settings: MethodOptions, solution: MethodResult) -> MethodResult:
     classes, frames = solution.transformed.classes, len(network.days_prior) if settings.all_frames else 1
     rows = ToCome(
         network.path_start, classes.value, classes.demand, classes.variance, network.products.frame, frames
@@ -175,7 +184,7 @@ def _valued_by_costs(
     return LegProblems(demand_at(valuation), lp.revenue, (), cost, valuation)
 
 
-def _decompose(network: Network, settings: MethodOptions, solution: Solution) -> Solution:
+def _decompose(network: Network, settings: MethodOptions, solution: MethodResult) -> MethodResult:
     increments, seats, steps = solution.transformed.increments, network.seats_left, settings.steps
     legs = leg_problems(network, increments, solution.lp, settings, steps)
     bids = solve_legs(legs.leg_demand, seats, steps, settings.hardware, all_frames=settings.all_frames)
@@ -195,7 +204,7 @@ def _decompose(network: Network, settings: MethodOptions, solution: Solution) ->
 
 
 def _expected_revenue(
-    network: Network, solution: Solution, legs: LegProblems, leg_revenue: Floats
+    network: Network, solution: MethodResult, legs: LegProblems, leg_revenue: Floats
 ) -> float | None:
     if legs.cost is None or legs.valuation is None:  # lagrangian's sum is only a bound on a network
         return None if network.has_connections else min(float(leg_revenue.sum()), legs.upper_bound)
@@ -221,7 +230,7 @@ def check_steps(network: Inventory, requests: Floats, steps: Steps) -> None:
     most = int(np.max(steps))
     if most * requests.shape[1] > MAX_STEPS:
         fault = f"{most:,} steps in {requests.shape[1]} frames pass the limit of {MAX_STEPS:,} in all"
-        raise InputError(Problem(fault, "Lower steps, or leave it out for Poisson arrivals"))
+        raise InputError(InputProblem(fault, "Lower steps, or leave it out for Poisson arrivals"))
     requests = requests * (network.seats_left > 0)[:, None]
     leg, frame = np.unravel_index(requests.argmax(), requests.shape)
     if requests.max() > most * (1 + 1e-9):
@@ -230,4 +239,4 @@ def check_steps(network: Inventory, requests: Floats, steps: Steps) -> None:
             f"{network.days_prior[frame]:g}, and {most} steps hold at most one each"
         )
         remedy = f"Raise steps to {np.ceil(requests.max()):.0f} or more, or leave it out for Poisson arrivals"
-        raise InputError(Problem(fault, remedy))
+        raise InputError(InputProblem(fault, remedy))

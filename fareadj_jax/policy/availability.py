@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from fareadj_jax.base.arrays import Floats, Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked, require_axes
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 
 Values = TypeVar("Values", Array, Floats)
 
@@ -60,7 +60,7 @@ def seats_from_bid_prices(fare: Numbers, bid_price: Numbers, seats_left: Numbers
     )
     if not is_traced(left) and left.max() > bid_price.shape[1]:
         fault = f"{left.max()} seats are left and there are bid prices for {bid_price.shape[1]}"
-        raise InputError(Problem(fault, "Solve for at least the seats left"))
+        raise InputError(InputProblem(fault, "Solve for at least the seats left"))
     return _one_path(fare, bid_price, left)
 
 

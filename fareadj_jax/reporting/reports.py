@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.reporting import calibrate, optimize, revenue, sensitivity
 from fareadj_jax.reporting.page import Report
@@ -34,8 +34,8 @@ def report(result: Results, *, legs: str | Sequence[str] = (), paths: str | Sequ
         contents = revenue.of_simulation(result)
     elif isinstance(result, Calibration | Evaluation | Simulation):
         fault = f"the report of {result.summary['command']} shows no single {'leg' if legs else 'path'}"
-        raise InputError(Problem(fault, f"Leave out {'legs' if legs else 'paths'}"))
+        raise InputError(InputProblem(fault, f"Leave out {'legs' if legs else 'paths'}"))
     else:
         remedy = "Pass the result of optimize, evaluate, calibrate, sensitivity or simulate"
-        raise InputError(Problem(f"there is no report for a {type(result).__name__}", remedy))
+        raise InputError(InputProblem(f"there is no report for a {type(result).__name__}", remedy))
     return Report(contents, result.summary)

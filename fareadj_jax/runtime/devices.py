@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.runtime.jax_compat import as_one_routine, jit_for_one_core
 
 DeviceChoice: TypeAlias = "str | jax.Device | None"
@@ -29,19 +29,23 @@ class Hardware:
 
     def __post_init__(self) -> None:
         if self.precision not in ("float32", "float64"):
-            raise InputError(Problem(f"precision is {self.precision!r}", "Choose float32 or float64"))
+            raise InputError(InputProblem(f"precision is {self.precision!r}", "Choose float32 or float64"))
 
     def devices(self) -> list[Any]:
         """This process's own."""
         if isinstance(self.platform, jax.Device):
             return [self.platform]
         if not isinstance(self.platform, str | None):
-            raise InputError(Problem(f"device is {self.platform!r}", "Pass cpu, gpu, tpu or a jax.Device"))
+            raise InputError(
+                InputProblem(f"device is {self.platform!r}", "Pass cpu, gpu, tpu or a jax.Device")
+            )
         try:
             return list(jax.local_devices(backend=self.platform))
         except RuntimeError as error:
             remedy = "Choose the cpu, or install the accelerator's JAX plugin (the cuda extra for NVIDIA)"
-            raise InputError(Problem(f"JAX finds no {self.platform or 'usable'} device", remedy)) from error
+            raise InputError(
+                InputProblem(f"JAX finds no {self.platform or 'usable'} device", remedy)
+            ) from error
 
     @contextmanager
     def in_use(self) -> Iterator[None]:

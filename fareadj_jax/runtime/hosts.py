@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.runtime.jax_compat import LackingError, SlurmStep, join_processes, slurm_step
 
 CHUNK_BYTES = 1 << 21
@@ -45,11 +45,13 @@ def find_cluster(
     host, _, port = (coordinator or "").rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 1 << 16) or processes is None or process_id is None:
         remedy = "Give --coordinator HOST:PORT, --processes N and --process-id I together"
-        raise InputError(Problem("the hosts are not fully described", remedy))
+        raise InputError(InputProblem("the hosts are not fully described", remedy))
     if not 0 <= process_id < processes:
-        raise InputError(Problem(f"there is no process {process_id} among {processes}", "Number them from 0"))
+        raise InputError(
+            InputProblem(f"there is no process {process_id} among {processes}", "Number them from 0")
+        )
     if timeout < 2:
-        raise InputError(Problem(f"the timeout is {timeout} s", "Give 2 or more"))
+        raise InputError(InputProblem(f"the timeout is {timeout} s", "Give 2 or more"))
     return Cluster(f"{host}:{port}", processes, process_id, timeout, local_device)
 
 
@@ -60,7 +62,9 @@ def _slurm_step() -> SlurmStep | None:
         if os.environ.get("SLURM_NTASKS", "1") == "1":
             return None
         remedy = "Give --coordinator HOST:PORT, --processes N and --process-id I, or --processes 1"
-        raise InputError(Problem("SLURM's tasks cannot be found with this version of JAX", remedy)) from error
+        raise InputError(
+            InputProblem("SLURM's tasks cannot be found with this version of JAX", remedy)
+        ) from error
 
 
 class Team:
@@ -82,7 +86,7 @@ class Team:
         except LackingError as error:
             fault = "several processes cannot share a job with this version of JAX"
             remedy = "Run with --processes 1, upgrade fareadj, or install an earlier JAX"
-            raise InputError(Problem(fault, remedy)) from error
+            raise InputError(InputProblem(fault, remedy)) from error
         return cls(cluster.process_id, cluster.processes, store)
 
     def exchange(self, mine: np.ndarray) -> Sequence[np.ndarray]:

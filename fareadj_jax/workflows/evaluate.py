@@ -9,7 +9,7 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.checks import whole
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_FRAMES, MAX_RUNS
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
@@ -77,7 +77,9 @@ def evaluate(
     methods = list(dict.fromkeys([method] if isinstance(method, str) else method))
     adjustments = list(dict.fromkeys(np.atleast_1d(adjust).astype(bool).tolist()))
     if not methods or not adjustments:
-        raise InputError(Problem("there is nothing to evaluate", "Give at least one method and one adjust"))
+        raise InputError(
+            InputProblem("there is nothing to evaluate", "Give at least one method and one adjust")
+        )
     runs, seed = whole("runs", runs, 2, MAX_RUNS), whole("seed", seed, 0, 2**63 - 1)
     reoptimize = whole("reoptimize", reoptimize, 0, MAX_FRAMES)
     steps, hardware = network.steps if steps is None else steps, Hardware(device, precision)

@@ -10,7 +10,7 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.display import name_of
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.forecasting.history import Block, History, filled
@@ -73,12 +73,12 @@ def forecast(
     own = method if isinstance(method, Forecaster) else None
     if own is None and method not in METHODS:
         remedy = f"Choose {' or '.join(METHODS)}, or pass an instance of a Forecaster"
-        raise InputError(Problem(f"method is {method!r}", remedy))
+        raise InputError(InputProblem(f"method is {method!r}", remedy))
     method, hardware = method if own is None else name_of(own), Hardware(device)
     device_name = hardware.name(1)
     if method == "hybrid" and frat5 is None:
         raise InputError(
-            Problem("a hybrid forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
+            InputProblem("a hybrid forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
         )
     seconds, curve, dialect = Stopwatch(), None, Dialect(encoding, decimal, dates)
     with seconds.timing("read"):

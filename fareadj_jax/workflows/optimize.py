@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_ENUMERATED_CLASSES
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transformed import Transformed
@@ -152,7 +152,7 @@ def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | 
 def check_network(network: object) -> None:
     if not isinstance(network, Network):
         fault = f"network has the type {type(network).__name__}"
-        raise InputError(Problem(fault, "Pass what read_network returns"))
+        raise InputError(InputProblem(fault, "Pass what read_network returns"))
 
 
 def settings_record(network: Network, settings: MethodOptions) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from fareadj_jax.network.network import Network
 from fareadj_jax.optimizers.booking_limits import Buckets
 from fareadj_jax.optimizers.dp.engine import BidPrices
 from fareadj_jax.optimizers.lp.simplex import accepted_demand
-from fareadj_jax.optimizers.methods import Solution, seats_available
+from fareadj_jax.optimizers.methods import MethodResult, seats_available
 
 
 def named(names: Sequence[str], index: Ints) -> pl.Series:
@@ -49,7 +49,7 @@ def adjusted_fares(network: Network, classes: Classes, *, adjust: bool) -> pl.Da
     )
 
 
-def availability(network: Network, solution: Solution) -> pl.DataFrame:
+def availability(network: Network, solution: MethodResult) -> pl.DataFrame:
     """Every class of every path, with 0 seats for one that goes on sale later."""
     products = network.products
     now = np.flatnonzero(products.frame == 0)
@@ -73,7 +73,7 @@ def availability(network: Network, solution: Solution) -> pl.DataFrame:
     )
 
 
-def leg_results(network: Network, solution: Solution) -> pl.DataFrame:
+def leg_results(network: Network, solution: MethodResult) -> pl.DataFrame:
     return pl.DataFrame(
         {
             "leg": network.legs,
@@ -108,7 +108,7 @@ def _by_leg_and_frame(start: Ints, frames: int) -> tuple[Ints, Ints, Ints]:
     return leg, frame, ragged.spans(np.zeros(len(counts), int), counts)
 
 
-def allocation(network: Network, solution: Solution) -> pl.DataFrame:
+def allocation(network: Network, solution: MethodResult) -> pl.DataFrame:
     """The LP's sales in each path and frame go to its classes by falling adjusted fare."""
     products, classes, increments = (
         network.products,

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.base.checks import whole
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_RUNS
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.derivatives.chain import Chain
@@ -120,7 +120,7 @@ def _checked_scales(scales: Sequence[float]) -> list[float]:
     except (TypeError, ValueError):
         numbers = np.full(1, np.nan)
     if not ((numbers >= 0.01) & (numbers <= 100)).all():
-        raise InputError(Problem(f"beta_scales is {scales!r}", "Give numbers from 0.01 to 100"))
+        raise InputError(InputProblem(f"beta_scales is {scales!r}", "Give numbers from 0.01 to 100"))
     return sorted(set(numbers.ravel().tolist()))
 
 

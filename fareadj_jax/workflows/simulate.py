@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.io.config.study import Config, ReadStudy, read_study
 from fareadj_jax.io.output import trial_store
@@ -139,11 +139,11 @@ def simulate(
 def _check_history(study: Study) -> None:
     if len(study.scenarios) > 1:
         names = ", ".join(scenario.name for scenario in study.scenarios)
-        raise InputError(Problem("a history comes from one scenario", f"Choose one of {names}"))
+        raise InputError(InputProblem("a history comes from one scenario", f"Choose one of {names}"))
     rows = study.run.trials * study.run.window * len(study.days_prior) * np.count_nonzero(study.fare)
     if rows > MOST_HISTORY_ROWS:
         fault = f"the history would have {rows:,} rows, and the limit is {MOST_HISTORY_ROWS:,}"
-        raise InputError(Problem(fault, "Run fewer trials"))
+        raise InputError(InputProblem(fault, "Run fewer trials"))
 
 
 def _all_trials(
@@ -154,7 +154,7 @@ def _all_trials(
     marks = {one.name: mark for one, mark in zip(study.scenarios, claim.marks, strict=True)}
     jobs = [Job(scenario, trial) for scenario in study.scenarios for trial in range(study.run.trials)]
     if np.ptp(hosts.exchange(np.array(zlib.crc32(repr((marks, len(jobs), history)).encode())))):
-        raise InputError(Problem("the processes differ in input or options", "Give them all the same"))
+        raise InputError(InputProblem("the processes differ in input or options", "Give them all the same"))
     done: dict[int, Trial] = {}
     for k, job in enumerate(jobs):
         kept = folder and trial_store.load_trial(folder, marks[job.scenario.name], job.trial)

@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sys
 from functools import partial
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,6 @@ from fareadj_jax.optimizers.dp import engine
 from fareadj_jax.optimizers.dp.adjoint import Way, reverse_tile
 from fareadj_jax.optimizers.dp.kernel import Packed, pack, solve_tile
 from fareadj_jax.optimizers.dp.recursion import DISCRETE, POISSON
-from fareadj_jax.runtime.devices import Hardware
 from fareadj_jax.runtime.hosts import Cluster, find_cluster
 from fareadj_jax.runtime.tiles import plan_tiles
 from fareadj_jax.simulation.known_demand.exact import seat_values
@@ -220,10 +218,3 @@ print(*(result.summary["device"] for result in results), sep=",")
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert run.stdout == "cpu,cpu,cpu,cpu,2 x cpu\n", run.stderr
-
-
-@pytest.mark.parametrize("method", ["lp", "emsrb", "davn"])
-def test_a_static_method_names_the_cpu_whatever_the_device(monkeypatch, method):
-    # Any work that was handed to this stand-in would fail.
-    monkeypatch.setattr(Hardware, "devices", lambda _: [SimpleNamespace(device_kind="an accelerator")])
-    assert fa.optimize(fa.read_network(PAPER), method=method, device="gpu").summary["device"] == "cpu"

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.numerics import negligible, ratio
 from fareadj_jax.forecasting.exposure import lowest_share
 from fareadj_jax.forecasting.pickup import checked_history
@@ -60,9 +60,9 @@ def sellup_log_likelihood(
     fare, departure_cv = jnp.atleast_1d(checked("fare", fare)), checked("departure_cv", departure_cv)
     closed_by_sale = checked("closed_by_sale", closed_by_sale)
     if not is_traced(departure_cv) and not np.asarray(departure_cv).all():
-        raise InputError(Problem("departure_cv is 0", "Pass a number above 0, such as 0.3"))
+        raise InputError(InputProblem("departure_cv is 0", "Pass a number above 0, such as 0.3"))
     if not is_traced(closed_by_sale) and (np.asarray(closed_by_sale) > 1).any():
-        raise InputError(Problem("closed_by_sale is above 1", "Pass a chance from 0 to 1"))
+        raise InputError(InputProblem("closed_by_sale is above 1", "Pass a chance from 0 to 1"))
     _, fare, base_fare, product_demand, demand, beta, departure_cv = aligned(
         history=bookings[..., 0, :, :],
         fare=fare,
@@ -82,7 +82,7 @@ def sellup_log_likelihood(
     )
     if bookings.shape[-3:] != given:  # broadcasting would count the bookings several times
         fault = f"the history has shape {given}, and the other arguments {bookings.shape[-3:]}"
-        raise InputError(Problem(fault, "Give fares and demand for the history's frames and classes"))
+        raise InputError(InputProblem(fault, "Give fares and demand for the history's frames and classes"))
     by_frame = (demand[..., 0], beta[..., 0])
     history = (bookings, share, past - base_fare, closed_by_sale)
     return _every_path(history, product_demand, *by_frame, departure_cv[..., 0, 0])

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.entries import Entry, unpacked
 from fareadj_jax.io.parsing.decoding import Advice, to_utf8
 
@@ -37,7 +37,9 @@ def read_toml(path: Path, notices: list[str]) -> dict[str, Any]:
         raise
     except (ValueError, RecursionError) as error:
         reason = "it nests too deeply" if isinstance(error, RecursionError) else error
-        raise InputError(Problem(f"this is not TOML: {reason}", "Correct it there", str(path))) from error
+        raise InputError(
+            InputProblem(f"this is not TOML: {reason}", "Correct it there", str(path))
+        ) from error
 
 
 def read_yaml(path: Path, notices: list[str]) -> dict[str, Any]:
@@ -47,13 +49,13 @@ def read_yaml(path: Path, notices: list[str]) -> dict[str, Any]:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         reason = re.sub(r"\s+", " ", getattr(error, "problem", None) or str(error))
-        problem = Problem(
+        problem = InputProblem(
             f"this is not YAML: {reason}", "Correct it there", str(path), mark and mark.line + 1
         )
         raise InputError(problem) from error
     if not isinstance(document, dict | None):
         raise InputError(
-            Problem("the file is not a mapping of settings", "Write `name: value` lines", str(path))
+            InputProblem("the file is not a mapping of settings", "Write `name: value` lines", str(path))
         )
     return document or {}
 
@@ -64,14 +66,14 @@ def _text(path: Path, notices: list[str]) -> str:
     with (entry := Entry.at(path)).reading():
         if not path.is_file():
             fault = "this is not a file" if path.exists() else "there is no such file"
-            raise InputError(Problem(fault, "Name a TOML or YAML file of settings", name))
+            raise InputError(InputProblem(fault, "Name a TOML or YAML file of settings", name))
     if (entry := unpacked(entry)).is_folder:
-        raise InputError(Problem("the archive does not hold exactly one file", "Unpack it first", name))
+        raise InputError(InputProblem("the archive does not hold exactly one file", "Unpack it first", name))
     if len(content := entry.head(MOST_BYTES + 1)) > MOST_BYTES:
-        raise InputError(Problem(f"the file passes the limit of {MOST_BYTES:,} bytes", "Split it", name))
+        raise InputError(InputProblem(f"the file passes the limit of {MOST_BYTES:,} bytes", "Split it", name))
     content, guesses = to_utf8(name, content, None, FOR_SETTINGS)
     if b"\0" in content:
-        raise InputError(Problem("this is not a text file", AS_UTF8, name))
+        raise InputError(InputProblem("this is not a text file", AS_UTF8, name))
     notices += guesses
     return content.decode().removesuffix("\x1a")
 
@@ -84,7 +86,7 @@ def _build(events: Any, name: str) -> Any:
     written = values = 0
 
     def refusal(fault: str, remedy: str, event: Any) -> InputError:
-        return InputError(Problem(fault, remedy, name, event.start_mark.line + 1))
+        return InputError(InputProblem(fault, remedy, name, event.start_mark.line + 1))
 
     for event in events:
         written, height, start = written + 1, 0, event
@@ -123,7 +125,7 @@ def _build(events: Any, name: str) -> Any:
     documents = [document for document in stack[0][1] if document is not None]
     if len(documents) > 1:
         raise InputError(
-            Problem("the file holds several YAML documents", "Give each a file of its own", name)
+            InputProblem("the file holds several YAML documents", "Give each a file of its own", name)
         )
     return documents[0] if documents else None
 
@@ -132,15 +134,17 @@ def _mapping(items: list[Any], name: str, line: int) -> dict[str, Any]:
     own: dict[str, Any] = {}
     for key, value in zip(items[::2], items[1::2], strict=True):
         if not isinstance(key, str):
-            raise InputError(Problem("a key in this mapping is not text", "Give it a plain name", name, line))
+            raise InputError(
+                InputProblem("a key in this mapping is not text", "Give it a plain name", name, line)
+            )
         if key in own:
-            raise InputError(Problem(f"{key} appears twice in this mapping", "Keep one", name, line))
+            raise InputError(InputProblem(f"{key} appears twice in this mapping", "Keep one", name, line))
         own[key] = value
     bases = own.pop(_MERGE, [])
     for base in bases if isinstance(bases, list) else [bases]:
         if not isinstance(base, dict):
             raise InputError(
-                Problem(f"{_MERGE} is not given a mapping", "Give it an alias of one", name, line)
+                InputProblem(f"{_MERGE} is not given a mapping", "Give it an alias of one", name, line)
             )
         own = base | own
     return own

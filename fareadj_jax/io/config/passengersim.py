@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.config.documents import merged, read_yaml
 
 DEEPEST_INCLUDE = 32
@@ -103,21 +103,25 @@ def _with_includes(
     try:
         real = path.resolve()
     except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(Problem("this is not a usable file name", "Correct it", repr(str(path)))) from error
+        raise InputError(
+            InputProblem("this is not a usable file name", "Correct it", repr(str(path)))
+        ) from error
     if real in chain:
         circle = " -> ".join(link.name for link in (*chain[chain.index(real) :], real))
         raise InputError(
-            Problem(f"the includes form a cycle: {circle}", "Remove one of them", str(chain[-1]))
+            InputProblem(f"the includes form a cycle: {circle}", "Remove one of them", str(chain[-1]))
         )
     if len(chain) > DEEPEST_INCLUDE:
-        raise InputError(Problem(f"includes nest over {DEEPEST_INCLUDE} deep", "Flatten them", str(path)))
+        raise InputError(
+            InputProblem(f"includes nest over {DEEPEST_INCLUDE} deep", "Flatten them", str(path))
+        )
     if real not in loaded:
         own, whole = read_yaml(path, notices), dict[str, Any]()
         names = own.pop("include", None) or []
         for name in names if isinstance(names, list) else [names]:
             if not isinstance(name, str):
                 raise InputError(
-                    Problem("include holds something other than names", "List file names", str(path))
+                    InputProblem("include holds something other than names", "List file names", str(path))
                 )
             whole = _over(whole, _with_includes(path.parent / name, (*chain, real), loaded, notices))
         loaded[real] = _over(whole, own)
@@ -175,7 +179,7 @@ class _Translation:
         return ours | {"systems": SYSTEMS} | {name: section for name, section in sections.items() if section}
 
     def _refusal(self, place: str, fault: str, remedy: str) -> InputError:
-        return InputError(Problem(fault, remedy, f"{self.files}, {place}"))
+        return InputError(InputProblem(fault, remedy, f"{self.files}, {place}"))
 
     def _mapping(self, value: Any, place: str) -> dict[str, Any]:
         if not isinstance(value, dict | None):

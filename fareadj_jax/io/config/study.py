@@ -13,7 +13,7 @@ import polars as pl
 from pydantic import ValidationError
 
 from fareadj_jax.base.arrays import Floats
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.config.documents import merged, read_toml
 from fareadj_jax.io.config.passengersim import read_passengersim, their_place
 from fareadj_jax.io.files.filenames import format_of
@@ -46,7 +46,7 @@ class ReadStudy:
 def read_study(configs: Sequence[Config], run: Mapping[str, Any], scenarios: Sequence[str] = ()) -> ReadStudy:
     """Later configs override earlier ones, and `run` overrides them all."""
     if not configs:
-        raise InputError(Problem("there are no settings", "Name a TOML or YAML file"))
+        raise InputError(InputProblem("there are no settings", "Name a TOML or YAML file"))
     layers, files, notices = _layers(configs)
     layers.append(_Layer("the options", {"run": run} if run else {}))
     whole: Any = {}
@@ -93,10 +93,10 @@ def _is_yaml(config: object) -> bool:
         return False
     if not isinstance(config, str | os.PathLike):
         fault = f"a config has the type {type(config).__name__}"
-        raise InputError(Problem(fault, "Pass file names or mappings, each as its own argument"))
+        raise InputError(InputProblem(fault, "Pass file names or mappings, each as its own argument"))
     if (suffix := format_of(Path(config).name)) not in (".toml", ".yaml", ".yml"):
         raise InputError(
-            Problem("this is not a .toml, .yaml or .yml file", "Name files of settings", str(config))
+            InputProblem("this is not a .toml, .yaml or .yml file", "Name files of settings", str(config))
         )
     return suffix != ".toml"
 
@@ -104,7 +104,7 @@ def _is_yaml(config: object) -> bool:
 def _own_layer(name: str, content: Mapping[str, Any], folder: Path) -> _Layer:
     if (version := content.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         fault = f"format_version is {version!r}, and this release reads {FORMAT_VERSION}"
-        raise InputError(Problem(fault, "Upgrade fareadj, or correct the number", name))
+        raise InputError(InputProblem(fault, "Upgrade fareadj, or correct the number", name))
     systems = content.get("systems")
     tables = {
         label: {"sellup": str(folder / system["sellup"])}
@@ -147,10 +147,10 @@ def _refusal(faults: Sequence[tuple[Place, str, str]], layers: list[_Layer]) -> 
             f", entry {key + 1}, " if isinstance(key, int) else f".{key}" for key in map(_listed, keys)
         )
         path = steps.replace(", .", ", ").replace(", , ", ", ").strip("., ")
-        problems.append(Problem(fault, remedy, f"{layer.name}, {path}" if path else layer.name))
+        problems.append(InputProblem(fault, remedy, f"{layer.name}, {path}" if path else layer.name))
     if len(faults) > MOST_LISTED:
         problems.append(
-            Problem(f"there are {len(faults) - MOST_LISTED:,} more faults", "Correct these first")
+            InputProblem(f"there are {len(faults) - MOST_LISTED:,} more faults", "Correct these first")
         )
     return InputError(*problems)
 

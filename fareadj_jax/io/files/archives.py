@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.sheet import reason_for
 
 MAX_UNPACKED_BYTES = 1 << 30
@@ -47,7 +47,7 @@ class Allowance:
         self.used += size
         if self.left < 0:
             fault = f"the file unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes"
-            raise InputError(Problem(fault, "Unpack it first", name))
+            raise InputError(InputProblem(fault, "Unpack it first", name))
 
 
 def is_packed(head: bytes) -> bool:
@@ -88,10 +88,10 @@ def _zip_members(name: str, archive: zipfile.ZipFile, allowance: Allowance) -> l
     if WORKBOOK_PART in archive.namelist():
         return None
     if DOCUMENT_PARTS & set(archive.namelist()):
-        raise InputError(Problem("this is not an xlsx workbook", "Save it as xlsx or CSV", name))
+        raise InputError(InputProblem("this is not an xlsx workbook", "Save it as xlsx or CSV", name))
     files = [member for member in archive.infolist() if not member.filename.endswith(("/", "\\"))]
     if any(member.flag_bits & 1 for member in files):
-        raise InputError(Problem("the archive has a password", "Unpack it first", name))
+        raise InputError(InputProblem("the archive has a password", "Unpack it first", name))
     allowance.spend(sum(member.file_size for member in files), name)
     found = []
     for member in files:
@@ -108,7 +108,7 @@ def _tar_members(name: str, data: bytes, allowance: Allowance) -> Iterator[tuple
                 yield member.name, file.read()
             elif not member.isdir():
                 fault = f"{member.name} is a link, and not a file"
-                raise InputError(Problem(fault, "Unpack the archive first", name))
+                raise InputError(InputProblem(fault, "Unpack the archive first", name))
         # The library stops without a word at a damaged or missing header.
         if not (rest := data[archive.offset :]) or rest.strip(b"\0"):
             raise EOFError("it ends too soon")
@@ -121,7 +121,7 @@ def _guarded(name: str) -> Iterator[None]:
     except InputError:
         raise
     except NotImplementedError as error:
-        raise InputError(Problem(f"it cannot be unpacked ({error})", "Unpack it first", name)) from error
+        raise InputError(InputProblem(f"it cannot be unpacked ({error})", "Unpack it first", name)) from error
     except DAMAGE as error:
         fault = f"the file is damaged, and cannot be unpacked ({reason_for(error)})"
-        raise InputError(Problem(fault, "Copy or save it again", name)) from error
+        raise InputError(InputProblem(fault, "Copy or save it again", name)) from error

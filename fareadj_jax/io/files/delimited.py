@@ -9,7 +9,7 @@ from itertools import islice, zip_longest
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.entries import Entry
 from fareadj_jax.io.parsing.decoding import to_utf8
 from fareadj_jax.io.parsing.dialect import Dialect
@@ -39,18 +39,20 @@ def open_delimited(entry: Entry, dialect: Dialect) -> Sheet:
         fault = (
             f"the first {ROWS_SEARCHED} rows are empty" if len(rows) == ROWS_SEARCHED else "the file is empty"
         )
-        raise InputError(Problem(fault, "Give it a header row and data", name))
+        raise InputError(InputProblem(fault, "Give it a header row and data", name))
     check_one_header_row(name, rows, found.row)
     notices += check_above(name, rows, found.row)
     header, first_row = rows[found.row], found.row + 2
     width = max(k for k, heading in enumerate(header, 1) if heading.strip())
     if width > MAX_COLUMNS:
         fault = f"the header has {width:,} columns, and the limit is {MAX_COLUMNS:,}"
-        raise InputError(Problem(fault, "Remove those that are not needed", name, first_row - 1))
+        raise InputError(InputProblem(fault, "Remove those that are not needed", name, first_row - 1))
     # Short rows are padded, so a small file with a wide header could fill all memory.
     if width > NARROW and (lines := data.count(b"\n")) * width > max(NARROW * len(data), SMALL):
         fault = f"most of the {lines:,} rows have far fewer cells than the header's {width:,}"
-        raise InputError(Problem(fault, "Remove the empty rows, or the columns that are not needed", name))
+        raise InputError(
+            InputProblem(fault, "Remove the empty rows, or the columns that are not needed", name)
+        )
     body = len(head[: ends[found.row]].encode())
     reparse = cache(partial(_parse, name, data, body, separator, first_row, width, len(header)))
     if len(header) > width or _has_loose_quote(data, separator):
@@ -138,8 +140,8 @@ def _checked(
                     count = len(row) if spilt else max(lengths)
                     fault = f"the row has {count} cells and the header has {width}"
                     remedy = "Put quotes around text or numbers that hold the separator, or name the column"
-                    raise InputError(Problem(fault, remedy, name, number if spilt else lengths[count]))
+                    raise InputError(InputProblem(fault, remedy, name, number if spilt else lengths[count]))
             yield row[:width]
     except csv.Error as error:
         remedy = "Close it or remove it"
-        raise InputError(Problem("a quote is not closed properly", remedy, name, number + 1)) from error
+        raise InputError(InputProblem("a quote is not closed properly", remedy, name, number + 1)) from error

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.archives import HEAD_BYTES, Allowance, decompressed, is_packed, members
 from fareadj_jax.io.files.filenames import README
 from fareadj_jax.io.parsing.sheet import POLARS_ERRORS, unreadable
@@ -60,7 +60,7 @@ class Entry:
     def read(self) -> bytes:
         with self.reading():
             if self.data is None and self.path.is_char_device():
-                raise InputError(Problem("this is a device", "Name a file", str(self)))
+                raise InputError(InputProblem("this is a device", "Name a file", str(self)))
             return self.path.read_bytes() if self.data is None else self.data
 
     @contextmanager
@@ -78,7 +78,7 @@ def unpacked(entry: Entry) -> Entry:
     entry = replace(entry, data=(data := entry.read()))
     if entry.layers >= MAX_LAYERS:
         fault = f"the file is packed more than {MAX_LAYERS} times over"
-        raise InputError(Problem(fault, "Unpack it first", str(entry)))
+        raise InputError(InputProblem(fault, "Unpack it first", str(entry)))
     inner = replace(entry, layers=entry.layers + 1)
     if (content := decompressed(str(entry), data, entry.allowance)) is not None:
         return unpacked(replace(inner, data=content))
@@ -98,7 +98,7 @@ def _without_notes(folder: Entry) -> list[Entry]:
 def _steps(name: str, archive: Entry) -> list[str]:
     steps = [step for step in re.split(r"[/\\]", name) if step not in ("", ".", "..")]
     if not 0 < len(steps) < 100:
-        raise InputError(Problem(f"{name[:40]!r} is not a usable name", "Unpack it first", str(archive)))
+        raise InputError(InputProblem(f"{name[:40]!r} is not a usable name", "Unpack it first", str(archive)))
     return steps
 
 

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files import filenames
 from fareadj_jax.io.files.entries import Entry
 from fareadj_jax.io.files.filenames import stem_of, suffix_of, table_in
@@ -49,7 +49,7 @@ def list_folder(folder: Entry, wanted: Collection[str]) -> Listing:
     taken = {squeezed(stem_of(child.name)) for child in usual}
     candidates = usual + [child for child in unusual if squeezed(stem_of(child.name)) not in taken]
     if twice := [a.name for a, b in pairwise(candidates) if a.name == b.name]:
-        raise InputError(Problem(f"the archive holds {twice[0]} twice", "Pack it again", str(folder)))
+        raise InputError(InputProblem(f"the archive holds {twice[0]} twice", "Pack it again", str(folder)))
     by_title = {child.name: child for child in candidates}
     titles = by_name({title: stem_of(title) for title in by_title}, wanted, str(folder))
     tables = {name: [by_title[title] for title in found] for name, found in titles.items()}
@@ -68,13 +68,15 @@ def by_name(stems: Mapping[str, str], wanted: Collection[str], place: str) -> di
         if name := table_in(stem, wanted):
             if (first := seen.setdefault(squeezed(stem), title)) != title:
                 fault = f"{first} and {title} are both the {name} table"
-                raise InputError(Problem(fault, "Remove or rename one of them", place))
+                raise InputError(InputProblem(fault, "Remove or rename one of them", place))
             tables.setdefault(name, []).append(title)
     absent = [name for name in wanted if name not in tables]
     for title, stem in stems.items():
         if tables and (close := difflib.get_close_matches(squeezed(stem), absent, 1, 0.8)):
             remedy = f"Name it {close[0]} if it is that table, or else something quite different"
-            raise InputError(Problem(f"the name {title} is unknown but looks like {close[0]}", remedy, place))
+            raise InputError(
+                InputProblem(f"the name {title} is unknown but looks like {close[0]}", remedy, place)
+            )
     return tables
 
 
@@ -102,7 +104,7 @@ def ignored_notices(folder: Entry, others: list[Entry], wanted: Collection[str])
 def _refuse_unknown_formats(files: list[Entry]) -> None:
     remedy = "Save it as CSV, Parquet or xlsx with that suffix, or move it away if it is not a table"
     if problems := [
-        Problem(f"this is named after a table, but {suffix} files are not read", remedy, str(file))
+        InputProblem(f"this is named after a table, but {suffix} files are not read", remedy, str(file))
         for file in files
         if (suffix := suffix_of(file.name)) and suffix not in filenames.OPENED and not file.is_folder
     ]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.archives import ZIP
 from fareadj_jax.io.files.delimited import open_delimited
 from fareadj_jax.io.files.entries import Entry
@@ -47,7 +47,7 @@ def open_file(entry: Entry, dialect: Dialect = UNSTATED) -> "Sheet | Workbook":
             return replace(Sheet.of(str(entry), frame, entry.path), dialect=dialect)
         for mark, (fault, remedy) in UNREAD.items():
             if re.match(mark, head):
-                raise InputError(Problem(fault, remedy, str(entry)))
+                raise InputError(InputProblem(fault, remedy, str(entry)))
         if re.match(ZIP, head):
             from fareadj_jax.io.files.workbook import Workbook
 

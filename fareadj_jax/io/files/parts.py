@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.entries import HIDDEN, Entry
 from fareadj_jax.io.files.filenames import BACKUP, NEVER_TABLES, OPENED, README, UNREAD_TABLES, suffix_of
 from fareadj_jax.io.files.opening import is_parquet
@@ -69,7 +69,7 @@ def read_parts(folder: Entry, open_part: Callable[[Entry], list[Sheet]]) -> list
                 alike[sheet.header, sheet.separator, sheet.is_local].append(sheet)
     if not alike:
         raise InputError(
-            Problem("the folder holds no table", "Put its files in it, or remove it", str(folder))
+            InputProblem("the folder holds no table", "Put its files in it, or remove it", str(folder))
         )
     sheets = []
     for (header, *_), parts in alike.items():
@@ -95,7 +95,7 @@ def is_note(entry: Entry) -> bool:
 def _files(folder: Entry, keys: dict[str, str | None]) -> Iterator[tuple[Entry, dict[str, str | None]]]:
     for child in folder.children(hidden=True):
         if child.name in UNSAFE:
-            raise InputError(Problem(*UNSAFE[child.name], str(folder)))
+            raise InputError(InputProblem(*UNSAFE[child.name], str(folder)))
         if HIDDEN.match(child.name) or _is_marker(child):
             continue
         key, equals, value = child.name.partition("=")
@@ -106,7 +106,7 @@ def _files(folder: Entry, keys: dict[str, str | None]) -> Iterator[tuple[Entry, 
         else:
             # It may be an older copy, or its name may be the value of a column.
             remedy = "Name it column=value, move its files up, or move it away"
-            raise InputError(Problem("this folder lies among the parts of a table", remedy, str(child)))
+            raise InputError(InputProblem("this folder lies among the parts of a table", remedy, str(child)))
 
 
 def _with_keys(sheet: Sheet, keys: dict[str, str | None]) -> Sheet:

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.data_frames import mixed_columns
 from fareadj_jax.io.files.entries import Entry
 from fareadj_jax.io.files.filenames import JSON, format_of
@@ -38,7 +38,9 @@ def open_json(entry: Entry, dialect: Dialect) -> Sheet:
     except InputError:
         raise
     except (ValueError, OverflowError, RecursionError) as error:
-        raise InputError(Problem(f"this is not a table ({reason_for(error)})", AS_RECORDS, name)) from error
+        raise InputError(
+            InputProblem(f"this is not a table ({reason_for(error)})", AS_RECORDS, name)
+        ) from error
     return Sheet(name, tuple(columns), pl.LazyFrame(cells), 1, entry.path, dialect, notices)
 
 
@@ -56,7 +58,7 @@ def _document(name: str, data: bytes) -> Any:
         return records
     except json.JSONDecodeError as error:
         fault = f"line {line + error.lineno} is not valid JSON ({error.msg})"
-        raise InputError(Problem(fault, "Correct it, or save the file again", name)) from error
+        raise InputError(InputProblem(fault, "Correct it, or save the file again", name)) from error
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_FRAMES, MAX_NUMBER, MAX_SEATS
 from fareadj_jax.io.files.entries import Entry
 from fareadj_jax.io.files.filenames import format_of
@@ -44,7 +44,7 @@ class _Reader:
         self.lines = _lines(_text(entry.read()))
 
     def refuse(self, fault: str, remedy: str) -> NoReturn:
-        raise InputError(Problem(fault, remedy, self.name, self.row or None))
+        raise InputError(InputProblem(fault, remedy, self.name, self.row or None))
 
     def line(self, content: str, length: int | None = None) -> list[str]:
         self.row, words = next(self.lines, (self.row, []))

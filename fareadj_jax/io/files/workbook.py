@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import fastexcel
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.entries import Entry
 from fareadj_jax.io.parsing.days import as_days
 from fareadj_jax.io.parsing.dialect import Dialect
@@ -55,7 +55,7 @@ class Workbook:
             self._archive = zipfile.ZipFile(io.BytesIO(data := entry.read()))
             if sum(part.file_size for part in self._archive.infolist()) > MAX_BYTES:
                 fault = f"the workbook unpacks to more than the limit of {MAX_BYTES >> 30} GiB"
-                raise InputError(Problem(fault, "Save its tables as CSV or Parquet", self.name))
+                raise InputError(InputProblem(fault, "Save its tables as CSV or Parquet", self.name))
             links = {link.get("Id"): link.get("Target", "") for link in self._xml("_rels/workbook.xml.rels")}
             self._parts: dict[str, str] = {}
             self.hidden: set[str] = set()
@@ -166,7 +166,7 @@ def _check_extent(name: str, xml: bytes) -> None:
             f"the cells reach row {last_row:,} and column {last.decode()}, and the limit is "
             f"{MAX_CELLS:,} cells in {MAX_COLUMNS:,} columns"
         )
-        raise InputError(Problem(fault, "Delete stray cells, or save the table as CSV", name))
+        raise InputError(InputProblem(fault, "Delete stray cells, or save the table as CSV", name))
 
 
 def _was_never_calculated(settings: ElementTree.Element | None) -> bool:

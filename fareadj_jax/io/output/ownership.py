@@ -9,7 +9,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.output.staging import is_plain_file, is_unchanged
 from fareadj_jax.io.parsing.schema import NETWORK_TABLES
 
@@ -85,7 +85,9 @@ def plan_replacement(
         faults[other_summary] = _fault(folder / other_summary, None, [], inputs)
     elif SUMMARY not in summaries:
         faults[SUMMARY] = _fault(folder / SUMMARY, None, [], inputs)
-    if problems := [Problem(fault, MOVE_IT, str(folder / name)) for name, fault in faults.items() if fault]:
+    if problems := [
+        InputProblem(fault, MOVE_IT, str(folder / name)) for name, fault in faults.items() if fault
+    ]:
         raise InputError(*problems)
 
     rewritten = {Path(name).stem for name in names}

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Protocol
 import polars as pl
 
 from fareadj_jax.base.display import ShowsPublicNames, html_card
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.data_frames import to_pandas
 from fareadj_jax.io.output.writer import check_results, file_names, write_results
 
@@ -43,7 +43,7 @@ class Results(metaclass=ShowsPublicNames):
         function's earlier results are replaced: any other file in the way raises `InputError`.
         """
         if report is not None and not hasattr(type(report), "html"):
-            raise InputError(Problem(f"report is {report!r}", "Pass what fareadj_jax.report returns"))
+            raise InputError(InputProblem(f"report is {report!r}", "Pass what fareadj_jax.report returns"))
         page = None if report is None else report.html
         return write_results(
             Path(folder), self._tables(), self.summary, format, self._inputs, page, self._TABLES

@@ -16,7 +16,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.simulation.carriers.study import Scenario, Study
 from fareadj_jax.simulation.carriers.trials import Trial, batch_edges
 
@@ -87,7 +87,9 @@ def save_trial(folder: Path, mark: str, number: int, trial: Trial, claim: Claim)
             partial.replace(file)
     except OSError as error:
         fault = f"a finished trial cannot be kept ({error.strerror})"
-        raise InputError(Problem(fault, "Free some space, or choose another folder", str(folder))) from error
+        raise InputError(
+            InputProblem(fault, "Free some space, or choose another folder", str(folder))
+        ) from error
 
 
 def kept_trials(folder: Path) -> list[Path]:

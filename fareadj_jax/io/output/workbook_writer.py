@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 import xlsxwriter  # type: ignore[import-untyped, unused-ignore]
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 
 CELL_LETTERS = 32_767
 
@@ -18,7 +18,7 @@ def write_workbook(table: pl.DataFrame, path: Path) -> None:
     widths = [max(map(len, c.unique().drop_nulls()), default=0) if c.dtype == pl.String else 0 for c in table]
     if max(widths, default=0) > CELL_LETTERS:
         fault = f"a name in {path.stem} is longer than the {CELL_LETTERS:,} characters that a cell holds"
-        raise InputError(Problem(fault, "Shorten it, or choose the format csv or parquet"))
+        raise InputError(InputProblem(fault, "Shorten it, or choose the format csv or parquet"))
     try:
         with xlsxwriter.Workbook(path, {"constant_memory": True, "tmpdir": path.parent}) as book:
             sheet = book.add_worksheet(path.stem[:31])

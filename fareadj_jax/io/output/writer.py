@@ -15,7 +15,7 @@ from typing import Any
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.output.ownership import (
     ELSEWHERE,
     FORMAT_VERSION,
@@ -41,12 +41,12 @@ def summary_of(command: str, **fields: Any) -> dict[str, Any]:
 def check_folder(folder: Path) -> None:
     """Refuse a folder that cannot be written, before any long work."""
     if "\0" in str(folder):
-        raise InputError(Problem("the name holds a null character", ELSEWHERE, repr(str(folder))))
+        raise InputError(InputProblem("the name holds a null character", ELSEWHERE, repr(str(folder))))
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
-        raise InputError(Problem("this is a file, where a folder is needed", ELSEWHERE, str(nearest)))
+        raise InputError(InputProblem("this is a file, where a folder is needed", ELSEWHERE, str(nearest)))
     if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(Problem("the folder cannot be written", ELSEWHERE, str(nearest)))
+        raise InputError(InputProblem("the folder cannot be written", ELSEWHERE, str(nearest)))
 
 
 def write_table(table: pl.DataFrame, path: Path) -> None:
@@ -86,7 +86,9 @@ def writing_to(folder: Path) -> Iterator[None]:
             yield
     except (OSError, pl.exceptions.PolarsError) as error:
         fault = f"the results cannot be written ({getattr(error, 'strerror', None) or error})"
-        raise InputError(Problem(fault, "Free some space, or choose another folder", str(folder))) from error
+        raise InputError(
+            InputProblem(fault, "Free some space, or choose another folder", str(folder))
+        ) from error
 
 
 def write_results(
@@ -103,12 +105,12 @@ def write_results(
     `all_tables` are those that any run of the command can have. No other file is ever deleted.
     """
     if format not in FORMATS:
-        raise InputError(Problem(f"format is {format!r}", f"Choose {' or '.join(FORMATS)}"))
+        raise InputError(InputProblem(f"format is {format!r}", f"Choose {' or '.join(FORMATS)}"))
     check_folder(folder)
     for name, table in tables.items():
         if format == "xlsx" and len(table) > SHEET_ROWS:
             fault = f"{name} has {len(table):,} rows, and a workbook's sheet holds {SHEET_ROWS:,}"
-            raise InputError(Problem(fault, "Choose the format csv or parquet"))
+            raise InputError(InputProblem(fault, "Choose the format csv or parquet"))
     names = file_names(tables, format, page is not None)
     with writing_to(folder), staged(folder) as staging:
         for name, table in zip(names, tables.values(), strict=False):

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Flags
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.dates import parse_dates
 from fareadj_jax.io.parsing.days import parse_days
 from fareadj_jax.io.parsing.names import BLANKS, TOTAL, lookalikes, tidied
@@ -63,7 +63,9 @@ def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) 
     for column, k in position.items():
         if (dtype := types[str(k)]).is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration):
             fault = f"the column holds values of type {dtype}"
-            raise InputError(Problem(fault, "Store plain text or numbers", sheet.name, None, column.name))
+            raise InputError(
+                InputProblem(fault, "Store plain text or numbers", sheet.name, None, column.name)
+            )
     texts = {column: as_text(str(k), types[str(k)]) for column, k in position.items()}
     written = [c for c, k in position.items() if not c.is_text and not types[str(k)].is_numeric()]
     doubted = {c.name for c in written if sheet.is_local or c.kind in ("money", "count")}
@@ -119,7 +121,7 @@ def check_day_sign(sheet: Sheet, cells: Cells, earlier: dict[int, str]) -> None:
     """The files of one table must agree, as its rows must. `earlier` has a file for each sign so far."""
     if other := earlier.get(-cells.day_sign):
         fault = f"the days here and in {other} have opposite signs, so some may be after departure"
-        raise InputError(Problem(fault, NO_SIGN, sheet.name, None, DAYS))
+        raise InputError(InputProblem(fault, NO_SIGN, sheet.name, None, DAYS))
     if cells.day_sign:
         earlier.setdefault(cells.day_sign, sheet.name)
 

@@ -4,7 +4,7 @@ import codecs
 import re
 from typing import NamedTuple
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -71,7 +71,7 @@ def _unmarked_wide(name: str, head: bytes, advice: Advice) -> str | None:
     if even + odd <= len(head) // 4:
         return None
     if min(even, odd) > max(even, odd) // 4:
-        raise InputError(Problem("this is not a text file", advice.if_binary, name))
+        raise InputError(InputProblem("this is not a text file", advice.if_binary, name))
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
@@ -82,7 +82,7 @@ def _decode(name: str, data: bytes, encoding: str, advice: Advice) -> str:
         before = data[: getattr(error, "start", 0)].decode(encoding, "ignore")
         row = len(re.findall("\r\n?|\n", before)) + 1
         raise InputError(
-            Problem(f"the text is not valid {encoding}", advice.if_invalid, name, row)
+            InputProblem(f"the text is not valid {encoding}", advice.if_invalid, name, row)
         ) from error
 
 
@@ -106,6 +106,6 @@ def _guess(name: str, data: bytes, advice: Advice) -> str:
     best = charset_normalizer.from_bytes(sample, cp_isolation=pages, preemptive_behaviour=False).best()
     if best is None:
         raise InputError(
-            Problem("the text is not UTF-8, and its encoding is unclear", advice.if_invalid, name)
+            InputProblem("the text is not UTF-8, and its encoding is unclear", advice.if_invalid, name)
         )
     return best.encoding

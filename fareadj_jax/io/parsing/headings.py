@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.numerals import CURRENCY
 from fareadj_jax.io.parsing.sheet import MAX_COLUMNS
 
@@ -134,7 +134,7 @@ def check_above(name: str, rows: Sequence[Sequence[str]], header: int) -> tuple[
     for number, cells in enumerate(filled[:-1], 1):
         if len(cells) >= max(len(filled[-1]), 3) and _has_number(cells):
             fault = f"this looks like data, but the header is in row {header + 1}"
-            raise InputError(Problem(fault, "Move the header above it, or remove the row", name, number))
+            raise InputError(InputProblem(fault, "Move the header above it, or remove the row", name, number))
     title = next((cells[0] for cells in filled[:-1] if cells), None)
     return (f"{name}: the header is row {header + 1}. Skipped '{title[:40]}' above it.",) if title else ()
 

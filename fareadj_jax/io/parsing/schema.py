@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing import remedies
 from fareadj_jax.io.parsing.headings import ALIASES, KNOWN, is_leg, key, meanings, numbered, plain, squeezed
 from fareadj_jax.io.parsing.sheet import Sheet
@@ -103,7 +103,7 @@ def recognise(sheet: Sheet) -> Schema:
     names = meanings(sheet.header)
     if {"departure", "bookings", "open"} <= names:
         raise InputError(
-            Problem("this is a booking history, not a forecast", "Give tables of demand", sheet.name)
+            InputProblem("this is a booking history, not a forecast", "Give tables of demand", sheet.name)
         )
     named = table_named(sheet.path.stem if sheet.path else "")
     is_one_table = named in (LEGS, PATHS) and {"class", "fare"} <= names
@@ -113,7 +113,7 @@ def recognise(sheet: Sheet) -> Schema:
     if found is None:
         fault = f"the header ({', '.join(sheet.header)[:80]}) fits none of the input tables"
         remedy = "Put the column names above the data, such as leg, capacity, class, fare, demand"
-        raise InputError(Problem(fault, remedy, sheet.name, sheet.header_row))
+        raise InputError(InputProblem(fault, remedy, sheet.name, sheet.header_row))
     return found
 
 
@@ -159,7 +159,7 @@ def match_header(sheet: Sheet, schema: Schema) -> tuple[dict[str, int], list[str
     if faults:
         raise InputError(
             *(
-                Problem(fault, fix, sheet.name, sheet.header_row, column.strip())
+                InputProblem(fault, fix, sheet.name, sheet.header_row, column.strip())
                 for fault, fix, column in faults
             )
         )

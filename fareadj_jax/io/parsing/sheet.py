@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
 
 POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
@@ -94,4 +94,4 @@ def reason_for(error: BaseException) -> str:
 
 def unreadable(name: str, error: BaseException) -> InputError:
     remedy = "Check the name, and that it is a whole CSV, Parquet or xlsx file"
-    return InputError(Problem(f"it cannot be read ({reason_for(error)})", remedy, name))
+    return InputError(InputProblem(f"it cannot be read ({reason_for(error)})", remedy, name))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.headings import NUMBER, meanings
 from fareadj_jax.io.parsing.sheet import MAX_COLUMNS
 
@@ -30,7 +30,7 @@ def check_one_header_row(name: str, rows: Sequence[Sequence[str]], header: int) 
             "Write one header row, with no merged cells, and join the two parts of each heading, as in "
             f"{min(measures)}_{label[:40]}"
         )
-        raise InputError(Problem(fault, remedy, name, first, heading))
+        raise InputError(InputProblem(fault, remedy, name, first, heading))
 
 
 def _goes_on(header: list[str], below: list[str], k: int) -> bool:

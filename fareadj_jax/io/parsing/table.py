@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_NUMBER
 from fareadj_jax.io.parsing import headings, remedies, unmodelled
 from fareadj_jax.io.parsing.cells import Check, check_day_sign, read_cells
@@ -102,7 +102,7 @@ def codes(text: pl.Series, names: pl.Series) -> NDArray[np.int32]:
 class Findings:
     """What is wrong with the input, gathered so that it can be listed at once, and what was assumed."""
 
-    problems: list[Problem] = field(default_factory=list)
+    problems: list[InputProblem] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     currency: str | None = None  # of the first fare that shows one
     day_signs: dict[str, dict[int, str]] = field(default_factory=dict)  # a file with each, by table
@@ -134,7 +134,7 @@ class Findings:
             if count == ROWS_LISTED < len(rows):
                 text += f", and {len(rows) - count:,} more rows have the same fault"
             advice = remedy if isinstance(remedy, str) else remedy(entry)
-            problem = Problem(text, advice, *table.place(index), table.heading(index, column))
+            problem = InputProblem(text, advice, *table.place(index), table.heading(index, column))
             if problem not in self.problems:  # one cell of a wide table serves several rows
                 self.problems.append(problem)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fareadj_jax.base.arrays import Ints
-from fareadj_jax.base.errors import Problem
+from fareadj_jax.base.errors import InputProblem
 from fareadj_jax.base.limits import (
     MAX_ENUMERATED_CLASSES,
     MAX_OFFER_SETS,
@@ -26,7 +26,7 @@ def check_set_members(table: Table, copies: Ints, findings: Findings) -> None:
     if (count := int(members.sum())) > MAX_SET_MEMBERS:
         fault = f"the offer sets name {count:,} classes over all frames, and the limit is {MAX_SET_MEMBERS:,}"
         findings.problems.append(
-            Problem(fault, MERGE_FRAMES, table.place(int(members.argmax()))[0], None, "open")
+            InputProblem(fault, MERGE_FRAMES, table.place(int(members.argmax()))[0], None, "open")
         )
         findings.stop_if_any()
 

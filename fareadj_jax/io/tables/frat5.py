@@ -8,7 +8,7 @@ import polars as pl
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
 from fareadj_jax.io.parsing.near_names import Hints, notice_near_names
 from fareadj_jax.io.parsing.schema import DAYS_PRIOR, Column, Schema
@@ -31,14 +31,14 @@ def read_frat5(curve: Curve, named: NamedHistory, dialect: Dialect = UNSTATED) -
         values = np.asarray(curve, float).ravel()
     except (TypeError, ValueError) as error:
         raise InputError(
-            Problem(f"frat5 is {curve!r}", "Pass a number, a list of them, or a table")
+            InputProblem(f"frat5 is {curve!r}", "Pass a number, a list of them, or a table")
         ) from error
     if len(bad := values[~((values > 1) & (values < np.inf))]):
-        raise InputError(Problem(f"frat5 is {bad[0]:g}", ABOVE_ONE))
+        raise InputError(InputProblem(f"frat5 is {bad[0]:g}", ABOVE_ONE))
     if len(values) not in (1, len(days)):
         fault = f"frat5 has {len(values)} values and the history has {len(days)} frames"
         raise InputError(
-            Problem(fault, f"Give one value, or one for each frame from days_prior {days[0]:g} down")
+            InputProblem(fault, f"Give one value, or one for each frame from days_prior {days[0]:g} down")
         )
     return np.broadcast_to(values, days.shape)[named.history.frame], []
 
@@ -69,6 +69,8 @@ def _from_table(source: Source, named: NamedHistory, dialect: Dialect) -> tuple[
         fault = f"there is no frat5 for {lacking['path']} at days_prior {lacking['days_prior']:g}"
         if table.has("path") and lacking["path"] not in table.names("path"):
             fault += Hints(pl.Series([lacking["path"]]), table.names("path"))[0]
-        findings.problems.append(Problem(fault, "Give one for every frame of the history", sheets[0].name))
+        findings.problems.append(
+            InputProblem(fault, "Give one for every frame of the history", sheets[0].name)
+        )
     findings.stop_if_any()
     return table.numbers("frat5")[rows[found]], findings.notices

@@ -8,7 +8,7 @@ import polars as pl
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Ints
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.forecasting.history import History
 from fareadj_jax.forecasting.packing import Layout, Rows
@@ -77,7 +77,7 @@ def read_history(
     if not len(table):
         findings.stop_if_any()
         raise InputError(
-            Problem("the history has no rows", "Give a row for each class and frame", sheets[0].name)
+            InputProblem("the history has no rows", "Give a row for each class and frame", sheets[0].name)
         )
     check_history_cabins(table, findings, one_ladder=buy_down)
     check_counts_on_hand(table, findings)

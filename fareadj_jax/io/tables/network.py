@@ -5,7 +5,7 @@ import polars as pl
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.demand.willingness import log_share_willing
 from fareadj_jax.io.parsing.dialect import Dialect
@@ -48,7 +48,7 @@ def read_network(
         InputError: with the file, row, column and remedy of each problem.
     """
     if structure not in STRUCTURES:
-        raise InputError(Problem(f"structure is {structure!r}", f"Choose {' or '.join(STRUCTURES)}"))
+        raise InputError(InputProblem(f"structure is {structure!r}", f"Choose {' or '.join(STRUCTURES)}"))
     findings = Findings()
     sheets = find_sheets(sources, findings, Dialect(encoding, decimal))
     unopened = bool(findings.problems)
@@ -65,7 +65,9 @@ def read_network(
     table = tables["products"]
     if not len(table):
         place = next((sheet.name for found in (table.sheets, *sheets.values()) for sheet in found), None)
-        findings.problems.append(Problem("there are no products", "Give rows of path, class and fare", place))
+        findings.problems.append(
+            InputProblem("there are no products", "Give rows of path, class and fare", place)
+        )
         findings.stop_if_any()
     check_resources(tables, findings)
     _notice_near_names(tables, findings)
@@ -153,7 +155,9 @@ def _check_demand_is_given(
         remedy = (
             f"Add one of the columns {', '.join(DEMANDS)}, or one of the tables {', '.join(CHOICE_TABLES)}"
         )
-        findings.problems.append(Problem("there is no demand", remedy, table.sheets[0].name, None, "demand"))
+        findings.problems.append(
+            InputProblem("there is no demand", remedy, table.sheets[0].name, None, "demand")
+        )
     elif lacking.any():
         names = listed(catalogue.paths.gather(np.unique(path[lacking])))
         findings.notices.append(f"No table gives demand for {names}, so it is taken as 0.")

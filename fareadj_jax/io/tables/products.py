@@ -8,7 +8,7 @@ import polars as pl
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
-from fareadj_jax.base.errors import Problem
+from fareadj_jax.base.errors import InputProblem
 from fareadj_jax.base.limits import MAX_CLASSES
 from fareadj_jax.io.parsing.headings import squeezed
 from fareadj_jax.io.parsing.remedies import MERGE_CLASSES, MERGE_FRAMES
@@ -115,7 +115,7 @@ def check_copies(table: Table, copies: Ints, findings: Findings) -> None:
     if (count := int(copies.sum()) - len(copies)) > MAX_COPIES:
         fault = f"repeating the rows with no days_prior adds {count:,} rows, and the limit is {MAX_COPIES:,}"
         name = table.place(int(copies.argmax()))[0]
-        findings.problems.append(Problem(fault, MERGE_FRAMES, name, None, "days_prior"))
+        findings.problems.append(InputProblem(fault, MERGE_FRAMES, name, None, "days_prior"))
         findings.stop_if_any()
 
 

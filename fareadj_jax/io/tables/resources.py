@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from fareadj_jax.base.errors import Problem
+from fareadj_jax.base.errors import InputProblem
 from fareadj_jax.io.parsing.cells import NO_VALUE
 from fareadj_jax.io.parsing.dates import parse_dates
 from fareadj_jax.io.parsing.headings import ALIASES, key
@@ -127,7 +127,7 @@ def _marks(table: Table, divider: Divider) -> pl.DataFrame | None:
     return rows
 
 
-def _mixed(table: Table, marks: pl.DataFrame, divider: Divider) -> Iterator[Problem]:
+def _mixed(table: Table, marks: pl.DataFrame, divider: Divider) -> Iterator[InputProblem]:
     """The first name that has several marks in one table."""
     names = [name for name in ("path", "leg") if table.has(name)]
     # Other dates, such as those on which fares were filed, may well differ between classes.
@@ -140,7 +140,7 @@ def _mixed(table: Table, marks: pl.DataFrame, divider: Divider) -> Iterator[Prob
         if more := others.select(names).n_unique() - 1:
             fault += f", as do {more:,} more"
         spot = table.sheets[row["_sheet"]].locate(row["_row"])
-        yield Problem(fault, divider.remedy, spot.name, spot.row, row["heading"])
+        yield InputProblem(fault, divider.remedy, spot.name, spot.row, row["heading"])
 
 
 def _mixed_on_legs(paths: Table, marks: dict[str, pl.DataFrame], divider: Divider) -> list[str]:

@@ -7,7 +7,7 @@ import polars as pl
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Ints
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_LEGS_PER_PATH, MAX_SEATS
 from fareadj_jax.io.parsing.near_names import Hints
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
@@ -49,7 +49,9 @@ def read_schedule(legs: Table, paths: Table, products: Table, findings: Findings
     own = products if has_capacity.all() else products.take(np.flatnonzero(has_capacity))
     if not len(legs) and not len(own):
         remedy = "Add a legs table with leg and capacity, or those two columns to products"
-        raise InputError(Problem("no leg has a capacity", remedy, products.sheets[0].name, None, "capacity"))
+        raise InputError(
+            InputProblem("no leg has a capacity", remedy, products.sheets[0].name, None, "capacity")
+        )
     stray = np.isfinite(products.numbers("sold")) & ~has_capacity
     findings.refuse(products, stray, "sold", "sold is given without capacity", "Move it to the legs table")
     leg_names = pl.concat([legs.names("leg"), own.names("path").alias("leg")]).unique().sort()

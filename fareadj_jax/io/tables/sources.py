@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import polars as pl
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.data_frames import PandasFrame, from_pandas, is_pandas
 from fareadj_jax.io.files.entries import Entry, unpacked
 from fareadj_jax.io.files.filenames import BACKUP, OPENED, stem_of, suffix_of, table_in
@@ -71,9 +71,9 @@ def _locate(source: object, name: str, dialect: Dialect) -> Sheet | Entry:
     if not isinstance(source, str | os.PathLike):
         fault = f"a source has the type {type(source).__name__}"
         remedy = "Pass file names, or polars or pandas data frames, each as its own argument"
-        raise InputError(Problem(fault, remedy))
+        raise InputError(InputProblem(fault, remedy))
     if not Path(source).exists():
-        raise InputError(Problem("there is no such file or folder", "Check the name", str(source)))
+        raise InputError(InputProblem("there is no such file or folder", "Check the name", str(source)))
     return Entry.at(Path(source))
 
 
@@ -102,7 +102,7 @@ def _folder_tables(
             remedy = (
                 f"Name the files {', '.join(NETWORK_TABLES)}, with .csv or .xlsx, or give them one by one"
             )
-            raise InputError(Problem("the folder holds no input table", remedy, str(folder)))
+            raise InputError(InputProblem("the folder holds no input table", remedy, str(folder)))
         for sheet in read_parts(folder, partial(_one_table, table=named or "", dialect=dialect)):
             yield recognise_any_layout(sheet, stem).name, sheet
         return
@@ -137,7 +137,7 @@ def _one_table(packed: Entry, table: str, dialect: Dialect) -> list[Sheet]:
     if not files:
         fault = f"the folder holds no {table}.csv, .parquet or .xlsx"
         raise InputError(
-            Problem(fault, f"Name the file itself, or name its parts {table}_1 and so on", str(entry))
+            InputProblem(fault, f"Name the file itself, or name its parts {table}_1 and so on", str(entry))
         )
     names = sorted(file.name for file in files)
     notices = ignored_notices(entry, [file for file in others if file.name not in names], [table])
@@ -180,7 +180,9 @@ def _sheets_named(book: "Workbook", table: str) -> list[Sheet]:
     if not sheets and len(sheets := _table_sheets(book)) > 1:
         remedy = f"Name the one to read {table}, or name them {table}_1, {table}_2 and so on to read them all"
         remedy = remedy if table else "Save each on its own"
-        raise InputError(Problem(f"the sheets {listed(list(sheets))} all hold tables", remedy, book.name))
+        raise InputError(
+            InputProblem(f"the sheets {listed(list(sheets))} all hold tables", remedy, book.name)
+        )
     filled = {title: sheet for title, sheet in sheets.items() if sheet.header} or sheets
     notices = _ignored_sheets(book, list(sheets), [table]) + merged_notices(book.name, table, list(filled))
     return with_notices(list(filled.values()), notices)
@@ -195,7 +197,7 @@ def _workbook_tables(book: "Workbook", findings: Findings) -> Iterator[tuple[str
         if (first := titles.setdefault(name, [title])[0]) != title:
             fault = f"the sheets {first} and {title} both look like the {name} table"
             remedy = f"Name the one to read {name}, or name them {name}_1 and {name}_2 to read both"
-            raise InputError(Problem(fault, remedy, book.name))
+            raise InputError(InputProblem(fault, remedy, book.name))
     findings.notices += _ignored_sheets(book, list(sheets), list(NETWORK_TABLES))
     for name, found in titles.items():
         findings.notices += merged_notices(book.name, name, found)
@@ -206,7 +208,7 @@ def _table_sheets(book: "Workbook") -> dict[str, Sheet]:
     """The visible sheets that name some of our columns, or else the first with anything in it."""
     filled = {t: sheet for t in book.titles if t not in book.hidden and (sheet := book.sheet(t)).header}
     if not filled:
-        raise InputError(Problem("the workbook is empty", "Give it a header row and data", book.name))
+        raise InputError(InputProblem("the workbook is empty", "Give it a header row and data", book.name))
     tables = {title: sheet for title, sheet in filled.items() if len(_meanings(sheet)) > 1}
     return tables or dict([next(iter(filled.items()))])
 

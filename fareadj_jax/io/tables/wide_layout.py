@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple, NoReturn
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.headings import meanings
 from fareadj_jax.io.parsing.schema import DEMANDS, Schema
 from fareadj_jax.io.parsing.sheet import Sheet
@@ -73,7 +73,9 @@ def find_layout(sheet: Sheet, schema: Schema) -> WideLayout | None:
 
 
 def _refuse(sheet: Sheet, position: int, fault: str, remedy: str) -> NoReturn:
-    raise InputError(Problem(fault, remedy, sheet.name, sheet.header_row, sheet.header[position].strip()))
+    raise InputError(
+        InputProblem(fault, remedy, sheet.name, sheet.header_row, sheet.header[position].strip())
+    )
 
 
 def _by_class(sheet: Sheet, spreads: list[Spread], *, has_days: bool) -> dict[Spread, Key]:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked, whole
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_REQUESTS, MAX_SEATS
 from fareadj_jax.base.numerics import rounding
 from fareadj_jax.frontier.ladder import adjust_fares
@@ -73,9 +73,9 @@ def bellman(fare: Numbers, demand: Numbers, *, seats: int, steps: int | None = N
     if not is_traced(solution.valid) and not solution.valid.all():
         if steps is None:
             fault = f"a leg has more than {MAX_REQUESTS:,} expected requests, which is the limit"
-            raise InputError(Problem(fault, "Check the demand's units"))
+            raise InputError(InputProblem(fault, "Check the demand's units"))
         fault = f"a frame expects more requests than its {steps} steps can hold"
-        raise InputError(Problem(fault, "Raise steps, or leave it out for Poisson arrivals"))
+        raise InputError(InputProblem(fault, "Raise steps, or leave it out for Poisson arrivals"))
     return solution
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 
 
 def nan_unless(valid: Array, array: Array) -> Array:
@@ -39,4 +39,4 @@ def _second_derivative(primals: Any, tangents: Any) -> Any:
     remedy = (
         "Take central differences of the gradient instead, in float64 with steps of about 2% of the input"
     )
-    raise InputError(Problem(fault, remedy))
+    raise InputError(InputProblem(fault, remedy))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked, whole
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_EXACT_STATES, MAX_SEATS, MAX_STEPS
 from fareadj_jax.base.numerics import rounding
 from fareadj_jax.optimizers.dp.derivative_guards import nan_unless, once_differentiable
@@ -63,7 +63,7 @@ def exact_network_dp(
     shape = tuple(whole("seats", count, 0, MAX_SEATS) + 1 for count in seats)
     if math.prod(shape) > MAX_EXACT_STATES:
         fault = f"the network has {math.prod(shape):,} states, and the limit is {MAX_EXACT_STATES:,}"
-        raise InputError(Problem(fault, "Use fewer seats or legs, or use optimize, which decomposes it"))
+        raise InputError(InputProblem(fault, "Use fewer seats or legs, or use optimize, which decomposes it"))
     fare, demand, routes = checked_network(fare, demand, paths, len(shape))
     scheme = POISSON if steps is None or poisson else DISCRETE
     count = _step_count(demand, steps)
@@ -82,9 +82,9 @@ def checked_network(
     routes = tuple(tuple(whole("a path's leg", leg, 0, legs - 1) for leg in path) for path in paths)
     if fare.ndim not in (2, 3) or len(fare) != len(routes):
         fault = f"fare has shape {fare.shape} for {len(routes)} paths"
-        raise InputError(Problem(fault, "Pass [paths, classes] or [paths, frames, classes]"))
+        raise InputError(InputProblem(fault, "Pass [paths, classes] or [paths, frames, classes]"))
     if any(not route or len(set(route)) < len(route) for route in routes):
-        raise InputError(Problem("a path is empty or repeats a leg", "List each of its legs once"))
+        raise InputError(InputProblem("a path is empty or repeats a leg", "List each of its legs once"))
     return (fare, demand, routes) if fare.ndim == 3 else (fare[:, None], demand[:, None], routes)
 
 
@@ -92,14 +92,14 @@ def _step_count(demand: Array, steps: int | None) -> int:
     if is_traced(demand):
         if steps is None:
             remedy = f"Pass poisson=True and steps of about {STEPS_PER_REQUEST} for each request in a frame"
-            raise InputError(Problem("the steps cannot be chosen from traced demand", remedy))
+            raise InputError(InputProblem("the steps cannot be chosen from traced demand", remedy))
         return whole("steps", steps, 1, MAX_STEPS)
     requests = float(np.asarray(demand).sum((0, 2)).max())
     if steps is None:
         steps = max(FEWEST_STEPS, 1 << math.ceil(STEPS_PER_REQUEST * requests).bit_length())
     if requests > whole("steps", steps, 1, MAX_STEPS) * (1 + rounding(demand)):
         fault = f"a frame expects {requests:.6g} requests, more than its {steps} steps can hold"
-        raise InputError(Problem(fault, "Raise steps, or leave it out"))
+        raise InputError(InputProblem(fault, "Raise steps, or leave it out"))
     return steps
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.base.errors import InputError, Problem
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.products import Entries
 
@@ -175,7 +175,7 @@ def _ordered(network: Network, code: Ints, rate: Floats, steps: int | None) -> P
             remedy = (
                 f"Raise steps to {np.ceil(totals.max()):.0f} or more, or leave it out for Poisson arrivals"
             )
-            raise InputError(Problem(fault, remedy))
+            raise InputError(InputProblem(fault, remedy))
     return PassengerTypes(
         code[order], rate, group, np.searchsorted(frame, np.arange(len(network.days_prior) + 1)), steps
     )
