@@ -19,7 +19,7 @@ PATHS_SHOWN = 8
 
 
 def calibrate(
-    history: Path,
+    history: list[Path],
     /,
     *,
     out: Path | None = None,
@@ -31,7 +31,7 @@ def calibrate(
     """Fit sell-up and demand to a booking history, with standard errors, ready for `optimize`.
 
     Args:
-        history: A table of path, departure, days_prior, class, fare, open and bookings.
+        history: Tables of pick-up, of bookings on hand or of sales, and perhaps one of availability.
         out: The folder for the results. Without it, only the summary is printed.
         format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
@@ -46,7 +46,7 @@ def calibrate(
         reporting.check_output(out, "calibrate", workflow.Calibration, format)
         context = copy_context()
         context.run(workflow.check_paths.set, partial(reporting.check_names, ()))
-        fitted = context.run(workflow.calibrate, history, device=device, **reading.keywords())
+        fitted = context.run(workflow.calibrate, *history, device=device, **reading.keywords())
         files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)

@@ -13,7 +13,7 @@ from fareadj_jax.cli.screen import counted, note, say, say_written, working
 
 
 def forecast(
-    history: Path,
+    history: list[Path],
     /,
     *,
     out: Path | None = None,
@@ -26,7 +26,7 @@ def forecast(
     """Forecast demand from a booking history by the industry's methods, ready for `optimize`.
 
     Args:
-        history: A table of path, departure, days_prior, class, fare, open and bookings.
+        history: Tables of pick-up, of bookings on hand or of sales, and perhaps one of availability.
         out: The folder for the results. Without it, only the summary is printed.
         method: standard is pick-up with unconstraining, and the default. hybrid adds Q forecasting, and
             is the default with --frat5.
@@ -43,7 +43,7 @@ def forecast(
         if out:
             check_output(out, "forecast", workflow.Forecast, format, report=False)
         curve = _curve(frat5) if frat5 else None
-        made = workflow.forecast(history, method=method, frat5=curve, device=device, **reading.keywords())
+        made = workflow.forecast(*history, method=method, frat5=curve, device=device, **reading.keywords())
         files = made.write(out, format) if out else []
     note(made.notices)
     summary, seconds = made.summary, time.perf_counter() - began

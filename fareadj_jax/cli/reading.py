@@ -31,9 +31,17 @@ class HistoryReading(Reading):
 
     Args:
         dates: The order of day, month and year, for departures such as 01/02/2026.
+        today: A date such as 2027-03-01. Nothing later is used, and departures from then on have not flown.
+        frames: The days prior on which the frames start, such as 63,28,7. The default suits the history.
+        on_hand: The heading of the counts on hand, with * for the day if each has a column.
+        missing: What a row that pick-up lacks stands for: a closed class, or an open one with no bookings.
     """
 
     dates: Literal["dmy", "mdy", "ymd"] | None = None
+    today: str | None = None
+    frames: str | None = None
+    on_hand: str | None = None
+    missing: Literal["closed", "zero"] | None = None
 
 
 AS_SAVED, HISTORY_AS_SAVED = Reading(), HistoryReading()

@@ -1,7 +1,7 @@
 """A booking history as dense blocks of a few padded shapes.
 
 A *cell* is one path in one frame and a *product* is one class of a cell, as in the `products` table.
-Padding and missing rows look like a closed class, so they say nothing about demand.
+Padding, missing rows and frames still to come look like a closed class, so they say nothing about demand.
 """
 
 from dataclasses import dataclass
@@ -40,6 +40,8 @@ class Block(NamedTuple):
     open_share: NDArray[np.float32]
     fare: Floats  # the last axis has one entry unless the shape is varied
     product: Ints  # [paths, frames, classes]: the index among the history's products, or -1
+    observed: Flags  # [paths, frames, departures]: the frame is over, and the history tells of it
+    dates: NDArray[np.datetime64] | None  # [paths, departures], rising, then NaT. None if they have no dates
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class History:
     """Products are ordered by path, frame and falling fare."""
 
     days_prior: Floats  # of all paths' frames, falling
-    departures: Ints  # how many each path has
+    departures: Ints  # how many each path has with a frame observed
     path: Ints  # of each product, as are the rest
     frame: Ints
     fare_class: Ints
@@ -55,6 +57,7 @@ class History:
     varies: Flags  # the fare differs between departures
     exposure: Floats  # the departures for which it was open
     bookings: Floats
+    observations: Ints  # the departures for which its frame was observed
     blocks: list[Block]
 
     def over_block(self, block: Block, per_product: Floats | Ints, padding: float) -> Floats:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
@@ -28,7 +29,7 @@ class Layout:
         self.rows = rows
         self.cell_path, self.cell_frame, cell = _pairs(rows.path, rows.frame)
         self.product_cell, self.product_class, self.product = _pairs(cell, rows.fare_class)
-        flight_path, _, flight = _pairs(rows.path, rows.departure)
+        flight_path, self.flight_departure, flight = _pairs(rows.path, rows.departure)
         self.departure = _rank_within(flight_path)[flight]
         self.product_path = self.cell_path[self.product_cell]
         self.fare, self.varies, self.unpriced = self._fares()
@@ -53,8 +54,8 @@ class Layout:
         """Equal for rows that repeat each other."""
         return self.product.astype(np.int64) * int(self.needed[:, 2].max()) + self.departure
 
-    def pack(self, days_prior: Floats) -> tuple[History, bool]:
-        """The history, and whether any row repeats another."""
+    def pack(self, days_prior: Floats, dates: NDArray[np.datetime64] | None) -> tuple[History, bool]:
+        """The history, and whether any row repeats another. `dates` are by the departures' numbers."""
         shapes, home = plan_shapes(self.needed)
         frames, classes, departures, varied = np.array(shapes)[home].T
         order = np.argsort(home, kind="stable")
@@ -84,7 +85,7 @@ class Layout:
             own = own[~self._is_quoted()[own] & (rows.open_share[own] > 0)]
             fare[fare_place[self.product[own]] + self.departure[own]] = self.fare[self.product[own]]
 
-        blocks = []
+        blocks, observations = [], np.zeros(len(path), int)
         for number, shape in enumerate(shapes):
             members = np.flatnonzero(home == number)
             for paths in np.split(members, range(shape.paths, len(members), shape.paths)):
@@ -95,7 +96,11 @@ class Layout:
                     _view(fare, first_fare[head], (*size, cases[head])),
                     _view(product, first_product[head], size),
                 )
-                blocks.append(Block(shape, paths, *parts))
+                observed = _view(taken, first_row[head], (*size, shape.departures)).any(2)
+                block = Block(shape, paths, *parts, observed, self._dates(paths, shape.departures, dates))
+                real = block.product >= 0
+                observations[block.product[real]] = np.broadcast_to(observed.sum(2)[..., None], size)[real]
+                blocks.append(block)
         history = History(
             days_prior,
             self.needed[:, 2],
@@ -106,9 +111,19 @@ class Layout:
             self.varies[by_fare],
             self._total(rows.open_share)[by_fare],
             self._total(rows.bookings)[by_fare],
+            observations,
             blocks,
         )
         return history, bool(np.count_nonzero(taken) < len(rows.path))
+
+    def _dates(
+        self, paths: Ints, width: int, dates: NDArray[np.datetime64] | None
+    ) -> NDArray[np.datetime64] | None:
+        if dates is None:
+            return None
+        counts = self.needed[:, 2]
+        flight, real = ragged.padded(ragged.starts(counts)[paths], counts[paths], width)
+        return np.where(real, dates[self.flight_departure[flight]], np.datetime64("NaT", "D"))
 
     def _is_quoted(self) -> Flags:
         """In a row with no sale, 0 stands for no fare at all, as revenue over bookings gives."""

@@ -1,8 +1,9 @@
 """Calibration as one call: a booking history in, tables of demand out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from datetime import date
 from typing import ClassVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.table import listed
+from fareadj_jax.io.tables.bookings.options import HistoryOptions
 from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
@@ -51,7 +53,11 @@ class Calibration(Results):
 
 def calibrate(
     history: Source,
-    *,
+    *more: Source,
+    today: date | str | None = None,
+    frames: Sequence[float] | str | None = None,
+    on_hand: str | None = None,
+    missing: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
@@ -60,8 +66,14 @@ def calibrate(
     """Fit sell-up, price-oriented and product-oriented demand together, in float64.
 
     Args:
-        history: a table file, or a polars or pandas data frame, with the columns path, departure,
-            days_prior, class, fare, open and bookings.
+        history, more: table files, folders, or polars or pandas data frames, which are merged. They hold
+            pick-up, snapshots of bookings on hand or sales records, and perhaps availability.
+        today: a date, or text such as "2027-03-01". Nothing later is used, and departures from that date
+            on have not flown.
+        frames: the days prior on which the frames start, such as [63, 28, 7]. By default they are the
+            history's own, or are chosen to suit it.
+        on_hand: the heading of the counts on hand, with * for the day if each has a column.
+        missing: "closed" or "zero": what a row that pick-up lacks stands for.
         encoding, decimal: as for `read_network`.
         dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
         device: as for `optimize`.
@@ -72,7 +84,8 @@ def calibrate(
     seconds, hardware = Stopwatch(), Hardware(device)
     device_name = hardware.name(1)
     with seconds.timing("read"):
-        named = read_history(history, MOST_PRODUCTS, Dialect(encoding, decimal, dates))
+        dialect, options = Dialect(encoding, decimal, dates), HistoryOptions(today, frames, on_hand, missing)
+        named = read_history([history, *more], MOST_PRODUCTS, dialect, options=options)
     check_paths.get()(named.paths.to_list())
     with seconds.timing("fit"), hardware.in_use():
         estimates = calibrate_history(named.history)
@@ -100,10 +113,10 @@ def calibrate(
         notices=notices,
     )
     return Calibration(
-        products,
-        sellup,
-        path_fit,
-        errors,
+        named.labelled(products),
+        named.labelled(sellup),
+        named.labelled(path_fit, market=True),
+        named.labelled(errors),
         named,
         notices=tuple(notices),
         summary=summary,

@@ -1,7 +1,9 @@
 """Forecasting as one call: a booking history in, a `products` table out."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import ClassVar
 
@@ -18,6 +20,7 @@ from fareadj_jax.forecasting.pickup import hybrid_forecast, standard_forecast
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.dialect import Dialect
+from fareadj_jax.io.tables.bookings.options import HistoryOptions
 from fareadj_jax.io.tables.frat5 import Curve, read_frat5
 from fareadj_jax.io.tables.history import read_history
 from fareadj_jax.io.tables.sources import Source, is_source
@@ -46,7 +49,11 @@ class Forecast(Results):
 
 def forecast(
     history: Source,
-    *,
+    *more: Source,
+    today: date | str | None = None,
+    frames: Sequence[float] | str | None = None,
+    on_hand: str | None = None,
+    missing: str | None = None,
     method: str | Forecaster | None = None,
     frat5: Curve | None = None,
     encoding: str | None = None,
@@ -57,8 +64,14 @@ def forecast(
     """Run `standard_forecast` or `hybrid_forecast` on every path of a history, in float64.
 
     Args:
-        history: a table file, or a polars or pandas data frame, with the columns path, departure,
-            days_prior, class, fare, open and bookings.
+        history, more: table files, folders, or polars or pandas data frames, which are merged. They hold
+            pick-up, snapshots of bookings on hand or sales records, and perhaps availability.
+        today: a date, or text such as "2027-03-01". Nothing later is used, and departures from that date
+            on have not flown.
+        frames: the days prior on which the frames start, such as [63, 28, 7]. By default they are the
+            history's own, or are chosen to suit it.
+        on_hand: the heading of the counts on hand, with * for the day if each has a column.
+        missing: "closed" or "zero": what a row that pick-up lacks stands for.
         method: "standard", "hybrid" or a `Forecaster`. The default is hybrid when `frat5` is given.
         frat5: one number, one for each frame from the earliest, or a table with the column frat5 and
             either or both of path and days_prior.
@@ -82,11 +95,14 @@ def forecast(
         )
     seconds, curve, dialect = Stopwatch(), None, Dialect(encoding, decimal, dates)
     with seconds.timing("read"):
-        named = read_history(history, dialect=dialect, buy_down=method != "standard")
+        options = HistoryOptions(today, frames, on_hand, missing)
+        named = read_history(
+            [history, *more], dialect=dialect, buy_down=method != "standard", options=options
+        )
         notices = list(named.notices)
         if frat5 is not None and method == "hybrid":
-            curve, more = read_frat5(frat5, named, dialect)
-            notices += more
+            curve, remarks = read_frat5(frat5, named, dialect)
+            notices += remarks
         elif frat5 is not None:
             notices.append(f"The frat5 option does nothing for the {method} method.")
     with seconds.timing("forecast"), hardware.in_use():
@@ -117,10 +133,11 @@ def forecast(
         paths=len(named.paths),
         frames=len(named.history.days_prior),
         rows=named.rows,
-        bookings=float((named.history.bookings / named.history.departures[named.history.path]).sum()),
+        bookings=float((named.history.bookings / named.history.observations).sum()),
         demand=float(np.sum(demands)),
         notices=notices,
     )
+    products, offers = named.labelled(products), None if offers is None else named.labelled(offers)
     return Forecast(products, offers=offers, notices=tuple(notices), summary=summary, _inputs=files)
 
 

@@ -1,13 +1,11 @@
 """The HISTORY table: what was on offer and what was booked, in each frame of past departures."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.forecasting.history import History
@@ -17,6 +15,8 @@ from fareadj_jax.io.parsing.near_names import notice_near_names
 from fareadj_jax.io.parsing.remedies import MERGE_CLASSES, MERGE_FRAMES
 from fareadj_jax.io.parsing.schema import CLASS, PATH, Column, Schema
 from fareadj_jax.io.parsing.table import Findings, Table, listed, read_table
+from fareadj_jax.io.tables.bookings.named import NamedHistory as NamedHistory
+from fareadj_jax.io.tables.bookings.options import NO_OPTIONS, HistoryOptions
 from fareadj_jax.io.tables.net_bookings import bookings_that_stayed
 from fareadj_jax.io.tables.resources import check_history_cabins, notice_currencies
 from fareadj_jax.io.tables.sources import Source, files_of, table_sheets
@@ -34,45 +34,21 @@ HISTORY = Schema(
 SPARSEST, SMALL = 50, 20_000_000
 
 
-@dataclass(frozen=True)
-class NamedHistory:
-    history: History
-    paths: pl.Series
-    classes: pl.Series
-    rows: int
-    files: tuple[Path, ...]
-    notices: tuple[str, ...]
-
-    def products(self, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
-        """The columns of the `products` table that come before its demand."""
-        history = self.history
-        days = history.days_prior[history.frame]
-        days = days.astype(np.int64) if (days % 1 == 0).all() else days
-        return pl.DataFrame(
-            {
-                "path": self.paths.gather(history.path[chosen]),
-                "class": self.classes.gather(history.fare_class[chosen]),
-                "days_prior": days[chosen],
-                "fare": history.fare[chosen],
-            }
-        )
-
-    def paths_among(self, path: Ints) -> str:
-        return listed(self.paths.gather(np.unique(path)))
-
-
 def read_history(
-    source: Source,
+    sources: Source | Sequence[Source],
     most_products: int = MAX_FRAMES * MAX_CLASSES,
     dialect: Dialect = UNSTATED,
     *,
     buy_down: bool = True,
+    options: HistoryOptions = NO_OPTIONS,
 ) -> NamedHistory:
     """Read and check a history. `most_products` limits a path's frames times its classes.
 
     `buy_down` says that a path's classes will be taken as one ladder of fares.
     """
-    findings, sheets = Findings(), table_sheets(source, HISTORY, dialect)
+    findings, today = Findings(), options.date_today(dialect.dates)
+    sources = sources if isinstance(sources, list | tuple) else [sources]
+    sheets = [sheet for source in sources for sheet in table_sheets(source, HISTORY, dialect)]
     table = read_table(HISTORY, sheets, findings)
     if not len(table):
         findings.stop_if_any()
@@ -101,9 +77,27 @@ def read_history(
         table.numbers("open"),
         bookings_that_stayed(table, findings),
     )
+    dates = table.names("departure").str.head(10).str.to_date("%Y-%m-%d", strict=False)
+    is_dated = not dates.has_nulls() and dates.is_unique().all()
+    if today and is_dated:
+        days_left = (dates.to_numpy() - np.datetime64(today)).astype(int)[rows.departure]
+        is_over = days_left <= np.append(days_prior[1:], -1)[rows.frame]
+        rows = Rows(*(part[is_over] for part in rows))
     layout = Layout(rows)
+
+    def curves() -> pl.DataFrame:
+        ends = np.append(days_prior[1:], 0)[rows.frame]
+        counts = pl.DataFrame(
+            {"path": paths.gather(rows.path), "departure": dates.gather(rows.departure), "days_prior": ends}
+        ).with_columns(on_hand=rows.bookings)
+        keys = ["path", "departure", "days_prior"]
+        counts = counts.group_by(keys).sum().sort(keys, descending=[False, False, True])
+        return counts.with_columns(pl.col("on_hand").cum_sum().over(keys[:2])).filter(is_dated)
+
     _check_sizes(table, layout, most_products, findings)
-    history, has_repeats = (None, True) if findings.problems else layout.pack(days_prior)
+    history, has_repeats = (
+        (None, True) if findings.problems else layout.pack(days_prior, dates.to_numpy() if is_dated else None)
+    )
     if has_repeats:
         key = layout.row_keys()
         order = np.argsort(key, kind="stable")
@@ -113,7 +107,19 @@ def read_history(
         raise InputError(*findings.problems)
     _check_unpriced(table, layout, paths, findings)
     notices = (*findings.notices, *_assumptions(history, paths, len(table)))
-    return NamedHistory(history, paths, classes, len(table), files_of(sheets), notices)
+    return NamedHistory(
+        history,
+        paths,
+        paths.to_frame(),
+        classes,
+        len(table),
+        files_of(sheets),
+        notices,
+        today,
+        is_dated,
+        True,
+        curves,
+    )
 
 
 def _check_bookings(table: Table, findings: Findings) -> None:
