@@ -27,6 +27,7 @@ WORDS = dict.fromkeys(("yes", "y", "true", "t", "open", "ja", "oui", "si", "sí"
 WORDS |= dict.fromkeys(
     ("no", "n", "false", "f", "closed", "nein", "nee", "non", "não", "falsch", "faux"), 0.0
 )
+WORDS |= {"o": 1.0, "available": 1.0, "c": 0.0, "unavailable": 0.0}
 
 
 class Check(NamedTuple):

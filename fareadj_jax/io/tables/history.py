@@ -1,11 +1,12 @@
-"""The HISTORY table: what was on offer and what was booked, in each frame of past departures."""
+"""A booking history, from tables of any form: what was on offer and what was booked, frame by frame."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.forecasting.history import History
@@ -13,23 +14,24 @@ from fareadj_jax.forecasting.packing import Layout, Rows
 from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
 from fareadj_jax.io.parsing.near_names import notice_near_names
 from fareadj_jax.io.parsing.remedies import MERGE_CLASSES, MERGE_FRAMES
-from fareadj_jax.io.parsing.schema import CLASS, PATH, Column, Schema
-from fareadj_jax.io.parsing.table import Findings, Table, listed, read_table
+from fareadj_jax.io.parsing.table import Findings, Table, listed
+from fareadj_jax.io.tables.bookings import pickup
+from fareadj_jax.io.tables.bookings.calendar import date_of, day_number
+from fareadj_jax.io.tables.bookings.curves import named_curves, no_curves
+from fareadj_jax.io.tables.bookings.forms import Forms, read_forms
+from fareadj_jax.io.tables.bookings.grid import distinct, pair
+from fareadj_jax.io.tables.bookings.headings import HISTORY as HISTORY
+from fareadj_jax.io.tables.bookings.merging import Framed, Known, merged
 from fareadj_jax.io.tables.bookings.named import NamedHistory as NamedHistory
+from fareadj_jax.io.tables.bookings.names import Names, with_names, with_one_spelling_of_departures
 from fareadj_jax.io.tables.bookings.options import NO_OPTIONS, HistoryOptions
+from fareadj_jax.io.tables.bookings.sales import checked_sales
+from fareadj_jax.io.tables.bookings.today import as_of, last_day_of_bookings, shown_today
 from fareadj_jax.io.tables.net_bookings import bookings_that_stayed
-from fareadj_jax.io.tables.resources import check_history_cabins, notice_currencies
-from fareadj_jax.io.tables.sources import Source, files_of, table_sheets
+from fareadj_jax.io.tables.resources import notice_currencies
+from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.io.tables.trends import check_counts_on_hand
 
-HISTORY = Schema(
-    "history",
-    (
-        *(PATH, Column("departure", "date"), Column("days_prior"), CLASS),
-        *(Column("fare", "money", may_be_empty=True), Column("open", "share")),
-        Column("bookings", "count", may_be_negative=True),
-    ),
-)
 # Rows that are missing still take room. Past both of these, the table is not a history of whole departures.
 SPARSEST, SMALL = 50, 20_000_000
 
@@ -42,96 +44,144 @@ def read_history(
     buy_down: bool = True,
     options: HistoryOptions = NO_OPTIONS,
 ) -> NamedHistory:
-    """Read and check a history. `most_products` limits a path's frames times its classes.
+    """Read, check and merge the tables of a history. `most_products` limits a path's frames times its classes.
 
-    `buy_down` says that a path's classes will be taken as one ladder of fares.
+    `buy_down` says that a path's classes will be taken as one ladder of fares, which it must then have.
     """
-    findings, today = Findings(), options.date_today(dialect.dates)
-    sources = sources if isinstance(sources, list | tuple) else [sources]
-    sheets = [sheet for source in sources for sheet in table_sheets(source, HISTORY, dialect)]
-    table = read_table(HISTORY, sheets, findings)
-    if not len(table):
+    findings, today, given = Findings(), options.date_today(dialect.dates), options.days_prior()
+    listed_sources = list(sources) if isinstance(sources, list | tuple) else [sources]
+    forms = read_forms(listed_sources, dialect, options.on_hand, findings)
+    known = _checked(forms, options.missing, findings)
+    file, table = next(iter(known.bookings.values())).sheets[0].name, known.bookings.get("history")
+    is_whole = len(known.bookings) == 1 and table and table.has("fare") and table.comes_with("open").all()
+    is_plain = bool(is_whole) and not (known.zeros or known.availability or given is not None)
+    if today or not is_plain:
         findings.stop_if_any()
-        raise InputError(
-            InputProblem("the history has no rows", "Give a row for each class and frame", sheets[0].name)
-        )
-    check_history_cabins(table, findings, one_ladder=buy_down)
-    check_counts_on_hand(table, findings)
-    _check_bookings(table, findings)
-    for column in ("path", "class", "departure"):
-        notice_near_names(column, [(table, column)], findings)
-    notice_currencies([table], findings)
-
-    paths, classes = (table.names(column) for column in ("path", "class"))
-    day = table.numbers("days_prior", 0.0)
-    days_prior = pl.Series(day).unique().sort(descending=True).to_numpy() + 0.0
-    if len(days_prior) > MAX_FRAMES:
-        fault = f"there are {len(days_prior):,} frames, and the limit is {MAX_FRAMES:,}"
-        findings.refuse(table, np.array([day.argmax()]), "days_prior", fault, MERGE_FRAMES)
-    rows = Rows(
-        table.codes("path", paths),
-        table.codes("departure", table.names("departure")),
-        np.searchsorted(-days_prior, -day).astype(np.int32),
-        table.codes("class", classes),
-        table.numbers("fare", 0.0),
-        table.numbers("open"),
-        bookings_that_stayed(table, findings),
+    day = day_number(today) if today else shown_today(known, findings)
+    if day is not None:
+        known, today = as_of(known, day, findings), date_of(day)
+    if not known.bookings:
+        raise InputError(InputProblem(*_nothing_known(today), file))
+    framed, table = (
+        _as_given(known, findings) if is_plain else (merged(known, options, buy_down, findings), None)
     )
-    dates = table.names("departure").str.head(10).str.to_date("%Y-%m-%d", strict=False)
-    is_dated = not dates.has_nulls() and dates.is_unique().all()
-    if today and is_dated:
-        days_left = (dates.to_numpy() - np.datetime64(today)).astype(int)[rows.departure]
-        is_over = days_left <= np.append(days_prior[1:], -1)[rows.frame]
-        rows = Rows(*(part[is_over] for part in rows))
-    layout = Layout(rows)
+    if not len(framed.rows.path):
+        raise InputError(InputProblem(*_nothing_known(today), file))
+    if buy_down and not framed.has_fares:
+        remedy = "Add it, as sell-up needs fares. A standard forecast needs none"
+        raise InputError(InputProblem("the column is missing", remedy, file, None, "fare"))
 
-    def curves() -> pl.DataFrame:
-        ends = np.append(days_prior[1:], 0)[rows.frame]
-        counts = pl.DataFrame(
-            {"path": paths.gather(rows.path), "departure": dates.gather(rows.departure), "days_prior": ends}
-        ).with_columns(on_hand=rows.bookings)
-        keys = ["path", "departure", "days_prior"]
-        counts = counts.group_by(keys).sum().sort(keys, descending=[False, False, True])
-        return counts.with_columns(pl.col("on_hand").cum_sum().over(keys[:2])).filter(is_dated)
-
-    _check_sizes(table, layout, most_products, findings)
-    history, has_repeats = (
-        (None, True) if findings.problems else layout.pack(days_prior, dates.to_numpy() if is_dated else None)
-    )
-    if has_repeats:
+    names, (rows, kept) = framed.names, _renumbered(framed, findings)
+    layout, paths = Layout(rows), names.paths.gather(kept)
+    _check_sizes(known, paths, layout, most_products, findings)
+    is_dated = names.has_dates and not names.has_twins(rows.path, rows.departure)
+    dates = names.day.astype("datetime64[D]") if is_dated else None
+    history, has_repeats = (None, True) if findings.problems else layout.pack(framed.days_prior, dates)
+    if has_repeats and table:
         key = layout.row_keys()
         order = np.argsort(key, kind="stable")
-        what = "class {class} of {path} on departure {departure} at days_prior {days_prior}"
-        findings.refuse_repeats(table, key[order], order, "class", what)
+        findings.refuse_repeats(table, key[order], order, "class", pickup.REPEATED)
     if history is None or findings.problems:
         raise InputError(*findings.problems)
-    _check_unpriced(table, layout, paths, findings)
-    notices = (*findings.notices, *_assumptions(history, paths, len(table)))
+    if table:
+        _check_unpriced(table, layout, paths, findings)
+    if today and not is_dated:
+        findings.notices.append(
+            "Some paths have several departures on one date, so no date gets a forecast of its own. Give each "
+            "flight a path name of its own."
+        )
+    notices = [*findings.notices, *_assumptions(history, paths, len(rows.path), known, is_plain)]
+    curves = _curves_of(framed.curves, paths, names) if is_dated else no_curves
     return NamedHistory(
-        history,
-        paths,
-        paths.to_frame(),
-        classes,
-        len(table),
-        files_of(sheets),
-        notices,
-        today,
-        is_dated,
-        True,
-        curves,
+        *(history, paths, names.labels[kept], names.classes, forms.rows, forms.files),
+        *(tuple(dict.fromkeys(notices)), today, is_dated, framed.has_fares, curves),
     )
 
 
-def _check_bookings(table: Table, findings: Findings) -> None:
-    bookings = table.numbers("bookings", 0.0)
-    fault = "class {class} of {path} is closed but has {bookings} bookings"
-    remedy = "If it was open for part of the frame, give that share in open, such as 0.5"
-    findings.refuse(table, (table.numbers("open") == 0) & (bookings > 0), "bookings", fault, remedy)
-    fault = f"{{bookings}} is above the limit of {MAX_REQUESTS:,}"
-    findings.refuse(table, bookings > MAX_REQUESTS, "bookings", fault, "Check the units")
-    if table.frame["fare"].has_nulls():
-        unpriced = np.isnan(table.numbers("fare")) & (bookings > 0)
-        findings.refuse(table, unpriced, "fare", "the cell is empty", "Give the fare of these bookings")
+def _nothing_known(today: object) -> tuple[str, str]:
+    if today is None:
+        return "the history has no counts", "Give the bookings of past departures"
+    return f"no frame of any departure is over by {today}", "Give a later --today, or earlier departures"
+
+
+def _checked(forms: Forms, missing: str | None, findings: Findings) -> Known:
+    for column in ("path", "class", "departure"):
+        notice_near_names(column, [(table, column) for table in forms.bookings.values()], findings)
+    notice_currencies(forms.bookings.values(), findings)
+    tables, labels = with_names(forms.bookings, findings)
+    spelt = with_one_spelling_of_departures([*tables.values(), *forms.availability], len(tables))
+    tables, own, zeros = dict(zip(tables, spelt, strict=False)), None, False
+    offered = spelt[len(tables) :]
+    if table := tables.get("history"):
+        check_counts_on_hand(table, findings)
+        pickup.check_bookings(table, findings)
+        own = pickup.OwnFrames(pickup.frames_of(table))
+        zeros = missing == "zero" if missing else not (table.has("open") or table.has("seats"))
+    if table := tables.get("sales"):
+        tables["sales"] = checked_sales(table, findings)
+    if table := tables.get("snapshots"):
+        count = table.numbers("on_hand")
+        fault = f"{{on_hand}} is above the limit of {MAX_REQUESTS:,}"
+        findings.refuse(table, count > MAX_REQUESTS, "on_hand", fault, "Check the units")
+        findings.stop_if_any()
+        tables["snapshots"] = table.take(np.flatnonzero(~np.isnan(count)))
+        if not len(tables["snapshots"]):
+            raise InputError(InputProblem(*_nothing_known(None), table.sheets[0].name))
+    if missing and list(tables) == ["sales"]:
+        findings.notices.append("The missing option does nothing for sales, in which no row means no sale.")
+    return Known(tables, offered, labels, None, own, zeros)
+
+
+def _as_given(known: Known, findings: Findings) -> tuple[Framed, Table]:
+    """Pick-up that has every column is packed straight from its rows, which are also returned as a table."""
+    table, today = known.bookings["history"], known.today
+    own, names = known.own_frames or pickup.OwnFrames(np.zeros(0)), Names.of([table], known.labels, {})
+    pickup.check_frames(table, own.days, findings)
+    (path, departure, fare_class), frame = names.codes(table), own.frame(table.numbers("days_prior", 0.0))
+    net, stayed = table.numbers("bookings", 0.0), bookings_that_stayed(table, findings)
+    rows = Rows(path, departure, frame, fare_class, table.numbers("fare", 0.0), table.numbers("open"), stayed)
+    if today is not None:
+        is_over = (names.day - today)[departure] <= own.ends[frame]
+        rows, table = Rows(*(part[is_over] for part in rows)), table.take(np.flatnonzero(is_over))
+    elif names.has_dates and not findings.problems:
+        latest = np.flatnonzero(departure == names.day.argmax())
+        is_idle = not net[latest][frame[latest] == len(own.days) - 1].any()
+        if is_idle and (last := last_day_of_bookings(table)) is not None:
+            today = last + 1
+            findings.notices.append(
+                f"Nothing is booked in any frame that starts after {date_of(last)}. If the later departures "
+                "have not flown, give --today, or their rows for frames to come will understate demand."
+            )
+
+    def curves() -> pl.DataFrame:
+        flights = distinct(key := pair(path, departure))
+        flight_path, flight_departure = np.divmod(flights, 1 << 32)
+        days_left = np.full(len(flights), -1.0) if today is None else names.day[flight_departure] - today
+        points = own.curves(np.searchsorted(flights, key), frame, net, days_left)
+        return named_curves(names, flight_path, flight_departure, [points])
+
+    return Framed(rows, own.days, names, True, curves), table
+
+
+def _renumbered(framed: Framed, findings: Findings) -> tuple[Rows, Ints]:
+    """The rows with only the paths that have any, and those paths."""
+    rows, has_rows = framed.rows, np.zeros(len(framed.names.paths), bool)
+    has_rows[rows.path] = True
+    if not has_rows.all():
+        findings.notices.append(
+            f"No frame is over and known on any departure of {listed(framed.names.paths.filter(~has_rows))}, "
+            "so there is no forecast for them."
+        )
+        rows = rows._replace(path=(has_rows.cumsum(dtype=np.int32) - 1)[rows.path])
+    return rows, np.flatnonzero(has_rows)
+
+
+def _curves_of(
+    curves: Callable[[], pl.DataFrame], paths: pl.Series, names: Names
+) -> Callable[[], pl.DataFrame]:
+    if len(paths) == len(names.paths):
+        return curves
+    return lambda: curves().filter(pl.col("path").is_in(paths.implode()))
 
 
 def _check_unpriced(table: Table, layout: Layout, paths: pl.Series, findings: Findings) -> None:
@@ -158,7 +208,9 @@ def _check_unpriced(table: Table, layout: Layout, paths: pl.Series, findings: Fi
             findings.notices.append(f"Some classes have neither a fare nor a sale {outcome.format(names)}")
 
 
-def _check_sizes(table: Table, layout: Layout, most_products: int, findings: Findings) -> None:
+def _check_sizes(
+    known: Known, paths: pl.Series, layout: Layout, most_products: int, findings: Findings
+) -> None:
     frames, classes, departures, _ = layout.needed.T
     room = frames * classes * departures
     checks = (
@@ -175,33 +227,38 @@ def _check_sizes(table: Table, layout: Layout, most_products: int, findings: Fin
             MERGE_FRAMES,
         ),
         (
-            (room == room.max()) & (room.sum() > max(SMALL, SPARSEST * len(table))),
+            (room == room.max()) & (room.sum() > max(SMALL, SPARSEST * len(layout.rows.path))),
             "departure",
             "lacks nearly all of its rows",
             "Give a row for each class in each frame of each departure",
         ),
     )
     for bad, column, fault, remedy in checks:
-        if bad.any():
-            first_rows = np.unique(layout.rows.path, return_index=True)[1]
-            findings.refuse(table, first_rows[bad], column, f"path {{path}} {fault}", remedy)
+        for table in known.bookings.values() if bad.any() else ():
+            path = table.frame["path"]
+            first_rows = (path.is_first_distinct() & path.is_in(paths.filter(bad).implode())).arg_true()
+            findings.refuse(table, first_rows.to_numpy(), column, f"path {{path}} {fault}", remedy)
 
 
-def _assumptions(history: History, paths: pl.Series, rows: int) -> list[str]:
+def _assumptions(history: History, paths: pl.Series, rows: int, known: Known, is_plain: bool) -> list[str]:
     def among(flags: np.ndarray) -> str:
         return listed(paths.gather(np.unique(history.path[flags])))
 
     notices = []
-    if missing := int(history.departures[history.path].sum()) - rows:
+    told = history.departures[history.path] if is_plain and known.today is None else history.observations
+    if (missing := int(told.sum()) - rows) and list(known.bookings) != ["sales"]:
         notices.append(
             f"{missing:,} rows are missing from some departures. They count as closed. If those classes "
-            "were open and sold nothing, add the rows with 0 bookings, or demand will be overstated."
+            "were open and sold nothing, give --missing zero, or demand will be overstated."
         )
     frames = np.bincount(history.path[ragged.run_starts(history.path, history.frame)[:-1]])
     if (short := frames < len(history.days_prior)).any():
         notices.append(
             f"Some of the {len(history.days_prior):,} frames have no rows on {among(short[history.path])}, "
             "so nothing is on sale there. Give every path the same values of days_prior, unless that is so."
+            if known.today is None and "history" in known.bookings
+            else f"Some of the {len(history.days_prior):,} frames are not known for any departure of "
+            f"{among(short[history.path])}, so they get no demand. Add earlier departures, or a similar path's."
         )
     if history.varies.any():
         notices.append(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.cells import NO_VALUE
 from fareadj_jax.io.parsing.headings import meanings
 from fareadj_jax.io.parsing.names import BLANKS
@@ -61,6 +62,32 @@ def unpivoted(sheet: Sheet, schema: Schema) -> Sheet:
     header = (*(sheet.header[k] for k in shared), *layout.columns, *_labels(layout.keys[0]))
     long = stacked(sheet.name, header, blocks)
     return replace(long, notices=(*long.notices, _notice(sheet, layout)))
+
+
+def melted(sheet: Sheet, name: str, measures: dict[str, dict[int, str]]) -> Sheet:
+    """A row for each label of the first measure, in a column called `name`. Labels are by position."""
+    sheet = replace(sheet, cells=sheet.select([pl.all()]).lazy(), reparse=None)
+    first, labels = next(iter(measures.items()))
+    columns = {measure: {label: k for k, label in own.items()} for measure, own in measures.items()}
+    for k, label in labels.items():
+        if columns[first][label] != k or any(label not in own for own in columns.values()):
+            fault = f"{name} {label} does not have one column each of {' and '.join(measures)}"
+            place = (sheet.name, sheet.header_row, sheet.header[k].strip())
+            raise InputError(InputProblem(fault, "Give it just one of each", *place))
+    shared = [k for k in range(len(sheet.header)) if not any(k in own for own in measures.values())]
+    types = sheet.cells.collect_schema()
+    empty = (_is_empty(str(k), types[str(k)]) for k in (*shared, *labels))
+    is_blank = sheet.select([pl.all_horizontal(empty)]).to_series()
+    blocks = [
+        _block(sheet, [*shared, *(own[label] for own in columns.values())], k, Key(label, None), is_blank)
+        for k, label in labels.items()
+    ]
+    # Polars would take seconds to plan hundreds of blocks together.
+    blocks = [replace(block, cells=block.cells.collect().lazy()) for block in blocks]
+    long = stacked(sheet.name, (*(sheet.header[k] for k in shared), *measures, name), blocks)
+    headings, shown = [sheet.header[k].strip() for k in labels], listed(list(labels.values()))
+    notice = f"{sheet.name}: read the columns {listed(headings)} as {first} for {name} {shown}."
+    return replace(long, cells=long.cells.collect(optimizations=pl.QueryOptFlags.none()).lazy(), notices=(*long.notices, notice))
 
 
 def _labels(key: Key) -> dict[str, str | int]:

@@ -1,0 +1,85 @@
+"""Availability as reservation systems show it: 7, C, Y7, or a whole display such as Y9 B4 M0 QC."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.io.parsing.cells import NO_VALUE, WORDS
+from fareadj_jax.io.parsing.table import Findings, Table
+
+OPEN = np.inf  # seats, where a cell does not say how many
+# Available, and then waitlist, on request and cancelled, none of which confirms a booking.
+STATUS = {word: OPEN if share else 0.0 for word, share in WORDS.items()}
+STATUS |= dict.fromkeys(("a", "as", "op", "avail"), OPEN)
+STATUS |= dict.fromkeys(("l", "w", "r", "x", "cl", "cc", "cr", "wl", "waitlist", "sold out", "-"), 0.0)
+NUMBER = re.compile(r">?=?(-?\d+)(?:[.,]0+)?\+?")
+SEPARATOR = re.compile(r"[\s|,;/]+")
+REMEDY = "Write the seats on offer, O for open or C for closed, or list the classes as in Y9 B4 M0"
+
+
+def with_seats(table: Table, classes: Collection[str], findings: Findings) -> pl.DataFrame:
+    """The rows that say something, with their `index`, `seats` and `open`, and with a row for each class listed."""
+    rows = table.frame.with_row_index()
+    if not table.has("seats"):
+        return rows.with_columns(seats=pl.when(pl.col("open") > 0).then(OPEN).otherwise(0.0)).drop_nulls(
+            "open"
+        )
+    cells = [cell for cell in table.names("seats") if cell not in ("", *NO_VALUE)]
+    status = {cell: _status(cell) for cell in cells}
+    lists = {cell: _display(cell, classes) for cell in cells}
+    is_listing = any(
+        found and (status[cell] is None or (len(classes) > 1 and not table.has("class") and cell in classes))
+        for cell, found in lists.items()
+    )
+    unread = [cell for cell in cells if (lists if is_listing else status)[cell] is None]
+    is_unread = rows["seats"].is_in(unread).fill_null(False).to_numpy()
+    findings.refuse(table, is_unread, "seats", "'{seats}' is neither seats nor a letter of status", REMEDY)
+    findings.stop_if_any()
+    if is_listing:
+        every = {*classes, *(name for found in lists.values() for name in found or ())}
+        shown = pl.DataFrame(
+            [
+                (cell, name, (found or {}).get(name, 0.0))
+                for cell, found in (lists | {"": {}}).items()
+                for name in every
+            ],
+            {"seats": pl.String, "class": pl.String, "shown": pl.Float64},
+            orient="row",
+        )
+        keys = ["seats", "class"] if table.has("class") else ["seats"]
+        rows = rows if table.has("class") else rows.drop("fare", strict=False)
+        rows = rows.with_columns(pl.col("seats").fill_null("")).join(shown, keys).with_columns(seats="shown")
+    else:
+        rows = rows.with_columns(
+            pl.col("seats").replace_strict(status, default=None, return_dtype=pl.Float64)
+        )
+    return rows.drop_nulls("seats").with_columns(open=(pl.col("seats") > 0).cast(pl.Float64))
+
+
+def _status(cell: str) -> float | None:
+    found = NUMBER.fullmatch(cell[:20])
+    return max(float(found[1]), 0.0) if found else STATUS.get(cell.lower())
+
+
+def _display(cell: str, classes: Collection[str]) -> dict[str, float] | None:
+    """The seats of each class that a cell lists. A class with no figure is open."""
+    if cell.lower() in ("-", "0", "none", "closed"):
+        return {}
+    seats = {}
+    for word in filter(None, SEPARATOR.split(cell[:400])):
+        name, _, rest = word.replace("=", ":").partition(":")
+        if word in classes:
+            seats[word] = OPEN
+        elif rest and (count := _status(rest)) is not None:
+            seats[name] = count
+        elif len(word) == 2 and word[0] in classes and word[1] in "CLRWXA" and word[1] not in classes:
+            seats[word[0]] = STATUS[word[1].lower()]
+        elif len(word) == 2 and word[1] in "CLRWXA" and re.search(r"[A-Z]\d", cell):
+            seats[word[0]] = STATUS[word[1].lower()]
+        elif re.fullmatch(r"(?:[A-Z]\d*)+", word):
+            seats |= {name: float(count or OPEN) for name, count in re.findall(r"([A-Z])(\d*)", word)}
+        else:
+            return None
+    return seats if set(seats) & set(classes) else None

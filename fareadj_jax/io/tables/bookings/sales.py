@@ -1,0 +1,203 @@
+"""Sales records: a row for each booking, with the dates on which it was made and cancelled."""
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.io.parsing.table import Findings, Table, listed
+from fareadj_jax.io.tables.bookings import frames
+from fareadj_jax.io.tables.bookings.calendar import date_of, days_of, span_covered
+from fareadj_jax.io.tables.bookings.curves import running_totals
+from fareadj_jax.io.tables.bookings.grid import Cells, Grid, distinct, staying
+from fareadj_jax.io.tables.bookings.names import with_columns
+
+CANCELLED = r"(?i)cancel|cxl|canx|void|refunded|^refund$|^(?:xx|hx|xl|x)$"
+NOT_HELD = r"(?i)wait|expired|failed|declined|rejected|^(?:hl|wl|uc|un)$"
+HELD = (
+    r"(?i)^(?:(?:re)?confirm|book|ticket|flown|board|check|active|issued|paid|sold|sale|new|purchase|complete"
+    r"|no.?show|held|used|valid|live|ok$|hk$|kk$|tk$|rr$)"
+)
+CURVE_POINTS = 5_000_000  # beyond which the early days of curves are thinned
+EVERY_DAY = 28
+WELL_KNOWN = 30  # bookings held on flown departures, from which the share that stays is believed
+
+
+def checked_sales(table: Table, findings: Findings) -> Table:
+    """With net `bookings`, negative in a row that is a cancellation, and `cancel_day`, which may be NaN."""
+    seats, booked, cancelled = (table.numbers(name) for name in ("bookings", "days_prior", "cancel_day"))
+    fault = "the booking is cancelled on {cancel_date}, before it was made"
+    findings.refuse(table, cancelled > booked, "cancel_date", fault, "Correct one of the dates")
+    if late := int((cancelled < 0).sum()):
+        findings.notices.append(
+            f"{_place(table, cancelled < 0)}: {late:,} of the sales are cancelled after their departure, so "
+            "they count as held until it left."
+        )
+    seats = np.where(_marked(table, "transaction", findings), -abs(seats), seats)
+    is_lost = _marked(table, "status", findings) | (table.numbers("cancelled", 0) > 0)
+    if (undated := is_lost & np.isnan(cancelled) & (seats > 0)).any():
+        findings.notices.append(
+            f"{_place(table, undated)}: {undated.sum():,} of the sales are marked as cancelled or unconfirmed, "
+            "with no cancel_date, so they count as never held."
+        )
+    if table.has("fare"):
+        fare = table.numbers("fare")
+        findings.refuse(
+            table, np.isnan(fare) & (seats > 0), "fare", "the cell is empty", "Give the fare paid"
+        )
+        remedy = "If the row is a refund, give it negative seats. If not, give the fare paid"
+        findings.refuse(table, (fare < 0) & (seats > 0), "fare", "{fare} is negative", remedy)
+    _check_overlap(table, findings)
+    cancel_day = np.where(undated, booked, np.where((cancelled >= 0) & (seats > 0), cancelled, np.nan))
+    return with_columns(table, bookings=pl.Series(seats), cancel_day=pl.Series(cancel_day))
+
+
+def _place(table: Table, rows: Flags) -> str:
+    return "{}, row {}".format(*table.place(int(rows.argmax())))
+
+
+def _marked(table: Table, column: str, findings: Findings) -> Flags:
+    """The rows that a column of words shows to hold no seat."""
+    if not table.has(column):
+        return np.zeros(len(table), bool)
+    words = table.names(column)
+    is_lost = (words.str.contains(CANCELLED) | words.str.contains(NOT_HELD)).to_numpy()
+    is_known = is_lost | (words.str.contains(HELD) | (words == "")).to_numpy()
+    word = table.codes(column, words)
+    remedy = "Write booked or cancelled, or remove the column if it says nothing of that"
+    fault = f"'{{{column}}}' does not say whether the booking stands"
+    findings.refuse(table, ~is_known[word] & np.isnan(table.numbers("cancel_day")), column, fault, remedy)
+    return np.asarray(is_lost[word])
+
+
+def _check_overlap(table: Table, findings: Findings) -> None:
+    """Two sales may well look alike, so only whole days of them show that extracts overlap."""
+    if len(table.sheets) < 2:
+        return
+    rows = table.frame.with_row_index().with_columns(
+        made=days_of(table, "departure") - table.numbers("days_prior")
+    )
+    sale = pl.struct(*filter(table.has, ("path", "departure", "class", "fare", "bookings"))).hash() // 2**32
+    days = rows.group_by("_sheet", "made").agg(pl.len(), pl.col("index").min(), sales=sale.sum())
+    twice = days.filter(pl.struct("made", "len", "sales").is_duplicated()).sort("index")
+    shared = days.filter(pl.col("made").is_duplicated())
+    if twice["len"].sum() > max(shared["len"].sum() / 2, 4):
+        files = listed([table.sheets[k].name for k in twice["_sheet"].unique().sort()])
+        fault = "the sales of this day are in more than one of " + files.replace("{", "{{").replace("}", "}}")
+        remedy = "Keep each sale in one file only, so that it is not counted twice"
+        findings.refuse(table, twice["index"][-1:].to_numpy(), "booking_date", fault, remedy)
+
+
+def sales_known(table: Table, today: float, findings: Findings) -> Table:
+    """The sales as they stood today."""
+    days_left = days_of(table, "departure") - today
+    booked, cancelled = table.numbers("days_prior"), table.numbers("cancel_day")
+    if count := int((booked == days_left).sum()):
+        findings.notices.append(
+            f"{count:,} of the sales are dated today. They are on hand, and all of today's demand is still to "
+            "come. If today's selling is over, give tomorrow as --today."
+        )
+    cancel_day = pl.Series(np.where(cancelled >= days_left, cancelled, np.nan))
+    return with_columns(table, cancel_day=cancel_day).take(np.flatnonzero(booked >= days_left))
+
+
+class Sales:
+    def __init__(self, table: Table, grid: Grid, today: float | None, findings: Findings) -> None:
+        self.table, self.grid, self.today = table, grid, today
+        self.series = grid.series(grid.names.codes(table))
+        self.flights = grid.flights_of(self.series)
+        self.seats, self.booked, self.cancelled = map(table.numbers, ("bookings", "days_prior", "cancel_day"))
+        self.stays = self.seats * np.isnan(self.cancelled)
+        self.first_date: float | None = None
+        if grid.names.has_dates:
+            made = grid.day[grid.flight[self.series]]
+            self.first_date = span_covered(grid.day[self.flights], made, self.booked, today).first
+        if self.first_date is not None:
+            findings.notices.append(
+                f"The sales begin on {date_of(self.first_date)}, when some departures were on sale already. "
+                "Their earlier frames are unknown, and are not taken as zeros."
+            )
+        self._check_balance(findings)
+
+    def _check_balance(self, findings: Findings) -> None:
+        if self.first_date is None and self.seats.min() < 0:
+            short = (np.bincount(self.series, self.stays)[self.series] < 0) & (self.seats < 0)
+            fault = "class {class} of {path} loses more bookings than departure {departure} has made in it"
+            remedy = "Add the sales that are cancelled here, or remove the row"
+            findings.refuse(self.table, short, "bookings", fault, remedy)
+
+    def own_frames(self, checkpoints: Floats) -> Floats:
+        """The days of the availability, if it has only a few."""
+        if 1 < len(checkpoints) <= frames.FEW_DAYS and checkpoints[0] >= np.median(self.booked):
+            return checkpoints
+        return frames.usual_frames(self.booked.max(), self.booked, self.seats.clip(0))
+
+    def earlier_start(self, days: Floats) -> float | None:
+        return frames.earlier_start(days, self.booked, self.stays)
+
+    def _is_covered(self, days_prior: Floats) -> Flags:
+        """[flights, days]: whether the records hold all but a few of the sales from that day on."""
+        if self.first_date is None:
+            return np.ones((len(self.flights), len(days_prior)), bool)
+        start = np.minimum(days_prior, np.quantile(self.booked, 1 - frames.THIN))
+        return np.asarray(self.grid.day[:, None] - start >= self.first_date)
+
+    def fill(self, cells: Cells, findings: Findings) -> None:
+        bookings = cells.total(self.series, self.booked, self.stays * self._share_staying())
+        if self.seats.min() < 0:
+            bookings = staying(np.pad(bookings.cumsum(1), ((0, 0), (1, 0))))
+        cells.bookings += bookings
+        seen = self.flights[:, None] & self._is_covered(cells.days_prior)
+        cells.seen |= seen[self.grid.flight] & cells.is_over(self.today)
+        cells.add_fares(self.series, self.booked, self.table.numbers("fare"), self.seats.clip(0))
+        if lost := self.seats.clip(0).sum() - self.stays.sum():
+            findings.notices.append(
+                f"{lost:,.0f} of the {self.seats.clip(0).sum():,.0f} seats sold were cancelled. The results "
+                "count bookings that stay. Cancellations are not modelled otherwise."
+            )
+
+    def _share_staying(self) -> Floats | float:
+        """For a sale on an unflown departure: of what flown ones held in its class on that day, what stayed."""
+        days_left = self.grid.days_left(self.today)[self.grid.flight[self.series]]
+        is_flown, is_lost = days_left < 0, ~np.isnan(self.cancelled)
+        if is_flown.all() or not (is_flown & is_lost).any():
+            return 1.0
+        fare_class = self.grid.rung_class[self.grid.rung[self.series]]
+        shape = (int(fare_class.max()) + 1, int(self.booked.max()) + 2)
+
+        def before(rows: Flags, day: Floats) -> Floats:
+            place = fare_class[rows] * shape[1] + day[rows].astype(int)
+            each = np.bincount(place, self.seats[rows], np.prod(shape)).reshape(shape)
+            return np.asarray(each.sum(1, keepdims=True) - each.cumsum(1), float)
+
+        held = before(is_flown, self.booked) - before(is_flown & is_lost, self.cancelled)
+        stayed = before(is_flown & ~is_lost, self.booked)
+        pooled = (stayed.sum(0) + 1) / np.maximum(held.sum(0) + 1, 1)
+        share = (stayed + WELL_KNOWN * pooled) / np.maximum(held + WELL_KNOWN, 1)
+        return np.where(
+            is_flown, 1, share[fare_class, days_left.clip(0, shape[1] - 1).astype(int)].clip(0, 1)
+        )
+
+    def curves(self) -> pl.DataFrame:
+        is_lost, flight = ~np.isnan(self.cancelled), self.grid.flight[self.series]
+        days = np.arange(np.ceil(self.booked.max()), 0, -1)
+        step = max(len(days) * len(self.flights) // CURVE_POINTS, 1)
+        days = days[(days <= EVERY_DAY) | (days % step == 0)]
+        is_whole = self.flights & self._is_covered(np.array([np.inf]))[:, 0]
+        return running_totals(
+            np.append(flight, flight[is_lost]),
+            np.append(self.booked, self.cancelled[is_lost]),
+            np.append(self.seats, -self.seats[is_lost]),
+            days,
+            np.where(is_whole, self.grid.days_left(self.today).clip(0), np.nan),
+        )
+
+    def notice_unseen_flights(self, findings: Findings) -> None:
+        """For sales with no availability, which would show the departures that sold nothing."""
+        sold = np.bincount(self.grid.flight[self.series], minlength=len(self.flights))
+        is_thin = (sold == 1) & (self.grid.days_left(self.today) < 0)
+        if is_thin.any():
+            paths = listed(self.grid.names.paths.gather(distinct(self.grid.flight_path[is_thin])))
+            findings.notices.append(
+                f"Some departures of {paths} have one sale, so others may have none. Sales cannot show those, "
+                "which overstates demand. Add a table of availability, or a row with 0 seats for each."
+            )

@@ -1,0 +1,189 @@
+"""Snapshots: the bookings that each departure had on hand on certain days."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.io.parsing.table import Findings, Table, listed
+from fareadj_jax.io.tables.bookings import frames
+from fareadj_jax.io.tables.bookings.calendar import date_of
+from fareadj_jax.io.tables.bookings.grid import Cells, Grid, Timeline, distinct, staying
+from fareadj_jax.io.tables.bookings.pickup import REPEATED
+
+# An extract was loaded twice if most counts of some size, on enough departure dates, double overnight.
+SIZEABLE, ENOUGH_DATES, DOUBLE = 10, 5, (1.8, 2.3)
+TRACE = 0.005  # of the count at the first frame's end: so little at its start needs no earlier frame
+
+
+class Held(NamedTuple):
+    count: Floats  # NaN before a series' first snapshot, and its last count after its last
+    is_between: Flags  # the day lies between two snapshots
+    is_after: Flags
+
+
+class Snapshots:
+    def __init__(
+        self, table: Table, grid: Grid, today: float | None, missing: str | None, findings: Findings
+    ) -> None:
+        self.table, self.grid, self.today = table, grid, today
+        self.series = grid.series(grid.names.codes(table))
+        self.flights = grid.flights_of(self.series)
+        day, count = table.numbers("days_prior"), table.numbers("on_hand")
+        self.line = line = Timeline(self.series, day, len(grid))
+        findings.refuse_repeats(table, line.key, line.order, "days_prior", REPEATED)
+        findings.stop_if_any()
+        self.count = count[line.order]
+        if (doubled := self._doubled(findings)).any():
+            self.line = Timeline(line.series[~doubled], line.day[~doubled], len(grid))
+            self.count = self.count[~doubled]
+        line = self.line
+        self.first = ragged.reduce_groups(np.maximum, line.day, line.start, -np.inf)  # of each series
+        self.last = ragged.reduce_groups(np.minimum, line.day, line.start, np.inf)
+        self.flight_last = np.minimum.reduceat(self.last, grid.first_series[:-1])
+        self.rung_first = np.full(len(grid.rung_path), -np.inf)
+        np.maximum.at(self.rung_first, grid.rung, self.first)
+        self.progress = self._progress()
+        starts_late = (self.first < self.rung_first[grid.rung])[self.flights[grid.flight]].any()
+        self.omits_zeros = missing == "zero" or (missing is None and self.count.min() == 1 and starts_late)
+        if self.omits_zeros and missing is None:
+            findings.notices.append(
+                "No count on hand is 0, so a class is taken to hold nothing before its first row. If those "
+                "counts are unknown instead, give --missing closed."
+            )
+
+    def _doubled(self, findings: Findings) -> Flags:
+        line, count = self.line, self.count
+        if not self.grid.names.has_dates:
+            return np.zeros(len(count), bool)
+        departure = self.grid.day[self.grid.flight[line.series]]
+        is_next = (np.diff(line.series) == 0) & (np.diff(line.day) >= -2) & (count[:-1] >= SIZEABLE)
+        taken, ratio = np.floor(departure - line.day), count[1:][is_next] / count[:-1][is_next]
+        pairs = pl.DataFrame(
+            {"taken": taken[1:][is_next], "departure": departure[1:][is_next], "ratio": ratio}
+        )
+        is_double = pl.col("ratio").is_between(*DOUBLE)
+        is_glitch = (is_double.mean() > 0.5) & (
+            pl.col("departure").filter(is_double).n_unique() >= ENOUGH_DATES
+        )
+        dates = pairs.group_by("taken").agg(glitch=is_glitch).filter("glitch")["taken"].sort()
+        if len(dates):
+            findings.notices.append(
+                f"Most counts on hand doubled overnight on {listed([str(date_of(day)) for day in dates])}, as "
+                "if an extract was loaded twice. The counts of that day are left out."
+            )
+        return np.isin(taken, dates.to_numpy())
+
+    def _progress(self) -> Floats:
+        """A mean booking curve at the days of the snapshots, which never quite stands still."""
+        line, days = self.line, self.line.days
+        pairs = np.flatnonzero(np.diff(line.series) == 0)
+        begin, end = line.key[pairs] % len(days), line.key[pairs + 1] % len(days)
+        weight = (end - begin) ** -3.0  # a gap says little of any one of its days
+
+        def over_spans(amount: Floats) -> Floats:
+            steps = np.bincount(begin, amount, len(days)) - np.bincount(end, amount, len(days))
+            return np.asarray(steps.cumsum()[:-1], float)
+
+        daily = (self.count[pairs + 1] - self.count[pairs]) / (days[begin] - days[end])
+        rate = (over_spans(weight * daily) / np.maximum(over_spans(weight), 1e-9)).clip(0)
+        return np.append(0, ((rate + 1e-9 + 1e-9 * rate.sum()) * -np.diff(days)).cumsum())
+
+    def _held(self, series: Ints, day: Floats) -> Held:
+        """Across a gap, a series follows the mean curve."""
+        line = self.line
+        latest = line.latest(series, day)
+        is_before, is_last = latest < line.start[series], latest == line.start[series + 1] - 1
+        following = np.minimum(latest + 1, len(line.day) - 1)
+        is_later = ~is_before & (line.day[latest] > day)
+        is_between = is_later & ~is_last
+        now, then, until = (
+            np.interp(-days[is_between], -line.days, self.progress)
+            for days in (day, line.day[latest], line.day[following])
+        )
+        count = np.where(is_before, np.nan, self.count[latest])
+        count[is_between] += (self.count[following] - count)[is_between] * (now - then) / (until - then)
+        if self.omits_zeros:
+            flight = self.grid.flight[series]
+            began = np.nanmin(np.append(self.grid.day[self.grid.flight] - self.first, np.inf))
+            is_recorded = ~(self.grid.day[flight] - day < began) & (day >= self.flight_last[flight])
+            count[is_before & is_recorded & (day <= line.days[0])] = 0
+        return Held(count, is_between, is_later & is_last)
+
+    def _final_days(self, last_start: float) -> Floats:
+        """For each flight, the day of its path's last count, or else of the history's."""
+        path_last = np.full(len(self.grid.names.paths), np.inf)
+        np.minimum.at(path_last, self.grid.flight_path, np.where(self._is_flown, self.flight_last, np.inf))
+        return np.where(path_last < last_start, path_last, self.line.days[-1])[self.grid.flight_path]
+
+    @property
+    def _is_flown(self) -> Flags:
+        return self.grid.days_left(self.today) < 0
+
+    def own_frames(self, checkpoints: Floats) -> Floats:
+        line = self.line
+        if len(line.days) <= frames.FEW_DAYS + 1:
+            return line.days
+        first = float(np.quantile(self.first[np.isfinite(self.first)], 0.5, method="lower"))
+        # What a series holds at its first snapshot was booked before that day.
+        is_first = np.append(True, np.diff(line.series) != 0)
+        gained = np.where(is_first, self.count, np.diff(self.count, prepend=0))
+        return frames.usual_frames(first, line.day + 0.5, gained)
+
+    def earlier_start(self, days: Floats) -> float | None:
+        series = np.flatnonzero(self.first >= days[0])
+        starts = (days[0], days[1] if len(days) > 1 else 0)
+        early, later = (np.nansum(self._held(series, np.full(len(series), day)).count) for day in starts)
+        if early <= TRACE * later:
+            return None
+        return max(frames.day_before(days), float(self.line.days[0]))
+
+    def fill(self, cells: Cells, findings: Findings) -> None:
+        grid, days = self.grid, cells.days_prior
+        series = np.flatnonzero(self.flights[grid.flight])
+        self.final_day = self._final_days(days[-1])
+        ends = np.column_stack([np.tile(days, (len(series), 1)), self.final_day[grid.flight[series]]])
+        count, is_between, is_after = (
+            part.reshape(ends.shape) for part in self._held(series.repeat(ends.shape[1]), ends.ravel())
+        )
+        count[is_after] = np.nan
+        # What a class holds at its first snapshot was booked in the frame that leads up to it.
+        first = self.rung_first[grid.rung[series], None]
+        count[:, :-1][(ends[:, :-1] > first) & (ends[:, 1:] <= first)] = 0
+        count[ends[:, 1] <= first[:, 0], 0] = 0
+        seen = ~np.isnan(np.diff(count)) & (days > ends[:, -1:])
+        cells.bookings[series], cells.seen[series] = staying(count), seen
+        cells.guessed[series] = guessed = seen & (is_between[:, 1:] | is_between[:, :-1])
+        fare = self.table.numbers("fare")
+        cells.add_fares(self.series, self.table.numbers("days_prior"), fare, np.ones(len(fare)))
+        if guessed.any():
+            findings.notices.append(
+                f"{is_between.sum():,} counts at the starts of frames fall in gaps between snapshots, so they "
+                "are interpolated along the mean booking curve."
+            )
+        if losses := int((np.diff(count) < 0).sum()):
+            findings.notices.append(
+                f"Counts on hand fall in {losses:,} frames. These net cancellations are taken off the latest "
+                "earlier bookings, so the results count bookings that stay."
+            )
+        if (last := self.line.days[-1]) > 0:
+            findings.notices.append(
+                f"The last snapshots are at days_prior {last:g}, and are taken as final. Any later bookings "
+                "are missing from the results: add the counts at departure, as days_prior 0."
+            )
+
+    def curves(self) -> pl.DataFrame:
+        grid, line = self.grid, self.line
+        key = distinct(grid.flight[line.series].astype(np.int64) * len(line.days) + line.key % len(line.days))
+        flight, day = key // len(line.days), line.days[key % len(line.days)]
+        series = ragged.spans(grid.first_series[flight], grid.classes[flight])
+        each_day = day.repeat(grid.classes[flight])
+        count = self._held(series, each_day).count
+        count[np.isinf(self.first[series]) | (each_day > self.rung_first[grid.rung[series]])] = 0
+        total = np.add.reduceat(count, ragged.starts(grid.classes[flight])[:-1])
+        rows = pl.DataFrame({"flight": flight, "days_prior": day, "on_hand": total})
+        finals = rows.filter((day > 0) & (day == self.final_day[flight]) & self._is_flown[flight])
+        rows = pl.concat([rows, finals.with_columns(days_prior=0.0)]).drop_nans()
+        return rows.sort("flight", maintain_order=True)
