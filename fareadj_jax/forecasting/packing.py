@@ -21,6 +21,9 @@ class Rows(NamedTuple):
     open_share: Floats
     bookings: Floats
 
+    def among(self, chosen: Flags) -> "Rows":
+        return Rows._make(part[chosen] for part in self)
+
 
 class Layout:
     """Where each row goes. It is cheap, so that a reader can refuse a history before room is made for it."""
@@ -96,7 +99,7 @@ class Layout:
                     _view(fare, first_fare[head], (*size, cases[head])),
                     _view(product, first_product[head], size),
                 )
-                observed = _view(taken, first_row[head], (*size, shape.departures)).any(2)
+                observed = np.asarray(_view(taken, first_row[head], (*size, shape.departures)).any(2))
                 block = Block(shape, paths, *parts, observed, self._dates(paths, shape.departures, dates))
                 real = block.product >= 0
                 observations[block.product[real]] = np.broadcast_to(observed.sum(2)[..., None], size)[real]

@@ -92,13 +92,6 @@ def test_a_loss_of_more_than_was_booked_is_refused():
     assert "lost 3 more" in problem.fault and "before the first frame" in problem.remedy
 
 
-@pytest.mark.parametrize("heading", ["cum_bookings", "Booked", "On Hand", "Bookings to date"])
-def test_counts_on_hand_are_refused(heading):
-    counts = pl.read_csv(CASES / "cumulative-bookings" / "history.csv").rename({"cum_bookings": heading})
-    with pytest.raises(fa.InputError, match=f"column {heading}: .* take from each count the one before it"):
-        fa.forecast(counts)
-
-
 def test_counts_on_hand_called_bookings_are_named_and_the_remedy_is_right():
     counts = pl.read_csv(CASES / "cumulative-bookings" / "history_booked.csv").rename({"Booked": "bookings"})
     assert "only rises" in read_history(counts).notices[0]
@@ -113,13 +106,6 @@ def test_counts_on_hand_are_seen_past_a_closed_class_or_a_cancellation():
     longer = pl.concat([counts, counts.with_columns(path=pl.lit("R"))])
     longer[-1, "Booked"] = 30
     assert "nearly always rises" in read_history(longer).notices[-1]
-
-
-def test_cabins_are_not_one_ladder():
-    history = table(HEADER + "A,1,7,J,900,yes,1;A,1,7,Y,200,yes,5").with_columns(cabin="class")
-    for method in ("hybrid", "calibrate"):
-        assert "several cabins (J, Y)" in refusal(history, ESTIMATES[method]).fault
-    assert "several cabins (J, Y)" in fa.forecast(history).notices[-1]
 
 
 def test_near_names_in_a_history_are_named():

@@ -7,6 +7,7 @@ from fareadj_jax.io.files.filenames import table_in
 from fareadj_jax.io.parsing.headings import plain, spaced
 
 HISTORY = "history"
+FORMS = ("sales", "snapshots", "bookings", "pickup", "availability")
 MONTH = (
     "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
     "|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"

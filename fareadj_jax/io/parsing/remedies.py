@@ -8,9 +8,7 @@ MERGE_FRAMES = "Merge neighbouring days: add up their rows, under the largest da
 MERGE_CLASSES = "Merge classes with similar fares, and add up their rows"
 REMOVE_COPY = "Remove the row if it is a copy"
 APART = "If they are different departures or cabins, give them in separate runs"
-FROM_ON_HAND = (
-    "Give each frame's own bookings, in a column called bookings: take from each count the one before it"
-)
+FROM_ON_HAND = "If they are counts on hand, call the column on_hand, or name it with --on-hand"
 FROM_TO_COME = "Give each frame's own demand: take from each figure that of the next frame"
 
 _OWN_DEMAND = "the passengers expected in that frame alone"
@@ -40,6 +38,8 @@ _REPEATED = {
     "sellup": f"{REMOVE_COPY}. If they are parts of one curve, add up their demand in one row. {APART}",
     "logit": f"{REMOVE_COPY}. If they are different passengers, name each in a segment column. {APART}",
     "offers": f"{REMOVE_COPY}. If they are parts of one class's demand, add them up in one row. {APART}",
+    "snapshots": f"{REMOVE_COPY}. If they are different flights, cabins or classes, name them in a path, "
+    "cabin or class column",
     "history": f"{REMOVE_COPY}. If they are separate sales, add up their bookings in one row. If they are "
     "different flights or cabins, give each a path name of its own",
 }

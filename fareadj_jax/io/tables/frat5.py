@@ -12,7 +12,7 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
 from fareadj_jax.io.parsing.near_names import Hints, notice_near_names
 from fareadj_jax.io.parsing.schema import DAYS_PRIOR, Column, Schema
-from fareadj_jax.io.parsing.table import Findings, read_table
+from fareadj_jax.io.parsing.table import Findings, codes, read_table
 from fareadj_jax.io.tables.history import NamedHistory
 from fareadj_jax.io.tables.sources import Source, is_source, table_sheets
 
@@ -53,19 +53,18 @@ def _from_table(source: Source, named: NamedHistory, dialect: Dialect) -> tuple[
     findings.refuse(table, table.numbers("frat5", 2.0) <= 1, "frat5", "{frat5} is not above 1", ABOVE_ONE)
     findings.stop_if_any()
     notice_near_names("path", [(table, "path")], findings)
-    frames = len(history.days_prior)
-    path = table.codes("path", named.paths).astype(int) if table.has("path") else np.zeros(len(table), int)
+    frames, paths = len(history.days_prior), named.labels["path"].unique()  # a path's cabins share its curve
+    path = table.codes("path", paths).astype(int) if table.has("path") else np.zeros(len(table), int)
     day = table.numbers("days_prior", history.days_prior[0])
     frame = np.minimum(np.searchsorted(-history.days_prior, -day), frames - 1)
     rows = np.flatnonzero((path >= 0) & (history.days_prior[frame] == day))
     key = path[rows] * frames + frame[rows]
     rows, key = rows[np.argsort(key, kind="stable")], np.sort(key)
     findings.refuse_repeats(table, key, rows, "frat5", "the frat5")
-    found = ragged.find(
-        key, history.path * table.has("path") * frames + history.frame * table.has("days_prior")
-    )
+    own = codes(named.labels["path"], paths).astype(int)[history.path]
+    found = ragged.find(key, own * table.has("path") * frames + history.frame * table.has("days_prior"))
     if (found < 0).any():
-        lacking = named.products().row(int(found.argmin()), named=True)
+        lacking = named.labelled(named.products()).row(int(found.argmin()), named=True)
         fault = f"there is no frat5 for {lacking['path']} at days_prior {lacking['days_prior']:g}"
         if table.has("path") and lacking["path"] not in table.names("path"):
             fault += Hints(pl.Series([lacking["path"]]), table.names("path"))[0]

@@ -44,12 +44,12 @@ def read_history(
     buy_down: bool = True,
     options: HistoryOptions = NO_OPTIONS,
 ) -> NamedHistory:
-    """Read, check and merge the tables of a history. `most_products` limits a path's frames times its classes.
+    """Read, check and merge a history. `most_products` limits a path's frames times its classes.
 
     `buy_down` says that a path's classes will be taken as one ladder of fares, which it must then have.
     """
     findings, today, given = Findings(), options.date_today(dialect.dates), options.days_prior()
-    listed_sources = list(sources) if isinstance(sources, list | tuple) else [sources]
+    listed_sources = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
     forms = read_forms(listed_sources, dialect, options.on_hand, findings)
     known = _checked(forms, options.missing, findings)
     file, table = next(iter(known.bookings.values())).sheets[0].name, known.bookings.get("history")
@@ -87,8 +87,8 @@ def read_history(
         _check_unpriced(table, layout, paths, findings)
     if today and not is_dated:
         findings.notices.append(
-            "Some paths have several departures on one date, so no date gets a forecast of its own. Give each "
-            "flight a path name of its own."
+            "Some paths have several departures on one date, so no date gets a forecast of its own. Give "
+            "each flight a path name of its own."
         )
     notices = [*findings.notices, *_assumptions(history, paths, len(rows.path), known, is_plain)]
     curves = _curves_of(framed.curves, paths, names) if is_dated else no_curves
@@ -120,13 +120,8 @@ def _checked(forms: Forms, missing: str | None, findings: Findings) -> Known:
     if table := tables.get("sales"):
         tables["sales"] = checked_sales(table, findings)
     if table := tables.get("snapshots"):
-        count = table.numbers("on_hand")
         fault = f"{{on_hand}} is above the limit of {MAX_REQUESTS:,}"
-        findings.refuse(table, count > MAX_REQUESTS, "on_hand", fault, "Check the units")
-        findings.stop_if_any()
-        tables["snapshots"] = table.take(np.flatnonzero(~np.isnan(count)))
-        if not len(tables["snapshots"]):
-            raise InputError(InputProblem(*_nothing_known(None), table.sheets[0].name))
+        findings.refuse(table, table.numbers("on_hand") > MAX_REQUESTS, "on_hand", fault, "Check the units")
     if missing and list(tables) == ["sales"]:
         findings.notices.append("The missing option does nothing for sales, in which no row means no sale.")
     return Known(tables, offered, labels, None, own, zeros)
@@ -142,7 +137,7 @@ def _as_given(known: Known, findings: Findings) -> tuple[Framed, Table]:
     rows = Rows(path, departure, frame, fare_class, table.numbers("fare", 0.0), table.numbers("open"), stayed)
     if today is not None:
         is_over = (names.day - today)[departure] <= own.ends[frame]
-        rows, table = Rows(*(part[is_over] for part in rows)), table.take(np.flatnonzero(is_over))
+        rows, table = rows.among(is_over), table.take(np.flatnonzero(is_over))
     elif names.has_dates and not findings.problems:
         latest = np.flatnonzero(departure == names.day.argmax())
         is_idle = not net[latest][frame[latest] == len(own.days) - 1].any()
@@ -258,7 +253,8 @@ def _assumptions(history: History, paths: pl.Series, rows: int, known: Known, is
             "so nothing is on sale there. Give every path the same values of days_prior, unless that is so."
             if known.today is None and "history" in known.bookings
             else f"Some of the {len(history.days_prior):,} frames are not known for any departure of "
-            f"{among(short[history.path])}, so they get no demand. Add earlier departures, or a similar path's."
+            f"{among(short[history.path])}, so they get no demand. Add earlier departures, or a similar "
+            "path's."
         )
     if history.varies.any():
         notices.append(

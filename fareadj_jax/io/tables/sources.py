@@ -14,7 +14,7 @@ from fareadj_jax.io.files.data_frames import PandasFrame, from_pandas, is_pandas
 from fareadj_jax.io.files.entries import Entry, unpacked
 from fareadj_jax.io.files.filenames import BACKUP, OPENED, stem_of, suffix_of, table_in
 from fareadj_jax.io.files.folders import by_name, ignored_notices, list_folder, merged_notices
-from fareadj_jax.io.files.history_names import HISTORY, is_dated, may_be_part, words_after_history
+from fareadj_jax.io.files.history_names import FORMS, HISTORY, is_dated, may_be_part, words_after_history
 from fareadj_jax.io.files.opening import open_file
 from fareadj_jax.io.files.parts import holds_parts, read_parts, with_notices
 from fareadj_jax.io.files.topaloglu import is_topaloglu, read_topaloglu
@@ -44,6 +44,40 @@ def table_sheets(
     found = _locate(source, name, dialect)
     sheets = [found] if isinstance(found, Sheet) else _one_table(found, schema.name, dialect)
     return [unpivoted(with_plain_days(sheet), schema) for sheet in sheets]
+
+
+def history_sheets(source: Source, dialect: Dialect, name: str) -> list[Sheet]:
+    """As saved. A folder or workbook with no history may have tables that are named after its forms."""
+    found = _locate(source, name, dialect)
+    sheets = [found] if isinstance(found, Sheet) else _forms_of_history(found, dialect)
+    return list(map(with_plain_days, sheets))
+
+
+def _forms_of_history(packed: Entry, dialect: Dialect) -> list[Sheet]:
+    def holds_forms(stems: list[str]) -> bool:
+        has_history = any(table_in(stem, [HISTORY]) or words_after_history(stem) for stem in stems)
+        return not has_history and any(table_in(stem, FORMS) for stem in stems)
+
+    if not (entry := unpacked(packed)).is_folder:
+        book = open_file(entry, dialect)
+        if isinstance(book, Sheet):
+            return [book]
+        if not holds_forms(list(book.titles)):
+            return _sheets_named(book, HISTORY)
+        titles = [title for title in book.titles if table_in(title, FORMS)]
+        return with_notices(
+            [book.sheet(title) for title in titles], _ignored_sheets(book, titles, list(FORMS))
+        )
+    stems = [stem_of(child.name) for child in entry.children()]
+    tables, others = list_folder(entry, FORMS) if holds_forms(stems) else ({}, [])
+    if not tables:
+        is_form = not any(plain(stem).startswith(HISTORY) for stem in stems)
+        return _one_table(packed, (is_form and table_in(stem_of(packed.name), FORMS)) or HISTORY, dialect)
+    sheets = [
+        it for form, files in tables.items() for file in files for it in _one_table(file, form, dialect)
+    ]
+    others = [file for file in others if not table_in(stem_of(file.name), NETWORK_TABLES)]
+    return with_notices(sheets, ignored_notices(entry, others, FORMS))
 
 
 def files_of(sheets: Sequence[Sheet]) -> tuple[Path, ...]:

@@ -68,8 +68,8 @@ def check_counts_on_hand(history: Table, findings: Findings) -> None:
     elif rises >= (1 if is_unclear else MANY_MOVES) and falls <= CANCELLING * rises * is_unclear:
         findings.notices.append(
             f"{history.sheets[0].name}: {heading} {'nearly always' if falls else 'only'} rises over the "
-            "frames, as counts on hand do. It is read as each frame's own bookings, and added up. If these "
-            f"are counts on hand, the results are too high. {remedies.FROM_ON_HAND}."
+            "frames, as counts on hand do. It is read as each frame's own bookings, and added up, "
+            f"which may be far too high. {remedies.FROM_ON_HAND}."
         )
 
 

@@ -87,7 +87,11 @@ def melted(sheet: Sheet, name: str, measures: dict[str, dict[int, str]]) -> Shee
     long = stacked(sheet.name, (*(sheet.header[k] for k in shared), *measures, name), blocks)
     headings, shown = [sheet.header[k].strip() for k in labels], listed(list(labels.values()))
     notice = f"{sheet.name}: read the columns {listed(headings)} as {first} for {name} {shown}."
-    return replace(long, cells=long.cells.collect(optimizations=pl.QueryOptFlags.none()).lazy(), notices=(*long.notices, notice))
+    return replace(
+        long,
+        cells=long.cells.collect(optimizations=pl.QueryOptFlags.none()).lazy(),
+        notices=(*long.notices, notice),
+    )
 
 
 def _labels(key: Key) -> dict[str, str | int]:

@@ -15,8 +15,8 @@ COLUMNS = ("path", "departure", "days_prior", "class", "seats", "open", "fare", 
 PART_OPEN = 0.5  # of a frame in which a class sold although it was never seen open
 ENOUGH = 5  # departures with availability, beside which those with none are not needed
 NO_AVAILABILITY = (
-    "There is no availability, so every class counts as open. Demand is understated where classes closed, and "
-    "sell-up cannot be seen. Add a column or a table of it."
+    "There is no availability, so every class counts as open. Demand is understated where classes closed, "
+    "and sell-up cannot be seen. Add a column or a table of it."
 )
 
 
@@ -60,7 +60,8 @@ def _unmatched(table: Table, lost: pl.DataFrame, own: pl.DataFrame, findings: Fi
     spelt = lost.select(pl.concat_str(pl.all().fill_null(""), separator=" ")).to_series()
     hint = Hints(lost[first].fill_null(""), own[first].drop_nulls())[0] if lost.width == 1 else ""
     findings.notices.append(
-        f"{table.sheets[0].name}: there are no bookings for {listed(spelt)}{hint}, so that availability is not used."
+        f"{table.sheets[0].name}: there are no bookings for {listed(spelt)}{hint}, so that availability is "
+        "not used."
     )
 
 
@@ -76,8 +77,9 @@ def apply(rows: pl.DataFrame, tables: list[Table], cells: Cells, buy_down: bool,
     unsold = rows.filter((found.fare_class < 0) & (rows["open"] > 0).to_numpy())["class"].unique().sort()
     if len(unsold):
         findings.notices.append(
-            f"Class {listed(unsold)} was open but has no bookings and no fare{Hints(unsold, names.classes)[0]}, "
-            "so it is left out. If it was on sale, give the availability a fare column."
+            f"Class {listed(unsold)} was open but has no bookings and no "
+            f"fare{Hints(unsold, names.classes)[0]}, so it is left out. If it was on sale, give the "
+            "availability a fare column."
         )
     rows, series = rows.filter(series >= 0), series[series >= 0]
     day, state, seats = (rows[name].to_numpy() for name in ("days_prior", "open", "seats"))
@@ -135,7 +137,8 @@ def _with_openings(line: Timeline, cells: Cells, findings: Findings) -> tuple[Ti
         )
         outcome = "until the table's next day"
     findings.notices.append(
-        f"The availability lists only closed classes. Each is taken to be closed {outcome}, and otherwise open."
+        f"The availability lists only closed classes. Each is taken to be closed {outcome}, and otherwise "
+        "open."
     )
     joined, added = _extended(line, series, day, len(cells.grid))
     return joined, np.append(np.zeros(len(line.day)), np.ones(added))
@@ -175,7 +178,7 @@ def _open_shares(line: Timeline, state: Floats, cells: Cells) -> Floats:
 
 
 def _close_sold_out(line: Timeline, seats: Floats, share: Floats, cells: Cells, findings: Findings) -> None:
-    """A class that sold just the seats that it had at a frame's start, and is next seen closed, closed early."""
+    """A class closed early if it sold just the seats it had at a frame's start, and is next seen closed."""
     frame = cells.frame(line.day)
     is_last = np.append(np.diff(line.series) != 0, True)
     then_closed = (np.roll(seats, -1) == 0) & (np.roll(line.day, -1) == cells.ends[frame])
@@ -207,8 +210,9 @@ def _first(cells: Cells, flags: Flags) -> str:
     grid, names, (series, frame) = cells.grid, cells.grid.names, divmod(int(flags.argmax()), flags.shape[1])
     flight = grid.flight[series]
     return (
-        f"{names.classes[int(grid.rung_class[grid.rung[series]])]} of {names.paths[int(grid.flight_path[flight])]} "
-        f"on {names.departures[int(grid.flight_departure[flight])]} from day {cells.days_prior[frame]:g}"
+        f"{names.classes[int(grid.rung_class[grid.rung[series]])]} of "
+        f"{names.paths[int(grid.flight_path[flight])]} on "
+        f"{names.departures[int(grid.flight_departure[flight])]} from day {cells.days_prior[frame]:g}"
     )
 
 
@@ -223,11 +227,11 @@ def _settle_unknown(cells: Cells, *, leave_out: bool, findings: Findings) -> Non
             cells.seen &= ~spare
             is_unknown &= ~spare
             findings.notices.append(
-                f"There is no availability for {spare.sum():,} frames of a class, such as {_first(cells, spare)}. "
-                "They are left out, as other departures have it."
+                f"There is no availability for {spare.sum():,} frames of a class, such as "
+                f"{_first(cells, spare)}. They are left out, as other departures have it."
             )
     if is_unknown.any():
         findings.notices.append(
-            f"There is no availability for {is_unknown.sum():,} of the {cells.seen.sum():,} frames of a class, "
-            f"such as {_first(cells, is_unknown)}. They count as open."
+            f"There is no availability for {is_unknown.sum():,} of the {cells.seen.sum():,} frames of a "
+            f"class, such as {_first(cells, is_unknown)}. They count as open."
         )

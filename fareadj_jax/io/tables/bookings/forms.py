@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from fareadj_jax.base.errors import InputError, InputProblem
@@ -26,7 +27,7 @@ from fareadj_jax.io.tables.bookings.headings import (
     Header,
     form_of,
 )
-from fareadj_jax.io.tables.sources import Source, files_of, table_sheets
+from fareadj_jax.io.tables.sources import Source, files_of, history_sheets
 from fareadj_jax.io.tables.wide import unpivoted
 from fareadj_jax.io.tables.wide_headings import day_in, spreads_in
 
@@ -60,7 +61,7 @@ NEEDED = {
 
 @dataclass(frozen=True)
 class Forms:
-    """Each table has days_prior, whatever its files have. `bookings` holds those of the three that were given."""
+    """Each table has days_prior, whatever its files have. `bookings` has one for each form that was given."""
 
     bookings: dict[str, Table]
     availability: list[
@@ -74,7 +75,7 @@ def read_forms(sources: Sequence[Source], dialect: Dialect, on_hand: str | None,
     sheets: list[Sheet] = []
     for number, source in enumerate(sources, 1):
         name = f"data frame {number}" if len(sources) > 1 else "the data frame"
-        more = table_sheets(source, Schema(HISTORY.name, ()), dialect, name)
+        more = history_sheets(source, dialect, name)
         if again := {sheet.name for sheet in more} & {sheet.name for sheet in sheets}:
             raise InputError(InputProblem("the file is given twice", "Give it once", min(again)))
         sheets += more
@@ -89,6 +90,8 @@ def read_forms(sources: Sequence[Source], dialect: Dialect, on_hand: str | None,
             header = _long(sheet, on_hand)
             schema = _schema(header, form_of(header))
             table = read_table(schema, [with_plain_dates(header.sheet, schema)], findings)
+            if table.has("on_hand"):  # an empty cell is a gap
+                table = table.take(np.flatnonzero(~np.isnan(table.numbers("on_hand"))))
             if len(table):
                 parts[schema.name].append(_completed(with_days_prior(table, findings), findings))
     offered = parts.pop("availability")
@@ -105,7 +108,9 @@ def read_forms(sources: Sequence[Source], dialect: Dialect, on_hand: str | None,
 def _refuse_no_bookings(sheet: Sheet, availability: list[Table]) -> None:
     if not availability:
         raise InputError(
-            InputProblem("the history has no rows", "Give a row for each class and frame", sheet.name)
+            InputProblem(
+                "the history has no rows with bookings", "Give a row for each class and frame", sheet.name
+            )
         )
     sheet = availability[0].sheets[0]
     remedy = (

@@ -120,7 +120,7 @@ class Cells:
         rung, own = self.grid.rung, mean(self._paid, self._priced)
         paid, priced = by_rung(self._paid), by_rung(self._priced)
         usual = mean(paid, priced)
-        differs = by_rung((abs(own - usual[rung]) > 1e-5).astype(float)).any(1)
+        differs = np.bincount(rung, (abs(own - usual[rung]) > 1e-5).sum(1)) > 0
         # Where fares differ between departures, a departure's other frames say more than other departures do.
         on_flight = np.where(differs[rung], mean(self._paid.sum(1), self._priced.sum(1)), np.nan)
         for fallback in (on_flight[:, None], usual[rung], mean(paid.sum(1), priced.sum(1))[rung, None]):
@@ -139,6 +139,6 @@ class Cells:
 
 
 def staying(held: Floats) -> Floats:
-    """The bookings of each frame that are never lost, from the counts at the ends of frames, with NaN gaps."""
+    """The bookings of each frame that are never lost, from the counts at its ends, which may be NaN."""
     stays = np.fmin.accumulate(held[:, ::-1], axis=1)[:, ::-1].clip(0)
     return np.nan_to_num(np.diff(np.where(np.isnan(held), np.nan, stays)))

@@ -38,7 +38,8 @@ SPELLINGS = {
     "report_date run_date reading_date",
     "booking_date": "book_date booked_date date_booked booked_on booked_at bkg_date bkg_dt booking_dt "
     "booking_time booking_datetime booking_timestamp date_of_booking reservation_date sale_date sales_date "
-    "date_of_sale sold_on purchase_date transaction_date created created_at creation_date create_date issue_date",
+    "date_of_sale sold_on purchase_date transaction_date created created_at creation_date create_date "
+    "issue_date",
     "cancel_date": "cancellation_date cancelation_date cancelled_date canceled_date date_cancelled cxl_date "
     "cancelled_on canceled_on cancelled_at canceled_at cancel_dt cxl_dt canx_date cancel_time refund_date",
     "party": "seats pax passengers pax_count passenger_count num_pax no_of_pax num_passengers num_seats "

@@ -20,7 +20,7 @@ REMEDY = "Write the seats on offer, O for open or C for closed, or list the clas
 
 
 def with_seats(table: Table, classes: Collection[str], findings: Findings) -> pl.DataFrame:
-    """The rows that say something, with their `index`, `seats` and `open`, and with a row for each class listed."""
+    """A row for each class that a cell tells of, with its `index` in the table, `seats` and `open`."""
     rows = table.frame.with_row_index()
     if not table.has("seats"):
         return rows.with_columns(seats=pl.when(pl.col("open") > 0).then(OPEN).otherwise(0.0)).drop_nulls(
@@ -42,7 +42,7 @@ def with_seats(table: Table, classes: Collection[str], findings: Findings) -> pl
         shown = pl.DataFrame(
             [
                 (cell, name, (found or {}).get(name, 0.0))
-                for cell, found in (lists | {"": {}}).items()
+                for cell, found in [*lists.items(), ("", None)]
                 for name in every
             ],
             {"seats": pl.String, "class": pl.String, "shown": pl.Float64},
@@ -74,9 +74,7 @@ def _display(cell: str, classes: Collection[str]) -> dict[str, float] | None:
             seats[word] = OPEN
         elif rest and (count := _status(rest)) is not None:
             seats[name] = count
-        elif len(word) == 2 and word[0] in classes and word[1] in "CLRWXA" and word[1] not in classes:
-            seats[word[0]] = STATUS[word[1].lower()]
-        elif len(word) == 2 and word[1] in "CLRWXA" and re.search(r"[A-Z]\d", cell):
+        elif re.fullmatch("[A-Z][CLRWXA]", word) and (word != cell or word[1] not in classes):
             seats[word[0]] = STATUS[word[1].lower()]
         elif re.fullmatch(r"(?:[A-Z]\d*)+", word):
             seats |= {name: float(count or OPEN) for name, count in re.findall(r"([A-Z])(\d*)", word)}

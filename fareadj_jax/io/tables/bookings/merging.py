@@ -53,7 +53,7 @@ def merged(known: Known, options: HistoryOptions, buy_down: bool, findings: Find
     cells = Cells(grid, _frames(forms, options.days_prior(), checkpoints, findings))
     for form in forms:
         form.fill(cells, findings)
-    if offered is not None and len(offered):
+    if offered is not None:
         availability.apply(offered, known.availability, cells, buy_down, findings)
     elif np.isnan(cells.open_share[cells.seen]).all():
         findings.notices.append(availability.NO_AVAILABILITY)
@@ -138,7 +138,8 @@ def _frames(forms: list[Form], given: Floats | None, checkpoints: Floats, findin
     earlier = [start for form in forms if (start := form.earlier_start(days)) is not None]
     if earlier:
         findings.notices.append(
-            f"What was booked before day {days[0]:g} has a frame of its own, which starts on day {max(earlier):g}."
+            f"What was booked before day {days[0]:g} has a frame of its own, which starts on day "
+            f"{max(earlier):g}."
         )
         days = np.append(max(earlier), days)
     if isinstance(first, Snapshots) and len(forms) == 1:

@@ -152,7 +152,7 @@ def _with_markets(
 
 
 def with_one_spelling_of_departures(tables: list[Table], booked: int) -> list[Table]:
-    """Dates as 2026-01-31, with times only if the first `booked` tables need them to tell departures apart."""
+    """Dates as 2026-01-31, with times only if they tell apart departures in the first `booked` tables."""
     spelt = []
     for table in tables:
         typed = table.names("departure")

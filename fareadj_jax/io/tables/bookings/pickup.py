@@ -123,8 +123,8 @@ class PickUp:
             np.copyto(cells.open_share, np.round((1 if self.zeros else listed) - closed, 9), where=is_told)
         if self.zeros and (added := int((seen & (listed == 0)).sum())):
             findings.notices.append(
-                f"{added:,} rows are missing from some departures. They count as 0 bookings. If those classes "
-                "were closed, give --missing closed."
+                f"{added:,} rows are missing from some departures. They count as 0 bookings. If those "
+                "classes were closed, give --missing closed."
             )
 
     def curves(self) -> pl.DataFrame:

@@ -19,6 +19,7 @@ HELD = (
 )
 CURVE_POINTS = 5_000_000  # beyond which the early days of curves are thinned
 EVERY_DAY = 28
+NEARLY_ALL = 0.995
 WELL_KNOWN = 30  # bookings held on flown departures, from which the share that stays is believed
 
 
@@ -36,8 +37,8 @@ def checked_sales(table: Table, findings: Findings) -> Table:
     is_lost = _marked(table, "status", findings) | (table.numbers("cancelled", 0) > 0)
     if (undated := is_lost & np.isnan(cancelled) & (seats > 0)).any():
         findings.notices.append(
-            f"{_place(table, undated)}: {undated.sum():,} of the sales are marked as cancelled or unconfirmed, "
-            "with no cancel_date, so they count as never held."
+            f"{_place(table, undated)}: {undated.sum():,} of the sales are marked as cancelled or "
+            "unconfirmed, with no cancel_date, so they count as never held."
         )
     if table.has("fare"):
         fare = table.numbers("fare")
@@ -93,8 +94,8 @@ def sales_known(table: Table, today: float, findings: Findings) -> Table:
     booked, cancelled = table.numbers("days_prior"), table.numbers("cancel_day")
     if count := int((booked == days_left).sum()):
         findings.notices.append(
-            f"{count:,} of the sales are dated today. They are on hand, and all of today's demand is still to "
-            "come. If today's selling is over, give tomorrow as --today."
+            f"{count:,} of the sales are dated today. They are on hand, and all of today's demand is still "
+            "to come. If today's selling is over, give tomorrow as --today."
         )
     cancel_day = pl.Series(np.where(cancelled >= days_left, cancelled, np.nan))
     return with_columns(table, cancel_day=cancel_day).take(np.flatnonzero(booked >= days_left))
@@ -138,11 +139,11 @@ class Sales:
         """[flights, days]: whether the records hold all but a few of the sales from that day on."""
         if self.first_date is None:
             return np.ones((len(self.flights), len(days_prior)), bool)
-        start = np.minimum(days_prior, np.quantile(self.booked, 1 - frames.THIN))
+        start = np.minimum(days_prior, np.quantile(self.booked, NEARLY_ALL))
         return np.asarray(self.grid.day[:, None] - start >= self.first_date)
 
     def fill(self, cells: Cells, findings: Findings) -> None:
-        bookings = cells.total(self.series, self.booked, self.stays * self._share_staying())
+        bookings = cells.total(self.series, self.booked, self._expected_to_stay())
         if self.seats.min() < 0:
             bookings = staying(np.pad(bookings.cumsum(1), ((0, 0), (1, 0))))
         cells.bookings += bookings
@@ -155,12 +156,12 @@ class Sales:
                 "count bookings that stay. Cancellations are not modelled otherwise."
             )
 
-    def _share_staying(self) -> Floats | float:
-        """For a sale on an unflown departure: of what flown ones held in its class on that day, what stayed."""
+    def _expected_to_stay(self) -> Floats:
+        """An unflown departure keeps the share of each class that flown ones kept from the same day on."""
         days_left = self.grid.days_left(self.today)[self.grid.flight[self.series]]
         is_flown, is_lost = days_left < 0, ~np.isnan(self.cancelled)
         if is_flown.all() or not (is_flown & is_lost).any():
-            return 1.0
+            return self.stays
         fare_class = self.grid.rung_class[self.grid.rung[self.series]]
         shape = (int(fare_class.max()) + 1, int(self.booked.max()) + 2)
 
@@ -173,9 +174,8 @@ class Sales:
         stayed = before(is_flown & ~is_lost, self.booked)
         pooled = (stayed.sum(0) + 1) / np.maximum(held.sum(0) + 1, 1)
         share = (stayed + WELL_KNOWN * pooled) / np.maximum(held + WELL_KNOWN, 1)
-        return np.where(
-            is_flown, 1, share[fare_class, days_left.clip(0, shape[1] - 1).astype(int)].clip(0, 1)
-        )
+        own = share[fare_class, days_left.clip(0, shape[1] - 1).astype(int)].clip(0, 1)
+        return np.where(is_flown, self.stays, self.seats * own * ~(self.cancelled > days_left))
 
     def curves(self) -> pl.DataFrame:
         is_lost, flight = ~np.isnan(self.cancelled), self.grid.flight[self.series]
@@ -198,6 +198,7 @@ class Sales:
         if is_thin.any():
             paths = listed(self.grid.names.paths.gather(distinct(self.grid.flight_path[is_thin])))
             findings.notices.append(
-                f"Some departures of {paths} have one sale, so others may have none. Sales cannot show those, "
-                "which overstates demand. Add a table of availability, or a row with 0 seats for each."
+                f"Some departures of {paths} have one sale, so others may have none. Sales cannot show "
+                "those, which overstates demand. Add a table of availability, or a row with 0 seats for "
+                "each."
             )

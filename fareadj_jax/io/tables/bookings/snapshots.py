@@ -19,7 +19,7 @@ TRACE = 0.005  # of the count at the first frame's end: so little at its start n
 
 
 class Held(NamedTuple):
-    count: Floats  # NaN before a series' first snapshot, and its last count after its last
+    on_hand: Floats  # NaN before a series' first snapshot, and its last count after its last
     is_between: Flags  # the day lies between two snapshots
     is_after: Flags
 
@@ -71,8 +71,8 @@ class Snapshots:
         dates = pairs.group_by("taken").agg(glitch=is_glitch).filter("glitch")["taken"].sort()
         if len(dates):
             findings.notices.append(
-                f"Most counts on hand doubled overnight on {listed([str(date_of(day)) for day in dates])}, as "
-                "if an extract was loaded twice. The counts of that day are left out."
+                f"Most counts on hand doubled overnight on {listed([str(date_of(day)) for day in dates])}, "
+                "as if an extract was loaded twice. The counts of that day are left out."
             )
         return np.isin(taken, dates.to_numpy())
 
@@ -81,14 +81,17 @@ class Snapshots:
         line, days = self.line, self.line.days
         pairs = np.flatnonzero(np.diff(line.series) == 0)
         begin, end = line.key[pairs] % len(days), line.key[pairs + 1] % len(days)
-        weight = (end - begin) ** -3.0  # a gap says little of any one of its days
 
         def over_spans(amount: Floats) -> Floats:
             steps = np.bincount(begin, amount, len(days)) - np.bincount(end, amount, len(days))
             return np.asarray(steps.cumsum()[:-1], float)
 
         daily = (self.count[pairs + 1] - self.count[pairs]) / (days[begin] - days[end])
-        rate = (over_spans(weight * daily) / np.maximum(over_spans(weight), 1e-9)).clip(0)
+        rate = np.zeros(len(days) - 1)
+        # A gap says little of any one of its days, so it counts only where nothing else does.
+        for weight in (np.ones(len(pairs)), 1.0 * (end - begin == 1)):
+            count = over_spans(weight)
+            rate = np.where(count > 0, over_spans(weight * daily) / np.maximum(count, 1), rate).clip(0)
         return np.append(0, ((rate + 1e-9 + 1e-9 * rate.sum()) * -np.diff(days)).cumsum())
 
     def _held(self, series: Ints, day: Floats) -> Held:
@@ -135,7 +138,7 @@ class Snapshots:
     def earlier_start(self, days: Floats) -> float | None:
         series = np.flatnonzero(self.first >= days[0])
         starts = (days[0], days[1] if len(days) > 1 else 0)
-        early, later = (np.nansum(self._held(series, np.full(len(series), day)).count) for day in starts)
+        early, later = (np.nansum(self._held(series, np.full(len(series), day)).on_hand) for day in starts)
         if early <= TRACE * later:
             return None
         return max(frames.day_before(days), float(self.line.days[0]))
@@ -145,10 +148,9 @@ class Snapshots:
         series = np.flatnonzero(self.flights[grid.flight])
         self.final_day = self._final_days(days[-1])
         ends = np.column_stack([np.tile(days, (len(series), 1)), self.final_day[grid.flight[series]]])
-        count, is_between, is_after = (
-            part.reshape(ends.shape) for part in self._held(series.repeat(ends.shape[1]), ends.ravel())
-        )
+        count, is_between, is_after = self._held(*np.broadcast_arrays(series[:, None], ends))
         count[is_after] = np.nan
+        count[~self._is_flown[grid.flight[series]] & (ends[:, -1] == 0), -1] = np.nan  # it leaves later today
         # What a class holds at its first snapshot was booked in the frame that leads up to it.
         first = self.rung_first[grid.rung[series], None]
         count[:, :-1][(ends[:, :-1] > first) & (ends[:, 1:] <= first)] = 0
@@ -160,8 +162,8 @@ class Snapshots:
         cells.add_fares(self.series, self.table.numbers("days_prior"), fare, np.ones(len(fare)))
         if guessed.any():
             findings.notices.append(
-                f"{is_between.sum():,} counts at the starts of frames fall in gaps between snapshots, so they "
-                "are interpolated along the mean booking curve."
+                f"{is_between.sum():,} counts at the starts of frames fall in gaps between snapshots, so "
+                "they are interpolated along the mean booking curve."
             )
         if losses := int((np.diff(count) < 0).sum()):
             findings.notices.append(
@@ -180,7 +182,7 @@ class Snapshots:
         flight, day = key // len(line.days), line.days[key % len(line.days)]
         series = ragged.spans(grid.first_series[flight], grid.classes[flight])
         each_day = day.repeat(grid.classes[flight])
-        count = self._held(series, each_day).count
+        count = self._held(series, each_day).on_hand
         count[np.isinf(self.first[series]) | (each_day > self.rung_first[grid.rung[series]])] = 0
         total = np.add.reduceat(count, ragged.starts(grid.classes[flight])[:-1])
         rows = pl.DataFrame({"flight": flight, "days_prior": day, "on_hand": total})

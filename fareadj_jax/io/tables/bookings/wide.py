@@ -110,13 +110,15 @@ def _counts_by_day(header: Header) -> Labels:
     words = {
         stem: re.sub(r"(?i)(?<![a-z])(days?|prior|out|dtd|dbd|dp|at)(?![a-z])", "", stem) for stem in stems
     }
+    if any(day_in(spread.label) is not None for spread in spreads_in(sheet.header, {"bookings"})):
+        return {}
     for stem, labels in stems.items():
         if squeezed(words[stem]) in ON_HAND:
             return labels
     if header.has("bookings", "on_hand") or spreads_in(sheet.header, {"bookings"}):
         return {}
-    stem = next((stem for stem in stems if not squeezed(words[stem]) or COUNT.search(stem)), None)
-    if stem is None or is_named(sheet, "avail"):
+    stem = next((stem for stem in stems if not squeezed(words[stem]) or COUNT.search(stem)), "")
+    if not stem or is_named(sheet, "avail"):
         return {}
     if is_named(sheet, "snapshot|on_?hand|(booking_?)?curve|cum|boh") or _build_up(sheet, stems[stem]):
         return stems[stem]
