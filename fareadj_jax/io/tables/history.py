@@ -51,9 +51,11 @@ def read_history(
     findings, today, given = Findings(), options.date_today(dialect.dates), options.days_prior()
     listed_sources = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
     forms = read_forms(listed_sources, dialect, options.on_hand, findings)
-    known = _checked(forms, options.missing, findings)
+    known = _checked(forms, options, findings)
     file, table = next(iter(known.bookings.values())).sheets[0].name, known.bookings.get("history")
-    is_whole = len(known.bookings) == 1 and table and table.has("fare") and table.comes_with("open").all()
+    is_whole = (
+        len(known.bookings) == 1 and table and all({"fare", "open"} <= set(it) for it in table.positions)
+    )
     is_plain = bool(is_whole) and not (known.zeros or known.availability or given is not None)
     if today or not is_plain:
         findings.stop_if_any()
@@ -104,12 +106,15 @@ def _nothing_known(today: object) -> tuple[str, str]:
     return f"no frame of any departure is over by {today}", "Give a later --today, or earlier departures"
 
 
-def _checked(forms: Forms, missing: str | None, findings: Findings) -> Known:
+def _checked(forms: Forms, options: HistoryOptions, findings: Findings) -> Known:
     for column in ("path", "class", "departure"):
         notice_near_names(column, [(table, column) for table in forms.bookings.values()], findings)
     notice_currencies(forms.bookings.values(), findings)
     tables, labels = with_names(forms.bookings, findings)
-    spelt = with_one_spelling_of_departures([*tables.values(), *forms.availability], len(tables))
+    every, missing = [*tables.values(), *forms.availability], options.missing
+    # Five digits may be a label, unless something shows that departures are meant to be dates.
+    serials = bool(options.today) or list(tables) != ["history"] or any(table.has("date") for table in every)
+    spelt = with_one_spelling_of_departures(every, len(tables), serials=serials)
     tables, own, zeros = dict(zip(tables, spelt, strict=False)), None, False
     offered = spelt[len(tables) :]
     if table := tables.get("history"):
@@ -263,6 +268,7 @@ def _assumptions(history: History, paths: pl.Series, rows: int, known: Known, is
     if (unseen := history.exposure == 0).any():
         notices.append(
             f"Some classes were never open in a frame on {among(unseen)}, so they get no product demand "
-            "there. If a rule such as advance purchase closes them, leave their rows out of the history."
+            "there. If a rule such as advance purchase closes them, give it with the fares, or leave their "
+            "rows out of the history."
         )
     return notices

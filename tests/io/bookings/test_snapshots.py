@@ -51,6 +51,13 @@ def test_a_column_for_each_date_or_class():
     assert cells(read(classes.pivot("class", values="on_hand"), availability())) == true_cells()
 
 
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%y", "%Y%m%d", "serial"])
+def test_both_columns_of_dates_may_have_any_spelling(form):
+    dates = pl.col("departure", "date")
+    spelt = dates.cast(pl.Int32) + 25_569 if form == "serial" else dates.dt.strftime(form)
+    assert cells(read(by_date(snapshots()).with_columns(spelt), availability())) == true_cells()
+
+
 def test_a_bad_count_is_named_by_its_own_column():
     problem = refusal(table(f"departure,boh_28,boh_7,boh_0{ROWS};2027-02-03,1,x,3"))
     assert (problem.row, problem.column) == (3, "boh_7")

@@ -10,6 +10,7 @@ import polars as pl
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.io.parsing.cells import NO_VALUE
 from fareadj_jax.io.parsing.dates import ORDERS, parse_dates
+from fareadj_jax.io.parsing.numerals import Parsed
 from fareadj_jax.io.parsing.schema import Schema, holds_cells
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.stacking import as_text, in_memory
@@ -31,19 +32,24 @@ def date_of(number: float) -> date:
     return date.fromordinal(int(number) + EPOCH)
 
 
+def as_dates(typed: pl.Series, order: str | None) -> Parsed:
+    """Distinct cells, and then one plain date, so that digits alone are not taken for labels."""
+    return parse_dates("", pl.concat([typed, pl.Series([" 2000-01-01"])]), order)
+
+
 def day_numbers(names: pl.Series, *, serials: bool = False) -> Floats:
     """For distinct cells of a date column, with NaN for a label. Five digits are a date if `serials`."""
     digits = names.str.contains(r"^\d{5}$|^\d{8}$" if serials else r"^\d{8}$")
-    if digits.any():  # which `parse_dates` reads only beside a plain date
-        names = parse_dates("", pl.concat([names, pl.Series(["2000-01-01"])]), None).value[:-1]
+    if digits.any():
+        names = as_dates(names, None).value[: len(names)]
     days = names.str.extract(r"^(\d{4}-\d\d-\d\d)").str.to_date("%Y-%m-%d", strict=False)
     return days.cast(pl.Int32).cast(pl.Float64).fill_null(np.nan).to_numpy()
 
 
-def days_of(table: Table, column: str) -> Floats:
+def days_of(table: Table, column: str, *, serials: bool = False) -> Floats:
     """The day number in each row, or NaN."""
     names = table.names(column)
-    return day_numbers(names, serials=True)[table.codes(column, names)]
+    return day_numbers(names, serials=serials)[table.codes(column, names)]
 
 
 def with_plain_dates(sheet: Sheet, schema: Schema) -> Sheet:
@@ -61,7 +67,9 @@ def with_plain_dates(sheet: Sheet, schema: Schema) -> Sheet:
         cells.append(plain.drop_nulls().unique())
         columns.append(texts[name].replace(typed, plain).alias(str(k)))
     sheet = replace(sheet, cells=sheet.cells.with_columns(columns))
-    unordered = (every := pl.concat(cells)).filter(every.str.contains(r"(^|\s)\d\d?[-/.] ?\d\d?[-/.]"))
+    unordered = (every := pl.concat(cells).unique()).filter(
+        every.str.contains(r"(^|\s)\d\d?[-/.] ?\d\d?[-/.]")
+    )
     if sheet.dialect.dates is None and len(unordered):
         fitting = [order for order in ("dmy", "mdy") if not parse_dates("", unordered, order).refusals]
         if len(fitting) == 1:
@@ -75,7 +83,7 @@ def with_days_prior(table: Table, findings: Findings) -> Table:
     events = list(filter(table.has, EVENTS))
     if not events:
         return table
-    days = {name: days_of(table, name) for name in ("departure", *events)}
+    days = {name: days_of(table, name, serials=True) for name in ("departure", *events)}
     for name, day in days.items():
         is_label = np.isnan(day) & table.frame[name].is_not_null().to_numpy()
         findings.refuse(table, is_label, name, f"'{{{name}}}' is not a date", "Write dates as 2026-01-31")

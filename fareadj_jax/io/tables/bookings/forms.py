@@ -200,7 +200,10 @@ def _claim_pickup(header: Header) -> None:
     if not header.claim("bookings"):
         for k in header.may_count_bookings():
             remedy = f"{NAME_IT.format(header.sheet.header[k].strip())}. If they are each frame's own, call "
-            header.refuse(k, "the heading is unknown but looks like bookings", f"{remedy}the column bookings")
+            remedy += "the column bookings"
+            if header.has("open", "seats") and not header.has("fare"):
+                remedy += ". If this is a table of availability, call it that or remove the column"
+            header.refuse(k, "the heading is unknown but looks like bookings", remedy)
     elif "net" not in header.keys[header.position["bookings"]]:
         header.claim("cancellations", "cancellations", "cancelled")
 
@@ -246,7 +249,8 @@ def _holds_letters(sheet: Sheet, k: int) -> bool:
 
 def _completed(table: Table, findings: Findings) -> Table:
     """With one spelling for what a file may give in several."""
-    frame = table.frame
+    # In one piece each, columns of numbers pass to NumPy with no copy.
+    frame = table.frame.with_columns(it.rechunk() for it in table.frame if it.dtype == pl.Float64)
     if table.has("origin"):
         frame = frame.with_columns(market=pl.col("origin") + "-" + pl.col("destination"))
     if table.has("closed"):

@@ -128,7 +128,8 @@ def form_of(header: Header) -> str:
     """Pick-up is the form in which a header that fits none is refused."""
     if "on_hand" in header.position:
         return "snapshots"
-    if header.has("bookings") and header.has("days_prior"):
+    is_framed = header.has("days_prior") and (header.has("open") or not header.has("booking_date"))
+    if header.has("bookings") and is_framed:
         return "history"
     if header.has("on_hand"):
         return "snapshots"

@@ -14,7 +14,7 @@ OPEN = np.inf  # seats, where a cell does not say how many
 STATUS = {word: OPEN if share else 0.0 for word, share in WORDS.items()}
 STATUS |= dict.fromkeys(("a", "as", "op", "avail"), OPEN)
 STATUS |= dict.fromkeys(("l", "w", "r", "x", "cl", "cc", "cr", "wl", "waitlist", "sold out", "-"), 0.0)
-NUMBER = re.compile(r">?=?(-?\d+)(?:[.,]0+)?\+?")
+NUMBER = re.compile(r">?=?([-+]?\d+(?:\.\d+)?(?:[eE]\+?\d\d?)?)(?:,0+)?\+?")
 SEPARATOR = re.compile(r"[\s|,;/]+")
 REMEDY = "Write the seats on offer, O for open or C for closed, or list the classes as in Y9 B4 M0"
 

@@ -151,12 +151,12 @@ def _with_markets(
     return labels.join(markets.filter(pl.col("path").is_unique()), "path", "left")
 
 
-def with_one_spelling_of_departures(tables: list[Table], booked: int) -> list[Table]:
+def with_one_spelling_of_departures(tables: list[Table], booked: int, *, serials: bool) -> list[Table]:
     """Dates as 2026-01-31, with times only if they tell apart departures in the first `booked` tables."""
     spelt = []
     for table in tables:
         typed = table.names("departure")
-        day = day_numbers(typed, serials=table.has("date") or table.has("booking_date"))
+        day = day_numbers(typed, serials=serials)
         if not np.isnan(day).any():
             dates = pl.Series(day).cast(pl.Int32).cast(pl.Date).cast(pl.String)
             full = typed.zip_with(typed.str.contains("-"), dates)

@@ -53,7 +53,7 @@ class HistoryOptions:
         if not 0 < len(np.unique(days)) == len(days) <= MAX_FRAMES or not ((days >= 0) & (days < 1e5)).all():
             remedy = "Give the days before departure on which the frames start, each once, such as 63,28,7"
             raise InputError(InputProblem(f"frames is {str(self.frames)[:60]}", remedy))
-        return np.abs(np.sort(days)[::-1], dtype=np.float64)
+        return np.asarray(np.sort(days)[::-1] + 0.0, float)
 
 
 NO_OPTIONS = HistoryOptions()

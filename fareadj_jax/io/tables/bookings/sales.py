@@ -128,7 +128,8 @@ class Sales:
 
     def own_frames(self, checkpoints: Floats) -> Floats:
         """The days of the availability, if it has only a few."""
-        if 1 < len(checkpoints) <= frames.FEW_DAYS and checkpoints[0] >= np.median(self.booked):
+        is_few = 1 < len(checkpoints) <= frames.FEW_DAYS
+        if is_few and checkpoints[-1] <= frames.WEEK and checkpoints[0] >= np.median(self.booked):
             return checkpoints
         return frames.usual_frames(self.booked.max(), self.booked, self.seats.clip(0))
 

@@ -6,9 +6,9 @@ import re
 import numpy as np
 import polars as pl
 
-from fareadj_jax.io.parsing.dates import parse_dates
 from fareadj_jax.io.parsing.headings import key, squeezed
 from fareadj_jax.io.parsing.sheet import Sheet
+from fareadj_jax.io.tables.bookings.calendar import as_dates
 from fareadj_jax.io.tables.bookings.headings import KEYS, NAME_IT, Header, is_named
 from fareadj_jax.io.tables.wide import melted
 from fareadj_jax.io.tables.wide_headings import BARE_CLASS, EDGES, day_in, may_be_numbering, spreads_in
@@ -96,7 +96,7 @@ def _numbered(sheet: Sheet) -> dict[str, Labels]:
 def _dates(sheet: Sheet, labels: Labels) -> Labels:
     """Those of the labels that are dates."""
     typed = {k: label for k, label in labels.items() if re.search(r"\d\D+\d|\d{8}", label)}
-    read = parse_dates("", pl.Series([*typed.values(), "2000-01-01"]), sheet.dialect.dates)
+    read = as_dates(pl.Series(list(typed.values()), dtype=pl.String).unique(), sheet.dialect.dates)
     faulty = {cell for refusal in read.refusals if "not a date" in refusal[1] for cell in refusal[0]}
     return {k: label for k, label in typed.items() if label not in faulty}
 
