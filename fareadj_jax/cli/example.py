@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 MOST_CSV_ROWS = 500_000
 
 
-def example(folder: Path, /, *, legs: int = 126, seed: int = 0, history: bool = False) -> None:
+def example(
+    folder: Path, /, *, legs: int = 126, seed: int = 0, history: bool = False, days: int | None = None
+) -> None:
     """Write a made-up hub network with mixed fare structures, ready for `optimize`.
 
     Args:
@@ -22,7 +24,9 @@ def example(folder: Path, /, *, legs: int = 126, seed: int = 0, history: bool = 
         legs: The number of legs. Each brings about 12 paths, of 10 classes in 16 frames.
         seed: The same seed gives the same network.
         history: Also write the bookings of 26 past departures, for `calibrate` and `forecast`.
+        days: Write an airline that flies the network on this many dates, from 2027-03-01.
     """
+    from fareadj_jax.examples.airline import TODAY, airline_tables
     from fareadj_jax.examples.history import check_history_size, example_history
     from fareadj_jax.examples.hub import example_tables
     from fareadj_jax.io.output.writer import check_folder
@@ -30,17 +34,20 @@ def example(folder: Path, /, *, legs: int = 126, seed: int = 0, history: bool = 
     check_folder(folder)
     if history:
         check_history_size(legs)
-    tables = example_tables(legs, seed)
+    tables = example_tables(legs, seed) if days is None else airline_tables(days, legs, seed)
     suffix = ".parquet" if len(tables["products"]) > MOST_CSV_ROWS else ".csv"
     names = [name + suffix for name in tables]
     if history:
-        tables["history"] = example_history(tables, seed)
+        tables["history"] = example_history(example_tables(legs, seed), seed)
         names.append("history.parquet" if len(tables["history"]) > MOST_CSV_ROWS else "history.csv")
     _write(folder, dict(zip(names, tables.values(), strict=True)))
     sizes = (counted(legs, "leg"), counted(tables["paths"]["path"].n_unique(), "path"))
-    say(f"Wrote {sizes[0]}, {sizes[1]} and {counted(len(tables['products']), 'product row')} to {folder}:")
+    dates, today = (f", on {counted(days, 'date')},", f" --today {TODAY}") if days else ("", "")
+    say(
+        f"Wrote {sizes[0]}, {sizes[1]} and {counted(len(tables['products']), 'product row')}{dates} to {folder}:"
+    )
     say(f"  {', '.join(names)}")
-    say(f"Next: fareadj optimize {shlex.quote(str(folder))} --out results")
+    say(f"Next: fareadj optimize {shlex.quote(str(folder))}{today} --out results")
     if history:
         say(f"Or:   fareadj calibrate {shlex.quote(str(folder / names[-1]))} --out demand")
 
@@ -52,7 +59,7 @@ def _write(folder: Path, tables: "dict[str, pl.DataFrame]") -> None:
     from fareadj_jax.io.output.writer import write_table, writing_to
     from fareadj_jax.io.parsing.schema import NETWORK_TABLES
 
-    stems = {*NETWORK_TABLES, *(Path(name).stem for name in tables)}
+    stems = {*NETWORK_TABLES, "schedule", *(Path(name).stem for name in tables)}
     with logged_as_notes(), writing_to(folder), staged(folder) as staging:
         for name, table in tables.items():
             write_table(table, staging.new / name)

@@ -73,13 +73,18 @@ def _requests(routes: np.ndarray, capacity: np.ndarray, random: np.random.Genera
     return np.append(np.maximum(local, 0.2 * wanted), through)
 
 
+def arrival_shares() -> np.ndarray:
+    """Of a departure's requests, in each frame."""
+    curve = 1 + np.sin(np.pi * np.linspace(0, 1, len(DAYS_PRIOR))) ** 2
+    return np.asarray(curve / curve.sum())
+
+
 def _demand_tables(
     paths: pl.Series, fare: np.ndarray, requests: np.ndarray, random: np.random.Generator
 ) -> dict[str, pl.DataFrame]:
     kind = random.choice(list(STRUCTURES), len(paths), p=list(STRUCTURES.values()))
     lateness = np.linspace(0, 1, len(DAYS_PRIOR))
-    curve = 1 + np.sin(np.pi * lateness) ** 2
-    arrivals = requests[:, None] * curve / curve.sum()
+    arrivals = requests[:, None] * arrival_shares()
     # Late bookers pay more.
     frat5 = np.round(1 + (0.25 + 1.5 * lateness**2) * random.uniform(0.8, 1.25, (len(paths), 1)), 3)
     willing = share_willing_by_frat5(frat5[..., None], (fare / fare[:, -1:])[:, None])

@@ -38,6 +38,15 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     files: tuple[Path, ...] = ()  # that it was read from
     notices: tuple[str, ...] = ()
 
+    @property
+    def leg_names(self) -> list[str]:
+        """As the input has them."""
+        return list(self.legs)
+
+    @property
+    def path_names(self) -> list[str]:
+        return list(self.paths)
+
     @cached_property
     def path_start(self) -> Ints:
         """The first row of each path."""
@@ -55,8 +64,11 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     def __repr__(self) -> str:
         return f"Network({len(self.legs)} legs, {len(self.paths)} paths, {len(self.days_prior)} frames)"
 
-    def _repr_html_(self) -> str:
+    def _listed(self) -> dict[str, list[str]]:
         days = [f"{day:g}" for day in self.days_prior]
-        names = {"legs": self.legs, "paths": self.paths, "classes": self.classes, "days_prior": days}
-        rows = [(label, ", ".join(first_few(items))) for label, items in names.items()]
+        names = {"legs": self.leg_names, "paths": self.path_names, "classes": list(self.classes)}
+        return names | {"days_prior": days}
+
+    def _repr_html_(self) -> str:
+        rows = [(label, ", ".join(first_few(items))) for label, items in self._listed().items()]
         return html_card(repr(self), rows, self.notices)

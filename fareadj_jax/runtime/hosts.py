@@ -1,7 +1,8 @@
 """Several processes on one job, through JAX's coordinator.
 
 Legs are independent once displacement costs are known, so processes meet only to swap their answers.
-They do that through the coordinator's key-value store, which needs no further open ports.
+A schedule's dates are dealt out whole, and each process sends its results to process 0.
+Both go through the coordinator's key-value store, which needs no further open ports.
 """
 
 import io
@@ -9,6 +10,7 @@ import os
 from collections.abc import Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -68,10 +70,11 @@ def _slurm_step() -> SlurmStep | None:
 
 
 class Team:
-    """The processes that share a job. Every one must make the same calls in the same order."""
+    """The processes that share a job. Every one must make the same exchanges in the same order."""
 
     def __init__(self, rank: int = 0, size: int = 1, store: Any = None) -> None:
         self.rank, self.size, self._store, self._round = rank, size, store, 0
+        self._messages = [0] * size  # that each process has sent to process 0
 
     @classmethod
     def join(cls, cluster: Cluster) -> "Team":
@@ -96,20 +99,39 @@ class Team:
         self._round += 1
         buffer = io.BytesIO()
         np.save(buffer, mine)
-        content = buffer.getvalue()
+        self._put(f"{self._round}/{self.rank}", buffer.getvalue())
+        return [
+            mine if rank == self.rank else np.load(io.BytesIO(self._fetch(f"{self._round}/{rank}")))
+            for rank in range(self.size)
+        ]
+
+    def send(self, message: Sequence[bytes]) -> None:
+        """To process 0, without waiting for it."""
+        name = self._next_message(self.rank)
+        self._put(name, b"".join(message))
+        self._put(f"{name}/sizes", np.array([len(part) for part in message], "<i8").tobytes())
+
+    def receive(self, rank: int) -> list[bytes]:
+        """That process's next message, which the store then forgets."""
+        name = self._next_message(rank)
+        ends = np.cumsum(np.frombuffer(self._fetch(f"{name}/sizes"), "<i8"))
+        content = self._fetch(name)
+        self._store.forget(f"fareadj/{name}/")
+        return [content[begin:end] for begin, end in pairwise([0, *ends])]
+
+    def _next_message(self, rank: int) -> str:
+        self._messages[rank] += 1
+        return f"from/{rank}/{self._messages[rank]}"
+
+    def _put(self, name: str, content: bytes) -> None:
         offsets = range(0, len(content), CHUNK_BYTES)
         for chunk, offset in enumerate(offsets):
-            self._store.set(self._key(self.rank, chunk), content[offset : offset + CHUNK_BYTES])
-        self._store.set(self._key(self.rank, "chunks"), str(len(offsets)).encode())
-        return [mine if rank == self.rank else self._fetch(rank) for rank in range(self.size)]
+            self._store.set(f"fareadj/{name}/{chunk}", content[offset : offset + CHUNK_BYTES])
+        self._store.set(f"fareadj/{name}/chunks", str(len(offsets)).encode())
 
-    def _key(self, rank: int, part: object) -> str:
-        return f"fareadj/{self._round}/{rank}/{part}"
-
-    def _fetch(self, rank: int) -> np.ndarray:
-        chunks = range(int(self._store.get(self._key(rank, "chunks"), PATIENCE_MS)))
-        parts = (self._store.get(self._key(rank, k), PATIENCE_MS) for k in chunks)
-        return np.asarray(np.load(io.BytesIO(b"".join(parts))))
+    def _fetch(self, name: str) -> bytes:
+        chunks = range(int(self._store.get(f"fareadj/{name}/chunks", PATIENCE_MS)))
+        return b"".join(self._store.get(f"fareadj/{name}/{chunk}", PATIENCE_MS) for chunk in chunks)
 
 
 team: ContextVar[Team] = ContextVar("team", default=Team())  # noqa: B039 (a team of one never changes)

@@ -165,3 +165,5 @@ class KeyValueStore:
             self.get: Callable[[str, int], bytes] = client.blocking_key_value_get_bytes
         except AttributeError as error:
             raise LackingError from error
+        # It takes a key or a folder of them, and only saves memory.
+        self.forget: Callable[[str], None] = getattr(client, "key_value_delete", lambda key: None)

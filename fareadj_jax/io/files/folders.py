@@ -18,6 +18,7 @@ from fareadj_jax.io.parsing.headings import squeezed
 from fareadj_jax.io.parsing.table import listed
 
 SUMMARY = re.compile(r"summary.*\.json")
+SCHEDULE = "schedule"  # is the legs table, where nothing is called legs
 
 
 class Listing(NamedTuple):
@@ -70,6 +71,12 @@ def by_name(stems: Mapping[str, str], wanted: Collection[str], place: str) -> di
                 fault = f"{first} and {title} are both the {name} table"
                 raise InputError(InputProblem(fault, "Remove or rename one of them", place))
             tables.setdefault(name, []).append(title)
+    if (
+        "legs" in wanted
+        and "legs" not in tables
+        and (found := [t for t in stems if table_in(stems[t], [SCHEDULE])])
+    ):
+        tables["legs"] = found
     absent = [name for name in wanted if name not in tables]
     for title, stem in stems.items():
         if tables and (close := difflib.get_close_matches(squeezed(stem), absent, 1, 0.8)):

@@ -1,8 +1,8 @@
 """What the results of all commands have in common."""
 
 import os
-from collections.abc import Collection
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
@@ -11,6 +11,7 @@ import polars as pl
 from fareadj_jax.base.display import ShowsPublicNames, html_card
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.data_frames import to_pandas
+from fareadj_jax.io.output.parts import Parts
 from fareadj_jax.io.output.writer import check_results, file_names, write_results
 
 
@@ -33,6 +34,9 @@ class Results(metaclass=ShowsPublicNames):
     notices: tuple[str, ...]
     summary: dict[str, Any]
     _inputs: tuple[Path, ...] = ()
+    _spooled: Mapping[str, Parts] = field(
+        default_factory=dict
+    )  # the rows of tables that only a command writes
 
     def write(
         self, folder: str | os.PathLike[str], format: str = "csv", *, report: Page | None = None
@@ -46,7 +50,13 @@ class Results(metaclass=ShowsPublicNames):
             raise InputError(InputProblem(f"report is {report!r}", "Pass what fareadj_jax.report returns"))
         page = None if report is None else report.html
         return write_results(
-            Path(folder), self._tables(), self.summary, format, self._inputs, page, self._TABLES
+            Path(folder),
+            {**self._tables(), **self._spooled},
+            self.summary,
+            format,
+            self._inputs,
+            page,
+            self._TABLES,
         )
 
     def to_pandas(self) -> dict[str, Any]:
@@ -60,7 +70,7 @@ class Results(metaclass=ShowsPublicNames):
         return f"{type(self).__name__}({', '.join(self._tables())})"
 
     def _repr_html_(self) -> str:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         figures = [(name, f"{value:,.2f}") for name, value in values.items() if isinstance(value, float)]
         tables = [
             (name, f"{table.height:,} rows of {', '.join(table.columns)}")
@@ -73,6 +83,6 @@ def check_output(
     folder: Path, command: str, kind: type[Results], format: str, report: bool, optional: Collection[str] = ()
 ) -> None:
     """Refuse a folder before the long work. `optional` are tables that may be None, and will not be."""
-    certain = {field.name for field in fields(kind) if field.type is pl.DataFrame} | set(optional)
+    certain = {each.name for each in fields(kind) if each.type is pl.DataFrame} | set(optional)
     names = file_names((table for table in kind._TABLES if table in certain), format, report)
     check_results(folder, command, kind._TABLES, names)

@@ -24,6 +24,7 @@ from fareadj_jax.io.output.ownership import (
     SUMMARY,
     plan_replacement,
 )
+from fareadj_jax.io.output.parts import Parts
 from fareadj_jax.io.output.staging import checksum, sole_use, staged
 from fareadj_jax.io.parsing.names import defused
 
@@ -49,20 +50,23 @@ def check_folder(folder: Path) -> None:
         raise InputError(InputProblem("the folder cannot be written", ELSEWHERE, str(nearest)))
 
 
-def write_table(table: pl.DataFrame, path: Path) -> None:
+def write_table(table: pl.DataFrame | Parts, path: Path) -> None:
     if path.suffix == ".xlsx":
         from fareadj_jax.io.output.workbook_writer import write_workbook
 
-        write_workbook(table, path)
+        write_workbook(table.lazy().collect(), path)
         return
     with path.open("wb") as file:
-        if path.suffix == ".parquet":
-            table.write_parquet(file, compression="snappy")
+        if path.suffix != ".parquet":
+            for number, part in enumerate(table if isinstance(table, Parts) else [table]):
+                texts = part.select(pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String))
+                safe = part.with_columns(defused(text) for text in texts)
+                safe.columns = defused(pl.Series(part.columns, dtype=pl.String)).to_list()
+                safe.write_csv(file, include_header=not number)
+        elif isinstance(table, Parts):
+            table.lazy().sink_parquet(file, compression="snappy")
         else:
-            texts = table.select(pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String))
-            safe = table.with_columns(defused(text) for text in texts)
-            safe.columns = defused(pl.Series(table.columns, dtype=pl.String)).to_list()
-            safe.write_csv(file)
+            table.write_parquet(file, compression="snappy")
 
 
 def file_names(tables: Iterable[str], format: str, report: bool) -> list[str]:
@@ -93,7 +97,7 @@ def writing_to(folder: Path) -> Iterator[None]:
 
 def write_results(
     folder: Path,
-    tables: Mapping[str, pl.DataFrame],
+    tables: Mapping[str, pl.DataFrame | Parts],
     summary: Mapping[str, Any],
     format: str,
     inputs: Iterable[Path],

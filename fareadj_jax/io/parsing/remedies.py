@@ -7,15 +7,20 @@ from fareadj_jax.io.parsing.headings import plain, spaced
 MERGE_FRAMES = "Merge neighbouring days: add up their rows, under the largest days_prior of each group"
 MERGE_CLASSES = "Merge classes with similar fares, and add up their rows"
 REMOVE_COPY = "Remove the row if it is a copy"
-APART = "If they are different departures or cabins, give them in separate runs"
+APART = "If they are different departures or cabins, say so in a departure or a cabin column"
 FROM_ON_HAND = (
     "Give each frame's own bookings, in a column called bookings: take from each count the one before it"
 )
 FROM_TO_COME = "Give each frame's own demand: take from each figure that of the next frame"
+AS_TO_COME = "If it is all the demand from that day to departure, call the column demand_to_come"
 
 _OWN_DEMAND = "the passengers expected in that frame alone"
 _HOLDS = {
     "demand": _OWN_DEMAND,
+    "demand_to_come": "the passengers expected from that day to departure",
+    "advance_purchase": "the fewest days before departure on which the class can be bought",
+    "day_offset": "the days from the departure of the path's first leg to that of this one",
+    "factor": "what demand is multiplied by, so that 1.2 is 20% more",
     "product_demand": f"{_OWN_DEMAND} who buy only that class",
     "price_demand": f"{_OWN_DEMAND} who buy down, and would pay that fare but not the next one up",
     "bookings": "the bookings made in that frame alone",
@@ -40,6 +45,7 @@ _REPEATED = {
     "sellup": f"{REMOVE_COPY}. If they are parts of one curve, add up their demand in one row. {APART}",
     "logit": f"{REMOVE_COPY}. If they are different passengers, name each in a segment column. {APART}",
     "offers": f"{REMOVE_COPY}. If they are parts of one class's demand, add them up in one row. {APART}",
+    "fares": f"{REMOVE_COPY}. If a class has several fares, keep the one that most of its passengers pay. {APART}",
     "history": f"{REMOVE_COPY}. If they are separate sales, add up their bookings in one row. If they are "
     "different flights or cabins, give each a path name of its own",
 }
@@ -55,6 +61,8 @@ def for_lookalike(heading: str, name: str) -> str:
     """For an unknown heading that resembles the absent column `name`."""
     if name == "bookings" and is_running_count(heading):
         return FROM_ON_HAND
+    if name in ("demand", "demand_to_come") and _TO_COME.search(plain(spaced(heading))):
+        return f"{AS_TO_COME}, in products. In any other table, {FROM_TO_COME[0].lower()}{FROM_TO_COME[1:]}"
     if name.endswith("demand") and _TO_COME.search(plain(spaced(heading))):
         return f"{FROM_TO_COME}, if there is one, and call the column {name}"
     holds = _HOLDS.get(name, "that")

@@ -48,14 +48,20 @@ DAYS_PRIOR = Column("days_prior", required=False)
 SOLD, FAMILY = optional("sold", "count"), optional("family", "text")
 DEMANDS = ("demand", "product_demand", "price_demand")
 
-LEGS = Schema("legs", (LEG, Column("capacity", "count"), SOLD))
-PATHS = Schema("paths", (PATH, LEG))
+# A network's departures are read as text, and become dates in `io.tables.dated.columns`.
+WHEN_AND_WHERE = (optional("departure", "text"), optional("cabin", "text"))
+MARKET, ADVANCE_PURCHASE = optional("market", "text"), optional("advance_purchase", "count")
+DAY_OFFSET = Column("day_offset", "count", required=False, may_be_empty=True, may_be_negative=True)
+
+LEGS = Schema("legs", (LEG, Column("capacity", "count"), SOLD, *WHEN_AND_WHERE, optional("distance")))
+PATHS = Schema("paths", (PATH, LEG, MARKET, DAY_OFFSET))
 PRODUCTS = Schema(
     "products",
     (
         *(PATH, CLASS, Column("fare", "money"), DAYS_PRIOR, FAMILY, optional("structure", "text")),
         *(optional(name) for name in (*DEMANDS, "sd")),
         *(Column("capacity", "count", required=False), SOLD),
+        *(*WHEN_AND_WHERE, MARKET, ADVANCE_PURCHASE, optional("demand_to_come")),
     ),
 )
 SELLUP = Schema(
@@ -63,13 +69,33 @@ SELLUP = Schema(
     (
         *(PATH, DAYS_PRIOR, FAMILY, Column("demand"), optional("base_fare", "money")),
         *map(optional, ("beta", "frat5", "beta_se")),
+        *WHEN_AND_WHERE,
     ),
 )
 LOGIT = Schema(
-    "logit", (PATH, DAYS_PRIOR, optional("segment", "text"), Column("arrivals"), CLASS, Column("weight"))
+    "logit",
+    (
+        PATH,
+        DAYS_PRIOR,
+        optional("segment", "text"),
+        Column("arrivals"),
+        CLASS,
+        Column("weight"),
+        *WHEN_AND_WHERE,
+    ),
 )
-OFFERS = Schema("offers", (PATH, DAYS_PRIOR, Column("open", "text"), CLASS, Column("demand")))
-NETWORK_TABLES = {schema.name: schema for schema in (LEGS, PATHS, PRODUCTS, SELLUP, LOGIT, OFFERS)}
+OFFERS = Schema(
+    "offers", (PATH, DAYS_PRIOR, Column("open", "text"), CLASS, Column("demand"), *WHEN_AND_WHERE)
+)
+PATH_OR_MARKET = (optional("path", "text"), MARKET)
+FARES = Schema(
+    "fares", (*PATH_OR_MARKET, CLASS, Column("fare", "money"), FAMILY, ADVANCE_PURCHASE, *WHEN_AND_WHERE)
+)
+FACTORS = Schema("factors", (*PATH_OR_MARKET, optional("weekday", "text"), Column("factor"), *WHEN_AND_WHERE))
+NETWORK_TABLES = {
+    schema.name: schema for schema in (LEGS, PATHS, PRODUCTS, SELLUP, LOGIT, OFFERS, FARES, FACTORS)
+}
+ONLY_IN_PRODUCTS = {*DEMANDS, "demand_to_come", "days_prior", "capacity", "sold", "sd", "structure"}
 
 # The first of these that shares a column with a header names its table.
 TELLTALES = (
@@ -80,6 +106,7 @@ TELLTALES = (
     (PRODUCTS, {"class"}),
     (LEGS, {"capacity", "sold"}),
     (SELLUP, {"demand"}),
+    (PATHS, {"day_offset"}),
     (PATHS, {"path"}),
 )
 # Headings that may or may not mean an optional column. Ignoring one could silently change the answer.
@@ -107,8 +134,13 @@ def recognise(sheet: Sheet) -> Schema:
         )
     named = table_named(sheet.path.stem if sheet.path else "")
     is_one_table = named in (LEGS, PATHS) and {"class", "fare"} <= names
+    is_one_table |= named is FARES and bool(names & ONLY_IN_PRODUCTS)
     if named and set(named.required) <= names and not is_one_table:
         return named
+    if "fare" in names and names & {"market", "advance_purchase"} and not names & ONLY_IN_PRODUCTS:
+        return FARES
+    if "factor" in names and not names & {"fare", "capacity", "arrivals", *DEMANDS, "demand_to_come"}:
+        return PATHS if {"path", "leg"} <= names else FACTORS
     found = next((schema for schema, marks in TELLTALES if marks & names), named)
     if found is None:
         fault = f"the header ({', '.join(sheet.header)[:80]}) fits none of the input tables"

@@ -11,14 +11,17 @@ _UNMODELLED = {
     r"refund\w*": "Refunds are not modelled, so every fare is taken to be kept",
     r"denied\w*|overbook\w*|authori[sz]\w+": "Overbooking is not modelled, so only the capacity is sold",
     r"upgrade\w*": "Upgrades are not modelled, so each leg sells only its own seats",
-    r"(?<!load_)factors?|multipliers?|seasonality": "Factors are not modelled, so nothing is scaled by them",
+    r"(?<!load_)factors?|multipliers?|seasonality": "Factors are read only from a factors table",
     r"advance_?purchase|adv_?purch\w*|ap|apex": (
-        "Advance purchase is not modelled, so a class is on sale in every frame for which it has a fare"
+        "Advance purchase is read only from a column advance_purchase of fares or products"
     ),
     r"min(imum)?_?stay|restrictions?": "Fare rules are not modelled, so they act only through the demand",
     r"(group|party)_?size": "Groups are not modelled, so every booking takes one seat",
     r"(variable|marginal|unit)_?costs?|commissions?": "Costs are not modelled, so the whole fare is revenue",
-    r"day_?offset": "Dates are not modelled, so each leg's name stands for one departure",
+    r"day_?offset|overnight": "The days between the legs of a path are read only from day_offset in paths",
+    r"frequency|days_of_(the_)?(week|operation)|op(erating)?_days|effective|discontinue\w*|valid_\w+": (
+        "Periods of operation are not modelled, so give a row for each departure date"
+    ),
 }
 
 

@@ -1,29 +1,37 @@
 """The one boundary at which tables become a validated `Network`."""
 
+from dataclasses import replace
+from datetime import date
+
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_FRAMES, MAX_REQUESTS
-from fareadj_jax.demand.willingness import log_share_willing
 from fareadj_jax.io.parsing.dialect import Dialect
+from fareadj_jax.io.parsing.headings import meanings
 from fareadj_jax.io.parsing.near_names import notice_near_names
-from fareadj_jax.io.parsing.remedies import MERGE_FRAMES
-from fareadj_jax.io.parsing.schema import DEMANDS, NETWORK_TABLES
-from fareadj_jax.io.parsing.table import ROWS_LISTED, Findings, Table, listed, read_table
-from fareadj_jax.io.tables.choice import read_logit, read_offers, read_sellup
-from fareadj_jax.io.tables.choice_sizes import check_search_sizes
-from fareadj_jax.io.tables.products import STRUCTURES, Catalogue, has_no_demand, read_products
+from fareadj_jax.io.parsing.schema import NETWORK_TABLES, PRODUCTS, optional
+from fareadj_jax.io.parsing.sheet import Sheet
+from fareadj_jax.io.parsing.table import Findings, Table
+from fareadj_jax.io.tables.dated.columns import read_dated, read_today
+from fareadj_jax.io.tables.dated.factors import without_dated_rows
+from fareadj_jax.io.tables.dated.fares import with_fares_apart
+from fareadj_jax.io.tables.dated.network import has_dates, needs_timetable, read_timetable
+from fareadj_jax.io.tables.dated.rows import place_of, with_rows
+from fareadj_jax.io.tables.dated.to_come import with_own_demand
+from fareadj_jax.io.tables.demand import frames_of, read_demand
+from fareadj_jax.io.tables.products import STRUCTURES
 from fareadj_jax.io.tables.resources import check_resources, notice_currencies
 from fareadj_jax.io.tables.schedule import read_schedule
 from fareadj_jax.io.tables.sources import Source, find_sheets
 from fareadj_jax.io.tables.trends import notice_demand_to_come
 from fareadj_jax.io.tables.wide_paths import notice_unread_legs, read_paths
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.timetable import DatedNetwork
 
-CHOICE_TABLES = ("sellup", "logit", "offers")
+UNPRICED_PRODUCTS = replace(
+    PRODUCTS, columns=tuple(optional("fare", "money") if it.name == "fare" else it for it in PRODUCTS.columns)
+)
 
 
 def read_network(
@@ -31,6 +39,8 @@ def read_network(
     structure: str = "differentiated",
     encoding: str | None = None,
     decimal: str | None = None,
+    dates: str | None = None,
+    today: date | str | None = None,
 ) -> Network:
     """Read, merge and check a network's tables.
 
@@ -43,70 +53,93 @@ def read_network(
         encoding: of text files that are not UTF-8 or UTF-16, such as "cp1252". The default is a guess,
             which is stated in the notices.
         decimal: "point" or "comma", for files in which 1,200 or 1.200 could mean either.
+        dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2027.
+        today: a date, which puts each departure at its own days prior. The clock is never read.
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
     """
     if structure not in STRUCTURES:
         raise InputError(InputProblem(f"structure is {structure!r}", f"Choose {' or '.join(STRUCTURES)}"))
-    findings = Findings()
-    sheets = find_sheets(sources, findings, Dialect(encoding, decimal))
+    findings, dialect = Findings(), Dialect(encoding, decimal, dates)
+    today_read = read_today(today, dates)
+    sheets = find_sheets(sources, findings, dialect)
+    tables = _read_tables(sheets, findings)
+    check_resources(tables, findings)
+    _notice_near_names(tables, findings)
+    notice_currencies(tables.values(), findings)
+    notice_demand_to_come(tables, findings)
+    tables["products"] = with_own_demand(tables["products"], findings)
+    if not has_dates(tables):
+        tables |= {"factors": without_dated_rows(tables["factors"], findings)}
+        tables |= {"paths": _without_offsets(tables["paths"], findings)}
+    notice_unread_legs(tables["paths"], _leg_names(tables).unique(), findings)
+    if needs_timetable(tables):
+        network = read_timetable(tables, structure, findings)
+    else:
+        days_prior = frames_of(tables, findings)
+        schedule = read_schedule(tables["legs"], tables["paths"], tables["products"], findings)
+        network, _ = read_demand(tables, schedule, days_prior, structure, findings)
+    findings.stop_if_any()
+    files = dict.fromkeys(sheet.path.resolve() for found in sheets.values() for sheet in found if sheet.path)
+    return _on_day(replace(network, files=tuple(files), notices=tuple(findings.notices)), today_read)
+
+
+def as_of(network: Network, today: date | str | None) -> Network:
+    """The network on another day. None leaves it on the day for which it was read."""
+    return _on_day(network, read_today(today))
+
+
+def _on_day(network: Network, today: int | None) -> Network:
+    if today is None:
+        return network
+    if not (isinstance(network, DatedNetwork) and network.has_dates):
+        remedy = "Give the legs a departure column of dates such as 2027-03-01, or leave out today"
+        raise InputError(InputProblem("today is given, but no leg has a departure date", remedy))
+    return replace(network, today=today)
+
+
+def _read_tables(sheets: dict[str, list[Sheet]], findings: Findings) -> dict[str, Table]:
     unopened = bool(findings.problems)
+    if not sheets["products"] and not any(
+        meanings(sheet.header) & {"market", "departure"} for sheet in sheets["fares"]
+    ):  # there are no other fares for these to replace
+        sheets["products"], sheets["fares"] = sheets["fares"], []
+    # A lone table of products must have fares. Beside another, that one may be the fares.
+    is_unpriced = any("fare" not in meanings(sheet.header) for sheet in sheets["products"])
+    may_lack = sheets["fares"] or (is_unpriced and len(sheets["products"]) > 1)
+    schemas = NETWORK_TABLES | ({"products": UNPRICED_PRODUCTS} if may_lack else {})
     tables = {
-        name: read_table(NETWORK_TABLES[name], found, findings)
-        for name, found in sheets.items()
-        if name != "paths"
+        name: read_dated(schemas[name], found, findings) for name, found in sheets.items() if name != "paths"
     }
     tables["paths"] = read_paths(sheets["paths"], _leg_names(tables), findings)
     tables = {name: tables[name] for name in sheets}
     read = {sheet.name for table in tables.values() for sheet in table.sheets}
     if unopened or any(sheet.name not in read for found in sheets.values() for sheet in found):
         findings.stop_if_any()
-    table = tables["products"]
-    if not len(table):
-        place = next((sheet.name for found in (table.sheets, *sheets.values()) for sheet in found), None)
+    tables = with_fares_apart(tables, findings)
+    products = tables["products"]
+    if may_lack and not len(tables["fares"]):
+        fault, remedy = "there is no fare, here or in a fares table", "Give one in either"
+        findings.refuse(products, np.isnan(products.numbers("fare")), "fare", fault, remedy)
+    if not len(products) and not len(tables["fares"]):
+        place = next((sheet.name for found in (products.sheets, *sheets.values()) for sheet in found), None)
         findings.problems.append(
             InputProblem("there are no products", "Give rows of path, class and fare", place)
         )
         findings.stop_if_any()
-    check_resources(tables, findings)
-    _notice_near_names(tables, findings)
-    notice_currencies(tables.values(), findings)
-    notice_demand_to_come(tables, findings)
-    days_prior = _frames(tables, findings)
-    schedule = read_schedule(tables["legs"], tables["paths"], table, findings)
-    notice_unread_legs(tables["paths"], schedule.legs, findings)
-    catalogue = read_products(table, schedule.product_path, schedule.paths, days_prior, structure, findings)
-    _check_demand_is_given(tables, catalogue, schedule.product_path, findings)
-    if table.faulty.any():
-        findings.stop_if_any()
-    sellup, logit, offers = (
-        tables[name].take(np.flatnonzero(~tables[name].faulty)) for name in CHOICE_TABLES
-    )
-    network = Network(
-        legs=tuple(schedule.legs),
-        paths=tuple(schedule.paths),
-        classes=tuple(catalogue.classes),
-        days_prior=days_prior,
-        capacity=schedule.capacity,
-        seats_left=schedule.seats_left,
-        path_legs=schedule.path_legs,
-        products=catalogue.products,
-        sellup=read_sellup(sellup, catalogue, findings),
-        logit=read_logit(logit, catalogue, findings),
-        offers=read_offers(offers, catalogue, findings),
-        structure=structure,
-        steps=next((sheet.steps for sheet in table.sheets if sheet.steps), None),
-        files=tuple(
-            dict.fromkeys(sheet.path.resolve() for found in sheets.values() for sheet in found if sheet.path)
-        ),
-        notices=tuple(findings.notices),
-    )
-    findings.stop_if_any()
-    check_search_sizes(network, logit, offers, findings)
-    _check_requests(network, catalogue, table, findings)
-    findings.stop_if_any()
-    return network
+    return tables
+
+
+def _without_offsets(paths: Table, findings: Findings) -> Table:
+    if not paths.has("day_offset"):
+        return paths
+    if len(later := paths.frame.filter(pl.col("day_offset") != 0)):
+        findings.notices.append(
+            f"{place_of(paths, later)}: day_offset is not used, as the legs have no dates, and each name "
+            "stands for one departure. To use it, give the legs a departure column."
+        )
+    return with_rows(paths, paths.frame.drop("day_offset"))
 
 
 def _leg_names(tables: dict[str, Table]) -> pl.Series:
@@ -120,80 +153,5 @@ def _notice_near_names(tables: dict[str, Table], findings: Findings) -> None:
     products = tables["products"]
     own_legs = [(products, "path")] if products.has("capacity") else []
     notice_near_names("leg", [(tables["legs"], "leg"), *own_legs], findings)
-    for column in ("path", "class", "family", "segment"):
+    for column in ("path", "market", "class", "family", "segment"):
         notice_near_names(column, [(table, column) for table in tables.values()], findings)
-
-
-def _frames(tables: dict[str, Table], findings: Findings) -> Floats:
-    timed = [table for table in tables.values() if table.has("days_prior")]
-    days = np.unique(
-        np.concatenate([[], *(table.frame["days_prior"].unique().drop_nulls() for table in timed)])
-    )
-    if len(days) > MAX_FRAMES:
-        table = max(timed, key=lambda table: table.frame["days_prior"].n_unique())
-        fault = f"there are {len(days):,} frames, and the limit is {MAX_FRAMES:,}"
-        row = np.array([np.argmax(table.numbers("days_prior", 0.0))])
-        findings.refuse(table, row, "days_prior", fault, MERGE_FRAMES)
-        findings.stop_if_any()
-    return days[::-1] + 0.0 if len(days) else np.zeros(1)
-
-
-def _check_demand_is_given(
-    tables: dict[str, Table], catalogue: Catalogue, path: Ints, findings: Findings
-) -> None:
-    """An empty cell may mean no demand or a missing forecast. It is clear only beside another table."""
-    table = tables["products"]
-    modelled = np.zeros(len(catalogue.paths) + 1, bool)
-    for name in CHOICE_TABLES:
-        modelled[tables[name].codes("path", catalogue.paths)] = True
-    lacking = has_no_demand(table) & ~modelled[path]
-    for column in filter(table.has, DEMANDS):
-        empty = lacking & table.comes_with(column)
-        findings.refuse(table, empty, column, "the cell is empty", "Write 0 if there is no demand")
-        lacking &= ~empty
-    if lacking.all():
-        remedy = (
-            f"Add one of the columns {', '.join(DEMANDS)}, or one of the tables {', '.join(CHOICE_TABLES)}"
-        )
-        findings.problems.append(
-            InputProblem("there is no demand", remedy, table.sheets[0].name, None, "demand")
-        )
-    elif lacking.any():
-        names = listed(catalogue.paths.gather(np.unique(path[lacking])))
-        findings.notices.append(f"No table gives demand for {names}, so it is taken as 0.")
-    late = (
-        catalogue.products.frame[np.searchsorted(catalogue.products.path, np.arange(len(catalogue.paths)))]
-        > 0
-    )
-    if late.any():
-        now = f"days_prior {catalogue.days_prior[0]:g}"
-        findings.notices.append(f"Nothing is on sale now ({now}) on {listed(catalogue.paths.filter(late))}.")
-
-
-def _check_requests(network: Network, catalogue: Catalogue, table: Table, findings: Findings) -> None:
-    """Count the requests with every class open, or with the best-selling set where sets are listed."""
-    products, sellup, logit, offers = network.products, network.sellup, network.logit, network.offers
-    cell_path, paths = products.path[products.cell_start[:-1]], len(network.paths)
-    lowest = products.ladder_start[1:] - 1
-    exponent = np.minimum(log_share_willing(sellup.beta, products.fare[lowest] - sellup.base_fare), 600)
-    weight = ragged.reduce_groups(np.add, logit.number, logit.start)
-    set_sales = ragged.reduce_groups(np.add, offers.number, offers.start)
-    by_cell = ragged.run_starts(offers.cell)
-    requests = (
-        np.add.reduceat(products.product_demand + products.price_demand, network.path_start[:-1])
-        + np.bincount(products.path[lowest], sellup.demand * np.exp(exponent), paths)
-        + np.bincount(cell_path[logit.cell], logit.arrivals * weight / (1 + weight), paths)
-        + np.bincount(
-            cell_path[offers.cell[by_cell[:-1]]], ragged.reduce_groups(np.maximum, set_sales, by_cell), paths
-        )
-    )
-    on_leg = network.onto_legs(requests)
-    legs = np.flatnonzero(on_leg > MAX_REQUESTS * (1 + 1e-12))[:ROWS_LISTED]
-    busiest = [np.argmax(requests * (network.path_legs == leg).any(1)) for leg in legs]
-    fault = f"leg {{name}} expects {{count}} requests, and the limit is {MAX_REQUESTS:,}"
-    remedy = "Check the demand of this path, which is its busiest, in every table"
-    column = next(filter(table.has, DEMANDS), "path")
-    rows = catalogue.origin[network.path_start[busiest]] if busiest else legs
-    findings.refuse(
-        table, rows, column, fault, remedy, name=[network.legs[k] for k in legs], count=on_leg[legs]
-    )

@@ -1,4 +1,4 @@
-"""A leg is one departure of one cabin. An ignored column must not show that its name stands for several."""
+"""A column that is not read must not show that a name stands for several departures or cabins."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -29,7 +29,10 @@ def _headings(words: str) -> frozenset[str]:
     return frozenset(words.replace("_", "").split())
 
 
-ONE_AT_A_TIME = "A leg is one departure, so give one date at a time"
+ONE_AT_A_TIME = (
+    "Give dates such as 2027-03-01 in a column called departure, in any table but paths. Flights on the same "
+    "date each need a name of their own"
+)
 DEPARTURES = Divider(
     "departures",
     _headings(
@@ -46,20 +49,22 @@ DATES = Divider(
 CABINS = Divider(
     "cabins",
     _headings("cabin cabins cabin_class cabin_code cabin_name cabin_type compartment compartment_code cmp"),
-    "Give each cabin a leg name of its own, such as 'SK 123 J', with that cabin's capacity. If all the "
+    "Give the cabins in a column called cabin, in any table but paths, and each its capacity. If all the "
     "classes sell the same seats, remove the column",
 )
+BY_MARKET = ("fares", "factors")  # in which two rows for one name are refused, or multiply
 CURRENCIES = _headings("currency currency_code fare_currency ccy curr")
 
 
 def check_resources(tables: dict[str, Table], findings: Findings) -> None:
     """Refuse a name with several departures or cabins, and point out a leg whose paths bring several."""
     for divider in (DEPARTURES, DATES, CABINS):
-        marks = {name: _marks(table, divider) for name, table in tables.items()}
+        marks = {name: _marks(table, divider) for name, table in tables.items() if name not in BY_MARKET}
         marked = {name: rows for name, rows in marks.items() if rows is not None}
         problems = [found for name, rows in marked.items() for found in _mixed(tables[name], rows, divider)]
         findings.problems += problems
-        if marked and not problems:
+        is_read = any(table.has("cabin" if divider is CABINS else "departure") for table in tables.values())
+        if marked and not problems and not is_read:
             findings.notices += _mixed_on_legs(tables["paths"], marked, divider)
         if problems:  # what else is wrong with these rows is likely to be a symptom
             findings.stop_if_any()
@@ -132,6 +137,8 @@ def _mixed(table: Table, marks: pl.DataFrame, divider: Divider) -> Iterator[Inpu
     names = [name for name in ("path", "leg") if table.has(name)]
     # Other dates, such as those on which fares were filed, may well differ between classes.
     group = [*names, "kind", *(["class"] if divider is DATES and table.has("class") else [])]
+    if table.schema.name != "history":
+        group += filter(table.has, ("departure", "cabin"))
     others = marks.filter(pl.col("mark") != pl.col("mark").first().over(group))
     if len(others):
         row = others.row(0, named=True)

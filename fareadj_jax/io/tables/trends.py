@@ -43,10 +43,12 @@ def notice_demand_to_come(tables: dict[str, Table], findings: Findings) -> None:
     moves = [_moves(table.frame, series, amount) for table, series, amount in timed]
     if not any(each.rises for each in moves) and sum(each.falls for each in moves) >= FEW_MOVES:
         table = next(table for (table, _, _), each in zip(timed, moves, strict=True) if each.falls)
+        is_plain = table.schema.name == "products" and table.has("demand")
+        remedy = "Call the column demand_to_come" if is_plain else remedies.FROM_TO_COME
         findings.notices.append(
             f"{table.sheets[0].name}: every series of demand only falls over the frames, as demand still to "
             "come does. It is read as each frame's own demand, and added up. If it is demand to come, the "
-            f"results are too high. {remedies.FROM_TO_COME}."
+            f"results are too high. {remedy}."
         )
 
 
@@ -80,7 +82,7 @@ def _busiest(table: Table, amount: str, *names: str) -> pl.DataFrame:
 
 
 def _moves(frame: pl.DataFrame, series: Sequence[str], amount: str) -> Moves:
-    names = [name for name in series if name in frame.columns]
+    names = [name for name in dict.fromkeys((*series, "departure", "cabin")) if name in frame.columns]
     rows = frame.lazy().select(*names, "days_prior", amount).drop_nulls(["days_prior", amount])
     same = pl.all_horizontal(pl.col(name).eq_missing(pl.col(name).shift()) for name in names)
     step = pl.col(amount).diff().filter(same & (pl.col("days_prior").diff() < 0))

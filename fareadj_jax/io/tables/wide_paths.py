@@ -7,13 +7,16 @@ from dataclasses import replace
 import polars as pl
 
 from fareadj_jax.io.parsing.cells import NO_VALUE, WORDS
-from fareadj_jax.io.parsing.headings import is_leg, key, numbered, plain
+from fareadj_jax.io.parsing.headings import is_leg, key, numbered, plain, spaced
 from fareadj_jax.io.parsing.names import tidied
-from fareadj_jax.io.parsing.schema import LEG, PATH, PATHS, Schema, holds_cells, optional
+from fareadj_jax.io.parsing.schema import DAY_OFFSET, LEG, PATHS, Schema, holds_cells, optional
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.table import Findings, Table, joined, read_table
+from fareadj_jax.io.tables.dated.columns import fitted
+from fareadj_jax.io.tables.dated.rows import flags
 
 LEG_WORDS = re.compile(r"(flight|flt|leg|segment|sector)(_?\d+)?$")
+OFFSET = re.compile(r"(?:(?:leg|flight)_?(\d\d?)_)?(?:days?_?)?offset(?(1)|_?(?:leg_?)?(\d\d?))")
 
 
 def read_paths(sheets: Sequence[Sheet], known_legs: pl.Series, findings: Findings) -> Table:
@@ -21,9 +24,11 @@ def read_paths(sheets: Sequence[Sheet], known_legs: pl.Series, findings: Finding
     parts: list[Table] = []
     for sheet in sheets:
         legs = _leg_columns(sheet)
-        parts += (
-            _read_wide(sheet, legs, known_legs, findings) if legs else [read_table(PATHS, [sheet], findings)]
-        )
+        schema = fitted(PATHS, sheet)
+        if legs:
+            parts += _read_wide(sheet, schema, legs, known_legs, findings)
+        else:
+            parts.append(read_table(schema, [sheet], findings))
     return joined(PATHS, [part for part in parts if part.sheets])
 
 
@@ -84,26 +89,63 @@ def _without_empty_words(wide: Table, columns: list[str], legs: pl.Series, findi
     return replace(wide, frame=wide.frame.with_columns(cells), known_names={})
 
 
-def _read_wide(sheet: Sheet, legs: list[int], known_legs: pl.Series, findings: Findings) -> list[Table]:
+def _read_wide(
+    sheet: Sheet, schema: Schema, legs: list[int], known_legs: pl.Series, findings: Findings
+) -> list[Table]:
     """A table for each column of legs, so that a fault is named under its own heading."""
     position = {LEG.name: legs[0]} | {f"leg {k}": k for k in legs[1:]}
-    columns = (PATH, *(optional(name, "text") for name in position))
-    wide = read_table(Schema(PATHS.name, columns, position), [sheet], findings)
+    offsets = _offset_columns(sheet, position)
+    columns = (
+        *(column for column in schema.columns if column != LEG and not (offsets and column == DAY_OFFSET)),
+        *(optional(name, "text") for name in position),
+        *(replace(DAY_OFFSET, name=name) for name in offsets),
+    )
+    wide = read_table(Schema(PATHS.name, columns, schema.fixed | position | offsets), [sheet], findings)
     if not wide.sheets:
         return []
     wide = _without_empty_words(wide, list(position), known_legs, findings)
     has_none = wide.frame.select(pl.all_horizontal(pl.col(*position).is_null())).to_series().to_numpy()
     findings.refuse(wide, has_none, LEG.name, "path {path} has no leg", "Fill it in")
-    frame = wide.frame.with_columns(is_long=pl.col("path").is_duplicated())
+    frame = _with_offsets(wide, list(position), findings).with_columns(is_long=pl.col("path").is_duplicated())
     parts = []
     for name, k in position.items():
-        rows = frame.select("path", "_sheet", "_row", "_faulty", "is_long", leg=name).drop_nulls(LEG.name)
+        shared = filter(wide.has, ("path", "market", "_sheet", "_row", "_faulty"))
+        offset = {DAY_OFFSET.name: f"offset of {name}"} if f"offset of {name}" in frame.columns else {}
+        rows = frame.select(*shared, "is_long", leg=name, **offset).drop_nulls(LEG.name)
         if name != LEG.name and is_leg(sheet.header[legs[0]]):
             # A table with a row for each leg may also spell out each path's route, which adds nothing.
-            rows = rows.join(frame, ["path", LEG.name], "anti", maintain_order="left")
-        columns_read = (wide.positions[0] | {LEG.name: k},)
+            again = rows.join(frame, ["path", LEG.name], "semi", maintain_order="left")
+            again = (
+                again.filter(pl.col("is_long") | (pl.col(DAY_OFFSET.name).fill_null(0) == 0))
+                if offset
+                else again
+            )
+            rows = rows.join(again, "_row", "anti", maintain_order="left")
+        own = {column: offsets[name] for column, name in offset.items() if name in offsets}
+        columns_read = (wide.positions[0] | {LEG.name: k} | own,)
         parts.append(Table(PATHS, rows.drop("is_long"), wide.sheets, columns_read))
         fault = "path {path} has several rows, and several columns of legs"
         remedy = "Give each path one row. If these are different routes, give each a name of its own"
         findings.refuse(parts[-1], rows["is_long"].to_numpy() & (name != LEG.name), LEG.name, fault, remedy)
     return parts
+
+
+def _offset_columns(sheet: Sheet, legs: dict[str, int]) -> dict[str, int]:
+    """The places of Day Offset 2 or Leg 2 Day Offset and the like, each under the name of its leg."""
+    names = {twin.number if (twin := numbered(sheet.header[k])) else 1: name for name, k in legs.items()}
+    found = ((k, OFFSET.fullmatch(plain(spaced(heading)))) for k, heading in enumerate(sheet.header))
+    numbers = {k: int(match[1] or match[2]) for k, match in found if match}
+    return {f"offset of {names[number]}": k for k, number in numbers.items() if number in names}
+
+
+def _with_offsets(wide: Table, legs: list[str], findings: Findings) -> pl.DataFrame:
+    """With one row a path, a plain day_offset is that of its second leg."""
+    if not wide.has(DAY_OFFSET.name):
+        return wide.frame
+    offset, is_long = pl.col(DAY_OFFSET.name), pl.col("path").is_duplicated()
+    is_unclear = (offset != 0) & ~is_long & (pl.sum_horizontal(pl.col(*legs).is_not_null()) > 2)
+    fault = "path {path} has several later legs, and one day_offset"
+    remedy = "Give each its own, in the columns Day Offset 2, Day Offset 3 and so on"
+    findings.refuse(wide, flags(wide.frame, is_unclear), DAY_OFFSET.name, fault, remedy)
+    later = {f"offset of {name}": offset for name in legs[1:]}
+    return wide.frame.with_columns(pl.when(is_long).then(offset).alias(f"offset of {legs[0]}"), **later)

@@ -1,0 +1,1 @@
+"""From tables with departures, cabins, filed fares and factors to a `DatedNetwork`."""
