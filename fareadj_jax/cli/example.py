@@ -42,10 +42,9 @@ def example(
         names.append("history.parquet" if len(tables["history"]) > MOST_CSV_ROWS else "history.csv")
     _write(folder, dict(zip(names, tables.values(), strict=True)))
     sizes = (counted(legs, "leg"), counted(tables["paths"]["path"].n_unique(), "path"))
-    dates, today = (f", on {counted(days, 'date')},", f" --today {TODAY}") if days else ("", "")
-    say(
-        f"Wrote {sizes[0]}, {sizes[1]} and {counted(len(tables['products']), 'product row')}{dates} to {folder}:"
-    )
+    dates, today = (f" on {counted(days, 'date')}", f" --today {TODAY}") if days else ("", "")
+    rows = counted(len(tables["products"]), "product row")
+    say(f"Wrote {sizes[0]}{dates}, {sizes[1]} and {rows} to {folder}:")
     say(f"  {', '.join(names)}")
     say(f"Next: fareadj optimize {shlex.quote(str(folder))}{today} --out results")
     if history:

@@ -57,7 +57,7 @@ def _moved(source: SomeEntries, groups: Flags, entries: Flags, new_cell: Ints, n
 
 
 def _offers(network: Network, is_off: Flags, new_cell: Ints, new_row: Ints) -> Offers:
-    """A set with a withdrawn class drops out. A cell with no set left keeps an empty one, and sells nothing."""
+    """A set with a withdrawn class drops out. A cell with no set left keeps the empty one."""
     offers, cell_start = network.offers, network.products.cell_start
     bits, is_barred = np.zeros(len(offers.cell), np.uint64), np.zeros(len(offers.cell), bool)
     place = np.zeros(len(offers.cell), np.uint64)

@@ -174,35 +174,14 @@ def test_a_hybrid_forecast_says_that_it_cannot_answer_to_fares(tmp_path, command
     assert "cannot answer to a changed fare" in run.stderr and "sellup table with a base_fare" in run.stderr
 
 
-def test_dates_on_one_leg_are_refused_and_one_at_a_time_is_right():
-    [problem] = problems(file := CASES / "dates-merged" / "forecast.csv")
-    assert (problem.row, problem.column) == (4, "Departure Date")
-    assert "one date at a time" in problem.remedy
-    for day in pl.read_csv(file).partition_by("Departure Date"):
-        controls = fa.optimize(fa.read_network(day))
-        assert controls.expected_revenue == pytest.approx(20867.08, rel=1e-4)
-        assert controls.availability.filter(pl.col("class") == "Q")["seats"].item() == 46
-
-
-def test_dates_are_compared_across_files_and_before_duplicates():
+def test_several_dates_under_an_unclear_heading_are_refused():
     days = pl.read_csv(CASES / "dates-merged" / "forecast.csv", try_parse_dates=True)
-    for sources in (
-        days.partition_by("Departure Date"),
-        [days.drop("Days Out")],
-        [days.rename({"Departure Date": "Date"})],
-    ):
-        [problem] = problems(*sources)
-        assert "2027-03-01, 2027-03-02, 2027-03-03" in problem.fault
+    [problem] = problems(days.rename({"Departure Date": "Date"}))
+    assert "2027-03-01, 2027-03-02, 2027-03-03" in problem.fault and "called departure" in problem.remedy
 
 
-def test_cabins_on_one_leg_are_refused_and_a_name_for_each_is_right():
-    cabins = pl.read_csv(CASES / "cabins" / "products.csv")
-    for source in (cabins, cabins.with_columns(Capacity=150)):
-        [problem] = problems(source)
-        assert problem.column == "Cabin" and "leg name of its own" in problem.remedy
-    assert "leg name of its own" in problems(cabins.drop("Cabin"))[0].remedy
-    named = cabins.with_columns(pl.format("{} {}", "Flight", "Cabin"))
-    assert bound(named) == pytest.approx(8 * 1500 + 4 * 900 + 60 * 400 + 90 * 150)
+def test_two_capacities_suggest_cabins():
+    assert "add a cabin" in problems(pl.read_csv(CASES / "cabins" / "products.csv").drop("Cabin"))[0].remedy
 
 
 @pytest.mark.parametrize(
@@ -219,25 +198,19 @@ def test_cabins_on_one_leg_are_refused_and_a_name_for_each_is_right():
 def test_a_harmless_column_changes_nothing(columns):
     plain = one_leg([2, 2], demand=1, days_prior=[28, 7]).with_columns(pl.lit("Y").alias("class"))
     network = fa.read_network(plain.hstack(pl.DataFrame({"row": [0, 1]} | columns)))
-    assert network.checksum() == fa.read_network(plain).checksum()
+    assert fa.optimize(network, method="lp").upper_bound == bound(plain)
     assert "modelled" not in "".join(network.notices)
 
 
-@pytest.mark.parametrize("marks", [{"cabin": ["J", "Y"]}, {"departure": ["2027-03-01", "2027-03-02"]}])
-def test_paths_that_bring_several_dates_or_cabins_to_a_leg_are_named(marks):
-    said = notices(LEGS, table("path,leg;P,F1;P,F2;R,F2"), PRODUCTS.hstack(pl.DataFrame(marks)))
-    assert "on leg F2" in said
+def test_paths_that_bring_several_unread_dates_to_a_leg_are_named():
+    dated = PRODUCTS.with_columns(pl.Series("date", ["2027-03-01", "2027-03-02"]))
+    assert "on leg F2" in notices(LEGS, table("path,leg;P,F1;P,F2;R,F2"), dated)
 
 
-def test_demand_to_come_is_named_and_its_remedy_is_right():
+def test_demand_to_come_is_named():
     file = CASES / "demand-to-come" / "renamed.csv"
-    assert "only falls" in notices(file)
-    to_come = pl.read_csv(file).drop("sd")
-    [problem] = problems(to_come.rename({"demand": "demand_to_come"}))
-    assert "take from each figure that of the next frame" in problem.remedy
-    own = to_come.with_columns(pl.col("demand") - pl.col("demand").shift(-1, fill_value=0).over("class"))
-    assert "only falls" not in notices(own)
-    assert fa.optimize(fa.read_network(own)).expected_revenue == pytest.approx(20811.90, rel=1e-4)
+    assert "only falls" in notices(file) and "Call the column demand_to_come" in notices(file)
+    assert "only falls" not in notices(pl.read_csv(file).rename({"demand": "demand_to_come"}))
 
 
 def test_sellup_demand_to_come_is_named():
@@ -253,8 +226,6 @@ def test_sellup_demand_to_come_is_named():
         "cancel_rate",
         "cxlRate",
         "refund",
-        "factor",
-        "Advance Purchase",
         "denied_cost",
     ],
 )

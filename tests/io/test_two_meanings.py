@@ -148,8 +148,9 @@ def test_an_empty_word_is_no_fare_in_a_history(saved):
 
 def test_several_dates_in_a_wide_table_are_placed_in_the_file(saved):
     text = "leg,capacity,departure,fare_Y,fare_Q,demand_Y,demand_Q\nL,9,2026-05-01,4,2,1,1\nL,9,{},4,2,1,1\n"
-    problem = problems(saved(products=text.format("2026-05-02")))[0]
-    assert "several departures" in problem.fault
+    assert "2 dates" in repr(fa.read_network(saved(products=text.format("2026-05-02"))))
+    problem = problems(saved(products=text.format("2026-05-32")))[0]
+    assert "not a date" in problem.fault
     assert problem.row == (2 if problem.file.endswith(".parquet") else 3)
 
 

@@ -45,7 +45,7 @@ _REPEATED = {
     "sellup": f"{REMOVE_COPY}. If they are parts of one curve, add up their demand in one row. {APART}",
     "logit": f"{REMOVE_COPY}. If they are different passengers, name each in a segment column. {APART}",
     "offers": f"{REMOVE_COPY}. If they are parts of one class's demand, add them up in one row. {APART}",
-    "fares": f"{REMOVE_COPY}. If a class has several fares, keep the one that most of its passengers pay. {APART}",
+    "fares": f"{REMOVE_COPY}. If a class has several fares, give the mean that is paid. {APART}",
     "history": f"{REMOVE_COPY}. If they are separate sales, add up their bookings in one row. If they are "
     "different flights or cabins, give each a path name of its own",
 }

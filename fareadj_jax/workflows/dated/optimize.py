@@ -25,7 +25,7 @@ from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, in_threads, progress, quietly
 from fareadj_jax.workflows.dated.pieces import renamed, timing_notices, with_dates
 
-MOST_AT_ONCE, MOST_WINDOWS_AT_ONCE = 8, 2  # pieces in memory
+PIECES_AT_ONCE, WINDOWS_AT_ONCE = 8, 2
 SCALED = ("demand", "variance", "price_demand")  # of `Classes`. The rest do not change with a factor
 
 
@@ -69,8 +69,9 @@ def solve_dates(horizon: Horizon, transformed: Transformed, solver: Solver, *, a
         for piece in map(horizon.piece, windows):
             bounds.append(_dual_value(piece, transformed_of(piece, transformed), cost[piece.resources])[0])
         notices.append(
-            f"Overnight connections join too many dates to solve as one, so they are solved in {len(windows)} "
-            f"windows that each look {windows[0].margin} days beyond their own. The upper bound still holds."
+            f"Overnight connections join too many dates to solve as one, so they are solved in "
+            f"{len(windows)} windows that each look {windows[0].margin} days beyond their own. The upper "
+            "bound still holds."
         )
     revenue, bound = _total([each.expected_revenue for each in totals]), _total(bounds)
     seconds = pl.DataFrame([each.seconds for each in totals]).sum().row(0, named=True)
@@ -203,7 +204,7 @@ def _shared(spans: list[Span], solve: Callable[[Span], Solved]) -> Iterator[Solv
     """Each span's results, in order and on process 0. The processes take the spans in turn."""
     hosts, report = team.get(), progress.get()
     own = spans[hosts.rank :: hosts.size]
-    workers = min(core_count(), MOST_WINDOWS_AT_ONCE if any(span.margin for span in spans) else MOST_AT_ONCE)
+    workers = min(core_count(), WINDOWS_AT_ONCE if any(span.margin for span in spans) else PIECES_AT_ONCE)
     # In a thread of its own, a solve knows of no other process and shows no progress.
     solved = in_threads("Solving dates", solve, own, workers)
     if hosts.rank:

@@ -1,6 +1,7 @@
 """What all the commands do with the pieces of a schedule."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -46,8 +47,13 @@ def timing_notices(horizon: Horizon) -> list[str]:
 
 
 def sizes(horizon: Horizon) -> dict[str, int]:
-    """For the summary. A leg or a path counts once for each date and cabin."""
-    counts = {"legs": int((horizon.leg_now >= 0).sum()), "paths": int(horizon.unflown.sum())}
-    return counts | (
-        {"departures": int(np.sum(horizon.days_prior >= 0))} if horizon.schedule.has_dates else {}
-    )
+    """A leg or a path counts once for each date and cabin."""
+    return {"legs": int((horizon.leg_now >= 0).sum()), "paths": int(horizon.unflown.sum())}
+
+
+def dated_summary(summary: dict[str, Any], horizon: Horizon) -> dict[str, Any]:
+    schedule = horizon.schedule
+    if not schedule.has_dates:
+        return summary
+    settings = summary["settings"] | {"today": None if schedule.today is None else iso(schedule.today)}
+    return summary | {"settings": settings, "departures": int(np.sum(horizon.days_prior >= 0))}

@@ -23,6 +23,23 @@ from fareadj_jax.network.timetable import CABIN, DEPARTURE
 
 PRODUCT = ["pattern", "class"]
 NEVER = np.inf  # the advance purchase of a class that is not on sale at all
+UNFILED = (
+    "class {class} of {path} has no fare in the fares table, so it is not on sale.{more} If it is on sale, "
+    "add its fare."
+)
+KEEPS_ITS_FARES = (
+    "{path} has no fares in the fares table, so it keeps those of its demand.{more} If they have changed, "
+    "add them."
+)
+TABULATED = (
+    "the demand of class {class} of {path} is tabulated at a fare of {fare:.10g}, and cannot answer to the "
+    "filed fare of {filed:.10g}.{more} For demand that does, give a sellup table with a base_fare, as "
+    "calibrate writes."
+)
+NO_DEMAND = (
+    "no table gives demand for class {class} of {path}, so it is on sale with none.{more} If it has some, "
+    "add it to products."
+)
 
 
 def with_fares_apart(tables: dict[str, Table], findings: Findings) -> dict[str, Table]:
@@ -92,8 +109,6 @@ def priced(
     has_demand = pl.any_horizontal(
         False, *(pl.col(name).fill_null(0) > 0 for name in DEMANDS if products.has(name))
     )
-    modelled = pl.concat(tables[name].frame["pattern"] for name in ("sellup", "logit", "offers")).unique()
-    is_modelled = pl.col("pattern").is_in(modelled.implode())
     _refuse_unpriced(
         with_rows(products, rows),
         is_unfiled & pl.col("fare").is_null() & (has_demand | ~has_fares),
@@ -103,25 +118,12 @@ def priced(
     rows = rows.filter(~is_unfiled | pl.col("fare").is_not_null())
     new = fares.frame.join(rows, PRODUCT, "anti", **IN_ORDER)
     _refuse_near_classes(with_rows(fares, new), rows, findings)
-    for condition, notice in (
-        (
-            is_unfiled & has_fares,
-            "class {class} of {path} has no fare in the fares table, so it is not on sale.{more} If it is on sale, add its fare.",
-        ),
-        (
-            ~has_fares,
-            "{path} has no fares in the fares table, so it keeps those of its demand.{more} If they have changed, add them.",
-        ),
-        (
-            (pl.col("filed") != pl.col("fare"))
-            & has_demand
-            & ~pl.col("pattern").is_in(tables["sellup"].frame["pattern"].unique().implode()),
-            "the demand of class {class} of {path} is tabulated at a fare of {fare:.10g}, and cannot answer to the filed fare of {filed:.10g}.{more} For demand that does, give a sellup table with a base_fare, as calibrate writes.",
-        ),
-    ):
-        _notice(products, rows.filter(condition), notice, findings)
-    notice = "no table gives demand for class {class} of {path}, so it is on sale with none.{more} If it has some, add it to products."
-    _notice(fares, new.filter(~is_modelled), notice, findings)
+    has_curve = pl.col("pattern").is_in(tables["sellup"].frame["pattern"].unique().implode())
+    _notice(products, rows.filter(is_unfiled & has_fares), UNFILED, findings)
+    _notice(products, rows.filter(~has_fares), KEEPS_ITS_FARES, findings)
+    _notice(products, rows.filter(pl.col("filed") != pl.col("fare"), ~has_curve), TABULATED, findings)
+    chosen = pl.concat(tables[name].frame.select(PRODUCT) for name in ("logit", "offers"))
+    _notice(fares, new.filter(~has_curve).join(chosen, PRODUCT, "anti", **IN_ORDER), NO_DEMAND, findings)
 
     sole_family = rows.group_by("pattern").agg(
         sole=pl.when(pl.col("family").n_unique() == 1).then(pl.col("family").first())
@@ -188,8 +190,8 @@ def _with_base_fares(sellup: Table, products: pl.DataFrame, findings: Findings) 
         rows = rows.with_columns(pl.coalesce("base_fare", "lowest")).drop("lowest")
     if len(unbased := rows.filter(pl.col("base_fare").is_null())):
         findings.notices.append(
-            f"{place_of(sellup, unbased)}: the sell-up curves of {listed(unbased['path'].unique().sort())} have "
-            "no base_fare, so their demand is taken at the lowest filed fare, and cannot answer to a change in "
-            "it. Give the fare at which the demand holds as base_fare."
+            f"{place_of(sellup, unbased)}: the sell-up curves of {listed(unbased['path'].unique().sort())} "
+            "have no base_fare, so their demand is taken at the lowest filed fare, and cannot answer to a "
+            "change in it. Give the fare at which the demand holds as base_fare."
         )
     return with_rows(sellup, rows)

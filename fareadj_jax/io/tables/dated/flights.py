@@ -37,7 +37,7 @@ class Flown(NamedTuple):
 
 
 def read_resources(legs: Table, own: Table, days: Ints, findings: Findings) -> pl.DataFrame:
-    """By day, leg and cabin. A row with no departure is repeated on each of `days` that has no rows of its own.
+    """By day, leg and cabin. A row with no departure holds on each of `days` that has no rows of its own.
 
     `own` are the rows of products that give their leg's capacity.
     """

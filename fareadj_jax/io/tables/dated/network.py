@@ -5,34 +5,30 @@ from dataclasses import fields, replace
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.io.parsing.near_names import Hints
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
-from fareadj_jax.io.tables.dated import frames
 from fareadj_jax.io.tables.dated.factors import factor_of
-from fareadj_jax.io.tables.dated.fares import check_fares, fares_of_patterns, priced
+from fareadj_jax.io.tables.dated.fares import check_fares
 from fareadj_jax.io.tables.dated.flights import Flown, Routes, read_resources
-from fareadj_jax.io.tables.dated.frames import DAYS, Calendars
 from fareadj_jax.io.tables.dated.offerings import by_path, leave_out_unknown, markets_of, with_cabins
+from fareadj_jax.io.tables.dated.patterns import demand_of, patterns_of, read_patterns
 from fareadj_jax.io.tables.dated.rows import (
     ANY_DAY,
     DEMAND_TABLES,
     IN_ORDER,
     IS_DATED,
     OFFERING,
-    and_more,
     flags,
     has_values,
     keyed,
-    place_of,
     shown,
     with_rows,
 )
-from fareadj_jax.io.tables.demand import frames_of, path_requests, read_demand
-from fareadj_jax.io.tables.schedule import Schedule, own_legs
+from fareadj_jax.io.tables.dated.unmatched import notice_unmatched
+from fareadj_jax.io.tables.schedule import own_legs
 from fareadj_jax.network.horizon import Horizon
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.timetable import (
@@ -40,14 +36,9 @@ from fareadj_jax.network.timetable import (
     DEPARTURE,
     DatedNetwork,
     Journeys,
-    Patterns,
     Resources,
-    iso,
     labels,
 )
-from fareadj_jax.network.withdrawal import withdrawn
-
-JOURNEY = [*OFFERING, "day"]
 
 
 def has_dates(tables: dict[str, Table]) -> bool:
@@ -70,11 +61,13 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     findings.stop_if_any()
     tables = with_cabins(_on_known_paths(tables, findings), findings)
     findings.stop_if_any()
+    tables |= {"products": _on_its_only_date(tables)}
     resources, offerings, flown = _flights(tables, is_dated, findings)
-    patterns, pattern = _patterns(tables, offerings, flown)
-    demand, calendars = _demand(tables, patterns, findings)
+    patterns, pattern = patterns_of(tables, offerings, flown)
+    demand, calendars = demand_of(tables, patterns, findings)
     is_sold = np.isin(pattern, demand["products"].frame["pattern"].unique().to_numpy())
-    _notice_unmatched(tables, offerings, flown, is_sold, resources, findings)
+    is_scheduled = resources["is_dated"].to_numpy()[flown.resources[:, 0]]
+    notice_unmatched(tables, offerings, flown, is_scheduled & ~is_sold, findings)
     if not is_sold.any():
         fault = "no path has both a flight and products on any date"
         remedy = " ".join(["Check that the tables have the same names and dates.", *findings.notices[-3:]])
@@ -99,7 +92,7 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     sold, first, pattern = np.unique(pattern, return_index=True, return_inverse=True)
     patterns = patterns[sold].with_columns(cabin.gather(first))
     marks = [DEPARTURE] * is_dated + [CABIN] * bool((resources[CABIN] != "").any())
-    network, requests, described = _read_patterns(demand, patterns, calendars, structure, findings)
+    network, requests, described = read_patterns(demand, patterns, calendars, structure, findings)
     day = resources["day"].to_numpy() * is_dated
     distance = resources["distance"].to_numpy() if "distance" in resources.columns else None
     seats = (resources[name].to_numpy() for name in ("capacity", "seats_left"))
@@ -148,6 +141,17 @@ def _on_known_paths(tables: dict[str, Table], findings: Findings) -> dict[str, T
     paths = known.filter(known.is_in(named.implode())) if len(tables["paths"]) else known
     markets = markets_of(tables, paths, findings)
     return tables | kept | {name: by_path(tables[name], markets, findings) for name in ("fares", "factors")}
+
+
+def _on_its_only_date(tables: dict[str, Table]) -> Table:
+    """With one date in all, a class that has no departure has no other date to hold for."""
+    products = tables["products"]
+    days = pl.concat(tables[name].frame.filter(IS_DATED)["day"].unique() for name in ("legs", *DEMAND_TABLES))
+    if days.n_unique() != 1:
+        return products
+    is_left_out = IS_DATED.any().over(OFFERING) & ~IS_DATED.any().over(*OFFERING, "class")
+    day = pl.when(is_left_out).then(pl.lit(days[0], pl.Int32)).otherwise("day")
+    return with_rows(products, products.frame.with_columns(day=day))
 
 
 def _flights(
@@ -201,111 +205,6 @@ def _flights(
     return resources, offerings, Routes(paths, offerings, resources, findings).flown(days, rows)
 
 
-def _patterns(
-    tables: dict[str, Table], offerings: pl.DataFrame, flown: Flown
-) -> tuple[pl.DataFrame, np.ndarray]:
-    """The patterns by path, cabin and day, and that of each journey. One with rows of its own has its own."""
-    numbered = offerings.with_row_index("offering")
-    dated = pl.concat(
-        tables[name].frame.filter(IS_DATED).select(JOURNEY).unique() for name in (*DEMAND_TABLES, "fares")
-    )
-    dated = dated.join(numbered, OFFERING)
-    span = -2 * ANY_DAY
-    key = flown.offering.astype(np.int64) * span + flown.day - ANY_DAY
-    is_own = np.isin(
-        key, dated["offering"].to_numpy().astype(np.int64) * span + dated["day"].to_numpy() - ANY_DAY
-    )
-    timed = frames.frames_by_day(tables)
-    if ANY_DAY not in timed:  # rows with no frames are spread over those of their date
-        is_own |= np.isin(flown.day, list(timed))
-    distinct, pattern = np.unique(np.where(is_own, key, key // span * span), return_inverse=True)
-    patterns = offerings[distinct // span].with_columns(
-        day=pl.Series(distinct % span + ANY_DAY, dtype=pl.Int32)
-    )
-    return patterns.with_row_index("pattern"), pattern
-
-
-def _demand(
-    tables: dict[str, Table], patterns: pl.DataFrame, findings: Findings
-) -> tuple[dict[str, Table], Calendars]:
-    """The demand tables with the rows of each pattern, frame by frame and at the filed fares."""
-    placed = {name: frames.rows_of_patterns(tables[name], patterns, findings) for name in DEMAND_TABLES}
-    calendars = frames.calendars_of(frames.frames_by_day(tables), placed, patterns)
-    on_sale = frames.frames_on_sale(placed["products"], calendars)
-    placed = {name: frames.spread_over(table, on_sale, findings) for name, table in placed.items()}
-    if len(tables["fares"]):
-        placed = priced(placed, fares_of_patterns(tables["fares"], patterns), on_sale, findings)
-    products = placed["products"]
-    for table in (placed[name] for name in DEMAND_TABLES[1:]):
-        unpriced = with_rows(
-            table, table.frame.filter(IS_DATED).join(products.frame, "pattern", "anti", **IN_ORDER)
-        )
-        fault, remedy = (
-            "path {path} has demand but no fares on {departure}",
-            "Give its classes in products or in fares",
-        )
-        findings.refuse(unpriced, np.ones(len(unpriced), bool), DEPARTURE, fault, remedy)
-    if not has_values(products, "advance_purchase"):
-        return placed, calendars
-    advance = products.frame["advance_purchase"]
-    if not any(has_values(tables[name], DAYS) for name in DEMAND_TABLES):
-        ruled = tables["fares" if has_values(tables["fares"], "advance_purchase") else "products"]
-        fault = "an advance purchase cannot be applied to demand that has no days_prior"
-        remedy = "Give the demand frame by frame, or remove the column if every class is on sale throughout"
-        findings.refuse(
-            ruled,
-            np.flatnonzero(ruled.numbers("advance_purchase", 0) > 0)[:1],
-            "advance_purchase",
-            fault,
-            remedy,
-        )
-    findings.stop_if_any()
-    return frames.cut_at(advance.drop_nulls() - 1, placed, calendars, findings)
-
-
-def _notice_unmatched(
-    tables: dict[str, Table],
-    offerings: pl.DataFrame,
-    flown: Flown,
-    is_sold: np.ndarray,
-    resources: pl.DataFrame,
-    findings: Findings,
-) -> None:
-    """Of demand with no flight, of flights with no demand, and of a date's rows that hide other classes."""
-    is_dated = resources["is_dated"].to_numpy()[flown.resources[:, 0]]
-    if len(unsold := np.flatnonzero(~is_sold & is_dated)):
-        findings.notices.append(
-            f"{offerings['path'][int(flown.offering[unsold[0]])]} flies on {iso(flown.day[unsold[0]])} but has no products "
-            f"then, so it is not sold.{and_more(len(unsold), 'dated paths')} Rows with no departure would hold for such dates."
-        )
-    for table in (tables[name] for name in (*DEMAND_TABLES, "fares") if has_values(tables[name], DEPARTURE)):
-        journeys = offerings[flown.offering].with_columns(day=pl.Series(flown.day, dtype=pl.Int32))
-        dated = table.frame.filter(IS_DATED)
-        lost = dated.join(journeys, JOURNEY, "anti", **IN_ORDER).join(
-            dated.join(journeys, JOURNEY, "semi"), ["_sheet", "_row"], "anti", **IN_ORDER
-        )
-        if len(lost):
-            findings.notices.append(
-                f"{place_of(table, lost)}: {lost['path'][0]} is not flown on {lost[DEPARTURE][0]}, so its rows for that date "
-                f"are left out.{and_more(lost.n_unique(JOURNEY), 'dated paths')} If it is flown, add its legs on that date."
-            )
-    products = tables["products"]
-    dated, usual = (
-        products.frame.filter(IS_DATED),
-        products.frame.filter(~IS_DATED).select(*OFFERING, "class").unique(maintain_order=True),
-    )
-    hidden = (
-        dated.unique(JOURNEY, keep="first", maintain_order=True)
-        .drop("class")
-        .join(usual, OFFERING, **IN_ORDER)
-    )
-    if len(hidden := hidden.join(dated, [*JOURNEY, "class"], "anti", **IN_ORDER)):
-        findings.notices.append(
-            f"{place_of(products, hidden)}: the rows of {hidden['path'][0]} on {hidden[DEPARTURE][0]} replace all those with no departure, "
-            f"so class {hidden['class'][0]} has no demand then.{and_more(len(hidden), 'classes and dates')} If it has some, give it rows for that date."
-        )
-
-
 def _in_use(
     legs: Table,
     resources: pl.DataFrame,
@@ -327,7 +226,10 @@ def _in_use(
     )
     if len(shared := resources.filter(pl.col("wanted").list.len() > 1)):
         fault = f"leg {shared['leg'][0]} has no cabins, and its paths sell {listed(shared['wanted'][0])}"
-        remedy = "Give it a row for each cabin, with that cabin's capacity. If all the classes sell the same seats, remove the cabin columns"
+        remedy = (
+            "Give it a row for each cabin, with that cabin's capacity. If all the classes sell the same "
+            "seats, remove the cabin columns"
+        )
         row = legs.frame["leg"].index_of(shared["leg"][0])
         place = (None, None) if row is None else legs.place(row)
         findings.problems.append(InputProblem(fault, remedy, *place, CABIN))
@@ -339,49 +241,6 @@ def _in_use(
     most = int(position.max()) + 1
     renumbered = np.append(np.cumsum(kept) - 1, -1).astype(np.int32)[flown.resources[:, :most]]
     return resources.filter(kept), flown._replace(resources=renumbered)
-
-
-def _read_patterns(
-    tables: dict[str, Table], patterns: pl.DataFrame, calendars: Calendars, structure: str, findings: Findings
-) -> tuple[Network, Floats, Patterns]:
-    """A network whose paths are the patterns, the requests of each, and what they stand for."""
-    names = shown(patterns, "path")
-    label, number = labels(names), patterns["pattern"].to_numpy()
-    labelled = {}
-    for name, table in tables.items():
-        place = ragged.find(number, table.frame["pattern"].to_numpy())
-        labelled[name] = with_rows(
-            table, table.frame.filter(place >= 0).with_columns(path=label.gather(place[place >= 0]))
-        )
-    own = patterns.select("pattern").join(calendars.of_pattern, "pattern", **IN_ORDER)["calendar"].to_numpy()
-    days_prior = frames_of(labelled, findings, calendars.frames[DAYS].to_numpy())
-    products, none = labelled["products"], np.zeros(len(label), np.int64)
-    routes = np.arange(len(label), dtype=np.int32)[:, None]
-    schedule = Schedule(label, label, none, none, routes, products.codes("path", label), None)
-    network, catalogue = read_demand(labelled, schedule, days_prior, structure, findings)
-    requests = path_requests(network)
-    rows = network.products
-    advance = products.numbers("advance_purchase", 0)[catalogue.origin]
-    is_off = days_prior[rows.frame] < advance
-
-    calendar, start, end = (calendars.frames[name].to_numpy() for name in ("calendar", DAYS, "end"))
-    next_frame = np.zeros((calendar.max() + 1, len(days_prior)), np.int32)
-    next_frame[calendar, np.searchsorted(-days_prior, -start)] = np.searchsorted(-days_prior, -end)
-    first_day = np.zeros(len(next_frame))
-    np.maximum.at(first_day, calendar, start)
-    ends = np.where(is_off, np.inf, np.append(days_prior, -1)[next_frame[own[rows.path], rows.frame]])
-    closing = pl.DataFrame({"pattern": rows.path, "class": rows.fare_class, DAYS: ends})
-    closing = closing.group_by("pattern", "class", maintain_order=True).min().filter(pl.col(DAYS) >= 0)
-    closing = closing.with_columns(catalogue.classes.gather(closing["class"]).alias("class"))
-    if len(early := np.flatnonzero(np.isfinite(advance) & (advance > first_day[own[rows.path]]))):
-        findings.notices.append(
-            f"{place_of(products, products.frame[catalogue.origin[early[:1]]])}: class {network.classes[rows.fare_class[early[0]]]} must be bought "
-            f"{advance[early[0]]:g} days ahead, which is before the first frame, so it is never on sale. If it should be, start the demand's frames earlier."
-        )
-    network = withdrawn(network, is_off)
-    head = network.products.cell_start[:-1]
-    cell_end = next_frame[own[network.products.path[head]], network.products.frame[head]]
-    return network, requests, Patterns(names, first_day[own], cell_end, closing)
 
 
 def _check_requests(schedule: DatedNetwork, requests: Floats) -> None:

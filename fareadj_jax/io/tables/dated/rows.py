@@ -13,6 +13,7 @@ ANY_DAY = -(10**9)  # of a row with no departure
 DEMAND_TABLES = ("products", "sellup", "logit", "offers")
 IS_DATED = pl.col("day") != ANY_DAY
 OFFERING = ["path", CABIN]
+JOURNEY = [*OFFERING, "day"]
 IN_ORDER: dict[str, Any] = {"maintain_order": "left"}
 
 
