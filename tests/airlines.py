@@ -44,7 +44,9 @@ def mixed_airline(days_to_go=(1, 14, 20, 40)):
             sd=pl.when(pl.Series(is_tabulated)).then(pl.Series(1 + amounts[2])),
         ),
         "sellup": frames.with_columns(path=pl.lit("B"), demand=4.0, beta=0.008, base_fare=150, beta_se=0.002),
-        "logit": rows.filter(path="C").select("path", "days_prior", "class", arrivals=6.0, weight=90 / pl.col("fare")),
+        "logit": rows.filter(path="C").select(
+            "path", "days_prior", "class", arrivals=6.0, weight=90 / pl.col("fare")
+        ),
         "offers": offers.join(frames, how="cross").with_columns(path=pl.lit("BC")),
         "factors": pl.DataFrame({"path": ["AB", None], "weekday": ["Mon", "Sun"], "factor": [1.5, 0.8]}),
     }
@@ -55,7 +57,12 @@ def on_its_own(airline, days_to_go):
     left = {start: min((days_to_go - end) / (start - end), 1) for start, end in FRAMES.items()}
     weekday = day(days_to_go).weekday()
     factor = pl.when(pl.col("path") == "AB").then(1.5 if weekday == 0 else 1).otherwise(1.0)
-    scale = pl.col("days_prior").replace_strict(left, return_dtype=float) * factor * (0.8 if weekday == 6 else 1)
+    scale = (
+        pl.col("days_prior").replace_strict(left, return_dtype=float) * factor * (0.8 if weekday == 6 else 1)
+    )
     amounts = pl.col("^(.*demand|arrivals)$") * scale, pl.col("^sd$") * scale.sqrt()
-    demand = (airline[name].filter(scale > 0).with_columns(amounts) for name in ("products", "sellup", "logit", "offers"))
+    demand = (
+        airline[name].filter(scale > 0).with_columns(amounts)
+        for name in ("products", "sellup", "logit", "offers")
+    )
     return [airline["legs"].filter(departure=day(days_to_go)).drop("departure"), airline["paths"], *demand]

@@ -99,7 +99,7 @@ class Horizon:
         place = np.searchsorted(self.days, np.where(used >= 0, leg_day[used], day[:, None]))
         earliest, latest, count = place.min(1), place.max(1), len(self.days)
         crossing = np.cumsum(np.bincount(earliest, minlength=count) - np.bincount(latest, minlength=count))
-        rows = np.bincount(np.searchsorted(self.days, day), self.rows[self.on_sale], count)
+        rows = np.bincount(np.searchsorted(self.days, day), self.rows[self.on_sale], count).astype(float)
         legs = np.bincount(np.searchsorted(self.days, leg_day), minlength=count)
         connects = np.bincount(earliest, (used >= 0).sum(1) > 1, count) > 0
         margin = OVERLAP * int((self.days[latest] - self.days[earliest]).max())
@@ -118,8 +118,12 @@ class Horizon:
         return [
             span
             for group in groups
-            for span in _windows(self.days[group], rows[group], margin * crossing[group].any(), most_rows)
+            for span in _windows(self.days[group], rows[group], margin if crossing[group].any() else 0, most_rows)
         ]
+
+    def whole(self) -> Network:
+        """Every date in one network."""
+        return self.piece(Span(int(self.days[self.days_prior >= 0][0]), int(self.days[-1]) + 1)).network
 
     def journeys_of(self, span: Span) -> Ints:
         """Those that depart in the span or its margin, whether or not they have anything on sale."""
@@ -144,20 +148,17 @@ class Horizon:
         leg_names, path_names = resources.names[legs], self.path_names(journeys)
         selection, days_prior, demand = self._demand_of(journeys)
         stated = {field.name: getattr(schedule, field.name) for field in fields(Network) if field.init}
-        network = Network(
-            **stated
-            | demand
-            | {
-                "legs": tuple(labels(leg_names).to_list()),
-                "paths": tuple(labels(path_names).to_list()),
-                "days_prior": days_prior,
-                "capacity": resources.capacity[legs],
-                "seats_left": resources.seats_left[legs],
-                "distance": None if resources.distance is None else resources.distance[legs],
-                "path_legs": np.where(path_legs < len(legs), path_legs, -1).astype(np.int32),
-                "notices": (),
-            }
-        )
+        stated |= demand | {
+            "legs": tuple(labels(leg_names).to_list()),
+            "paths": tuple(labels(path_names).to_list()),
+            "days_prior": days_prior,
+            "capacity": resources.capacity[legs],
+            "seats_left": resources.seats_left[legs],
+            "distance": None if resources.distance is None else resources.distance[legs],
+            "path_legs": np.where(path_legs < len(legs), path_legs, -1).astype(np.int32),
+            "notices": (),
+        }
+        network = Network(**stated)
         own_legs, own_paths = (
             (span.first <= day) & (day < span.end)
             for day in (resources.day[legs], schedule.journeys.day[journeys])

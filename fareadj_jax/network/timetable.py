@@ -36,6 +36,13 @@ def labels(names: pl.DataFrame) -> pl.Series:
     return label + " #" + pl.int_range(1, len(label) + 1, eager=True).cast(pl.String)
 
 
+def with_labels(table: pl.DataFrame) -> pl.DataFrame:
+    """A result with each row's departure and cabin in the name of its leg or path, as charts show them."""
+    marks = [name for name in (DEPARTURE, CABIN) if name in table.columns]
+    name = "leg" if "leg" in table.columns else "path"
+    return table.with_columns(pl.concat_str(name, *marks, separator=" ", ignore_nulls=True)).drop(marks)
+
+
 @dataclass(frozen=True)
 class Resources:
     """Ordered by day, leg and cabin."""

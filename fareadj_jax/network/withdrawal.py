@@ -26,7 +26,7 @@ def withdrawn(network: Network, is_off: Flags) -> Network:
     spread = old.variance[moves] * moved / (moved + old.product_demand[moves])
     inherited, variance = (np.bincount(heir[moves], amount, len(kept)) for amount in (moved, spread))
     products = Products(
-        *(column[kept] for column in (old.path, old.frame, old.fare_class, old.fare, old.product_demand)),
+        **{name: getattr(old, name)[kept] for name in ("path", "frame", "fare_class", "fare", "product_demand")},
         price_demand=old.price_demand[kept] + inherited,
         variance=old.variance[kept] + variance,
         variance_is_total=old.variance_is_total[kept],
@@ -41,7 +41,7 @@ def withdrawn(network: Network, is_off: Flags) -> Network:
     is_left = np.diff(before[old.cell_start]) > 0
     new_cell, new_row = np.where(is_left, np.cumsum(is_left) - 1, -1), np.where(is_kept, heir, -1)
     logit = network.logit
-    has_choice = ragged.reduce_groups(np.add, 1.0 * is_kept[logit.row], logit.start) > 0
+    has_choice = ragged.reduce_groups(np.add, is_kept[logit.row].astype(float), logit.start) > 0
     logit = replace(
         _moved(logit, has_choice, is_kept[logit.row], new_cell, new_row), arrivals=logit.arrivals[has_choice]
     )

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from difflib import get_close_matches
 
+import polars as pl
+
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.network.timetable import CABIN, DEPARTURE, with_labels
 
 MOST_ASKED = 24
 
@@ -26,3 +29,12 @@ def checked_names(kind: str, asked: str | Sequence[str], known: Sequence[str]) -
     if problems:
         raise InputError(*problems)
     return names
+
+
+def chosen_rows(kind: str, asked: Sequence[str], ranked: pl.DataFrame) -> pl.DataFrame:
+    """The first row of each name. A name may end with a departure, a cabin or both, to choose among its rows."""
+    marks = [name for name in (DEPARTURE, CABIN) if name in ranked.columns]
+    forms = [with_labels(ranked.select(kind, *some))[kind] for some in ([], marks[:1], marks[1:], marks)]
+    known = pl.concat(forms).unique(maintain_order=True).to_list() if asked else []
+    places = ([form.index_of(name) for form in forms] for name in checked_names(kind, asked, known))
+    return ranked[[next(k for k in found if k is not None) for found in places]]

@@ -6,18 +6,23 @@ import altair as alt
 import numpy as np
 import polars as pl
 
+from fareadj_jax.network.timetable import DEPARTURE, DatedNetwork, with_labels
 from fareadj_jax.reporting import marks
-from fareadj_jax.reporting.focus import checked_names
+from fareadj_jax.reporting.focus import checked_names, chosen_rows
 from fareadj_jax.reporting.marks import COUNT, MONEY, number_axis
 from fareadj_jax.reporting.page import Contents, Section
+from fareadj_jax.workflows.dated.detail import one_departure
 from fareadj_jax.workflows.optimize import Controls, bid_prices_over_time
 
 RANKED, DETAILED = 15, 2
 MOST_FRAMES, MOST_SEATS = 6, 200
+TIGHTEST = "The tightest legs"
 CLOSED = pl.col("adjusted_fare").fill_null(-1) < 0
 
 
 def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
+    if isinstance(controls._network, DatedNetwork):
+        return _of_schedule(controls, legs, paths)
     fares, settings = controls.adjusted_fares, controls.summary["settings"]
     legs = checked_names("leg", legs, controls._network.legs)
     paths = checked_names("path", paths, controls._network.paths)
@@ -37,18 +42,6 @@ def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
         if settings["adjust"]
         else "Fares are not adjusted."
     )
-    estimate = ", estimated" if controls._network.has_connections else ""
-    belief = "" if settings["adjust"] else ", if nobody bought down"
-    revenues = {
-        f"Expected revenue{belief or estimate}": controls.expected_revenue,
-        f"Upper bound{belief}": controls.upper_bound,
-    }
-    figures = {name: COUNT.format(value) for name, value in revenues.items() if value is not None}
-    figures |= {
-        "Legs": f"{len(tightest):,}",
-        "Paths": f"{controls.summary['paths']:,}",
-        "Method": settings["method"],
-    }
     ranked = pl.concat([costliest["path"], now.top_k(1000, by="adjusted_demand")["path"]])
     sections = [
         *([_closed(fares, costliest)] if settings["adjust"] else []),
@@ -58,7 +51,66 @@ def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
             controls, legs or tightest.filter(pl.col("seats_left") > 0)["leg"].head(DETAILED).to_list()
         ),
     ]
-    return Contents(answer, figures, sections)
+    return Contents(answer, _figures(controls), sections)
+
+
+def _figures(controls: Controls) -> dict[str, str]:
+    settings = controls.summary["settings"]
+    estimate = ", estimated" if controls._network.has_connections else ""
+    belief = "" if settings["adjust"] else ", if nobody bought down"
+    revenues = {
+        f"Expected revenue{belief or estimate}": controls.expected_revenue,
+        f"Upper bound{belief}": controls.upper_bound,
+    }
+    figures = {name: COUNT.format(value) for name, value in revenues.items() if value is not None}
+    return figures | {
+        "Legs": f"{len(controls.leg_results):,}",
+        "Paths": f"{controls.summary['paths']:,}",
+        "Method": settings["method"],
+    }
+
+
+def _of_schedule(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
+    """The whole schedule in outline, and one departure in detail: that of the tightest leg asked for."""
+    tightest = controls.leg_results.sort(
+        pl.col("seats_left") > 0, "bid_price", descending=True, maintain_order=True
+    )
+    asked = chosen_rows("leg", legs, tightest)
+    checked_names("path", paths, controls._network.path_names)
+    detail = one_departure(controls, asked if legs else tightest, paths)
+    own_legs = detail.legs.filter(pl.col("leg").is_in(asked["leg"].implode()))
+    # A leg is shown in the cabin that was chosen for it, if that is on this date.
+    own_legs = pl.concat([asked.select(own_legs.columns).join(own_legs, own_legs.columns, "semi", nulls_equal=True), own_legs])
+    own_paths = detail.paths.filter(pl.col("path").is_in(paths))
+    labels = (
+        with_labels(rows.unique(kind, keep="first", maintain_order=True))[kind].to_list()
+        for kind, rows in (("leg", own_legs), ("path", own_paths))
+    )
+    sections = [each for each in contents(detail.controls, *labels).sections if each.title != TIGHTEST]
+    outline = [_tightest(with_labels(tightest.sort("bid_price", descending=True, maintain_order=True)), with_labels(asked)["leg"].to_list())]
+    answer = f"{controls._open_classes:,} of {controls._class_count:,} classes are open now."
+    if DEPARTURE in tightest.columns:
+        answer += f" Fares and controls are shown for {detail.legs[DEPARTURE][0]}."
+        outline.insert(0, _by_departure(tightest))
+    return Contents(answer, _figures(controls), [*outline, *sections])
+
+
+def _by_departure(legs: pl.DataFrame) -> Section:
+    days = (pl.col(DEPARTURE) - pl.col(DEPARTURE).min()).dt.total_days()
+    rows = legs.filter(pl.col("seats_left") > 0).group_by(day=days).agg(pl.mean("bid_price")).sort("day")
+    line = (
+        marks.chart(rows)
+        .mark_line(color=marks.BLUE, point=len(rows) < 40)
+        .encode(
+            x=number_axis(alt.X, "day", f"Days after {legs[DEPARTURE].min()!s}"),
+            y=number_axis(alt.Y, "bid_price", "Mean bid price (currency a seat)"),
+        )
+    )
+    text = (
+        "The mean is over the legs that have seats left. To see another date in detail, ask for a leg with "
+        "its date, as --leg 'SK 123 2027-03-01'."
+    )
+    return Section("Bid prices by departure", text, {"by departure": marks.titled(line, "All legs")})
 
 
 def _closed(fares: pl.DataFrame, costliest: pl.DataFrame) -> Section:
@@ -106,7 +158,7 @@ def _tightest(tightest: pl.DataFrame, legs: list[str]) -> Section:
         "The bid price is what the next seat is worth. A class is open when its adjusted fare covers the "
         "bid prices of its legs."
     )
-    return Section("The tightest legs", text, charts)
+    return Section(TIGHTEST, text, charts)
 
 
 def _fares(controls: Controls, costliest: pl.DataFrame, paths: list[str]) -> Section:
@@ -189,7 +241,7 @@ def _leg_controls(controls: Controls, legs: list[str]) -> Section:
     if (limits := controls.booking_limits) is not None:
         charts = {}
         for leg in legs:
-            steps = marks.chart(limits.filter(leg=leg, days_prior=limits["days_prior"].max())).mark_line(
+            steps = marks.chart(limits.filter(leg=leg).filter(pl.col("days_prior") == pl.max("days_prior"))).mark_line(
                 interpolate="step-after", point=True, color=marks.BLUE
             )
             x = number_axis(alt.X, "value", "Bucket's value (currency a passenger)")

@@ -5,8 +5,9 @@ from typing import Any
 import altair as alt
 import polars as pl
 
+from fareadj_jax.network.timetable import with_labels
 from fareadj_jax.reporting import marks
-from fareadj_jax.reporting.focus import checked_names
+from fareadj_jax.reporting.focus import chosen_rows
 from fareadj_jax.reporting.marks import COUNT, MONEY
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.sensitivity import Sensitivity, most_sensitive
@@ -49,8 +50,8 @@ def contents(result: Sensitivity, legs: list[str], paths: list[str]) -> Contents
 
 
 def _shown(table: pl.DataFrame, kind: str, asked: list[str]) -> pl.DataFrame:
-    own = table.filter(pl.col(kind).is_in(checked_names(kind, asked, table[kind].to_list())))
-    return pl.concat([own, most_sensitive(table, RANKED)]).unique(maintain_order=True)
+    ranked = most_sensitive(table, len(table))
+    return with_labels(pl.concat([chosen_rows(kind, asked, ranked), ranked.head(RANKED)]).unique(maintain_order=True))
 
 
 def _effects(rows: pl.DataFrame, kind: str, title: str, unit: str) -> Any:
@@ -86,7 +87,7 @@ def _wrong_beta(wrong: pl.DataFrame) -> Section:
 def _doubts(result: Sensitivity, classes: pl.DataFrame, legs: list[str], paths: list[str]) -> Section:
     asked = pl.col("leg").is_in(legs)
     widest = result.leg_sensitivity.sort(asked, "bid_price_se", descending=True, maintain_order=True)
-    rows = widest.head(RANKED + len(legs)).rename({"bid_price_low": "low", "bid_price_high": "high"})
+    rows = with_labels(widest.head(RANKED + len(legs))).rename({"bid_price_low": "low", "bid_price_high": "high"})
     value = ("bid_price", "Bid price (currency a seat)")
     chart = marks.intervals(rows, ("leg", "Leg"), value, "The widest 95% intervals")
     shown = classes.sort(
@@ -103,5 +104,5 @@ def _doubts(result: Sensitivity, classes: pl.DataFrame, legs: list[str], paths: 
     state = pl.when("open").then(pl.lit("open")).otherwise(pl.lit("closed"))
     text = f"Classes that beta's errors leave in doubt now: {len(classes):,}. The least sure come first."
     return Section(
-        "What is in doubt", text, {"intervals": chart}, shown.head(RANKED).with_columns(state=state), columns
+        "What is in doubt", text, {"intervals": chart}, with_labels(shown.head(RANKED)).with_columns(state=state), columns
     )

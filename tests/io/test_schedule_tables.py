@@ -125,14 +125,21 @@ def test_a_numbered_weekday_is_explained():
 
 def test_a_curve_answers_to_a_filed_fare():
     for sellup in ("path,demand,frat5,base_fare;A,8,2,100", "path,demand,frat5;A,8,2"):
-        assert sales(flights(1), "path,class,fare;A,Y,100", sellup, "market,class,fare;A,Y,200") == pytest.approx([4])
+        assert sales(
+            flights(1), "path,class,fare;A,Y,100", sellup, "market,class,fare;A,Y,200"
+        ) == pytest.approx([4])
 
 
 def test_the_most_particular_fare_holds():
     paths, products = "path,OD,leg;A,M,A;B,M,B", "path,class,demand;A,Y,1;A,Q,1;B,Y,1;B,Q,1"
     fares = "path,market,departure,class,fare;,M,,Y,100;,M,,Q,10;B,,,Y,200;,M,2027-03-04,Y,300"
     rows = solved(TWO_LEGS, paths, products, fares).adjusted_fares.select("path", "departure", "fare")
-    assert rows.filter(pl.col("fare") > 10).rows() == [("A", None, 100), ("A", day(3), 300), ("B", None, 200), ("B", day(3), 300)]
+    assert rows.filter(pl.col("fare") > 10).rows() == [
+        ("A", None, 100),
+        ("A", day(3), 300),
+        ("B", None, 200),
+        ("B", day(3), 300),
+    ]
     assert len(rows) == 8
 
 
@@ -162,7 +169,9 @@ def test_a_class_past_its_advance_purchase_is_as_one_with_no_row(name):
     removed = airline["products"].with_columns(pl.col("price_demand") + handed_down).filter(~is_off)
     found, wanted = (solved(*(airline | {"products": each}).values()) for each in (ruled, removed))
     assert found.upper_bound == pytest.approx(wanted.upper_bound)
-    assert found.frontier.drop("departure").rows() == [pytest.approx(row) for row in wanted.frontier.drop("departure").rows()]
+    assert found.frontier.drop("departure").rows() == [
+        pytest.approx(row) for row in wanted.frontier.drop("departure").rows()
+    ]
 
 
 def test_a_path_with_nothing_left_on_sale_is_closed():
@@ -178,9 +187,15 @@ def test_the_cabin_of_a_class_may_come_from_its_fare():
 
 
 def test_a_fare_with_no_demand_and_demand_with_no_fare():
-    controls = solved(flights(1), "path,class,fare,demand;A,Y,100,1;A,Q,50,1", "market,class,fare;A,Y,120;A,M,80")
+    controls = solved(
+        flights(1), "path,class,fare,demand;A,Y,100,1;A,Q,50,1", "market,class,fare;A,Y,120;A,M,80"
+    )
     assert controls.availability.select("class", "seats").rows() == [("Y", 100), ("M", 100), ("Q", 0)]
-    for words in ("row 2: class Q of A has no fare", "row 2: no table gives demand for class M", "cannot answer"):
+    for words in (
+        "row 2: class Q of A has no fare",
+        "row 2: no table gives demand for class M",
+        "cannot answer",
+    ):
         assert words in said(controls)
 
 
@@ -234,8 +249,18 @@ CABINS = flights(1, 1, cabin=["J", "Y"])
         ((flights(1), ONE_CLASS, "market,class,fare;a,Y,1"), 1, "market", "though there is 'A'"),
         ((flights(1), ONE_CLASS, "market,class,fare;A,Y,1;A,Y,2"), 2, "class", "duplicate of row 1"),
         ((flights(1), ONE_CLASS, "market,class,fare,AP;A,Y,1,7"), 1, "AP", "no days_prior"),
-        ((flights(1), ONE_CLASS, "market,class,fare,Valid To;A,Y,1,2020-01-01"), None, "Valid To", "cannot use"),
-        ((flights(1), ONE_CLASS, "market,class,fare,advance_purchse;A,Y,1,3"), None, "advance_purchse", "looks"),
+        (
+            (flights(1), ONE_CLASS, "market,class,fare,Valid To;A,Y,1,2020-01-01"),
+            None,
+            "Valid To",
+            "cannot use",
+        ),
+        (
+            (flights(1), ONE_CLASS, "market,class,fare,advance_purchse;A,Y,1,3"),
+            None,
+            "advance_purchse",
+            "looks",
+        ),
         ((flights(1), ONE_CLASS, "path,class,factor;A,Y,2"), None, "class", "cannot use"),
         ((flights(1), ONE_CLASS, "origin,factor;OSL,2"), None, "origin", "cannot use"),
         ((flights(1), ONE_CLASS, "weekday,factor;1,2;0,2"), 2, "weekday", "Sunday in others"),
@@ -257,7 +282,9 @@ def test_a_fault_has_its_place(sources, row, column, words):
 
 def test_distances_are_read_where_every_leg_has_one():
     products = table("path,class,fare,demand;A,Y,1,1;B,Y,1,1")
-    assert fa.read_network(table("leg,capacity,Distance (km);B,1,700;A,1,300"), products).distance.tolist() == [300, 700]
+    assert fa.read_network(
+        table("leg,capacity,Distance (km);B,1,700;A,1,300"), products
+    ).distance.tolist() == [300, 700]
     for cell in ("", "far"):
         network = fa.read_network(table(f"leg,capacity,distance;B,1,{cell};A,1,300"), products)
         assert network.distance is None and "Distances are not used" in said(network)

@@ -51,7 +51,9 @@ def seats(controls, name):
 )
 def test_each_departure_is_at_its_own_days_prior(days_to_go, seats_left, factor, revenue, bid_price):
     factors = pl.DataFrame({"departure": [day(days_to_go)], "factor": [float(factor)]})
-    network = fa.read_network(flights(-2, days_to_go, capacity=110, sold=110 - seats_left), table(DEMAND), factors)
+    network = fa.read_network(
+        flights(-2, days_to_go, capacity=110, sold=110 - seats_left), table(DEMAND), factors
+    )
     controls = fa.optimize(network, today="2027-03-01")
     assert controls.expected_revenue == pytest.approx(revenue, rel=1e-4)
     assert controls.leg_results["bid_price"].item() == pytest.approx(bid_price, abs=0.08)
@@ -106,7 +108,9 @@ def test_a_dated_run_equals_separate_runs_of_its_dates(schedule, alone, options)
     for name in ("expected_revenue", "upper_bound"):
         amounts = [getattr(each, name) for each in apart.values()]
         assert getattr(together, name) == (None if None in amounts else pytest.approx(sum(amounts), rel=1e-6))
-    assert together.summary["nesting_loss"] == pytest.approx(sum(each.summary["nesting_loss"] for each in apart.values()))
+    assert together.summary["nesting_loss"] == pytest.approx(
+        sum(each.summary["nesting_loss"] for each in apart.values())
+    )
     for days, own in apart.items():
         for name in ("availability", "leg_results", "bid_prices", "booking_limits", "allocation"):
             if (wanted := getattr(own, name)) is None:
@@ -122,11 +126,15 @@ def test_a_dated_run_equals_separate_runs_of_its_dates(schedule, alone, options)
 @pytest.mark.parametrize("method", ["dp", "lagrangian", "davn", "emsrb", "lp"])
 def test_legs_on_their_own_are_solved_together_and_stay_independent(method):
     def solved(*days_to_go):
-        return fa.optimize(fa.read_network(flights(*days_to_go, capacity=30), table(DEMAND)), method=method, today=TODAY)
+        return fa.optimize(
+            fa.read_network(flights(*days_to_go, capacity=30), table(DEMAND)), method=method, today=TODAY
+        )
 
     together, apart = solved(0, 3, 9, 30), [solved(days) for days in (0, 3, 9, 30)]
     for name in ("availability", "leg_results"):
-        assert_frame_equal(getattr(together, name), pl.concat(getattr(each, name) for each in apart), abs_tol=1e-3)
+        assert_frame_equal(
+            getattr(together, name), pl.concat(getattr(each, name) for each in apart), abs_tol=1e-3
+        )
 
 
 OVERNIGHT = table("path,Leg 1,Leg 2,day_offset;AB,A,B,1;B,B,,")
@@ -146,14 +154,18 @@ def test_an_overnight_connection_takes_the_next_days_seat():
 
 def test_a_stay_takes_one_room_on_several_nights():
     paths = table("path,leg,day_offset;one,A,0;two,A,0;two,A,1")
-    network = fa.read_network(flights(1, 2, capacity=4), paths, table("path,class,fare,demand;one,Y,100,3;two,Y,150,9"))
+    network = fa.read_network(
+        flights(1, 2, capacity=4), paths, table("path,class,fare,demand;one,Y,100,3;two,Y,150,9")
+    )
     assert fa.optimize(network, method="lp").upper_bound == pytest.approx(6 * 100 + 150)
 
 
 def test_windows_come_close_to_the_whole_chain(monkeypatch):
     legs = pl.concat(flights(*range(14), leg=leg, capacity=12) for leg in "AB")
     paths = table("path,Leg 1,Leg 2,day_offset;AB,A,B,1;BA,B,A,0")
-    products = table("path,class,fare,demand;AB,Y,500,3;AB,Q,260,4;BA,Y,450,2;A,Y,300,5;A,Q,140,6;B,Y,280,4;B,Q,120,7")
+    products = table(
+        "path,class,fare,demand;AB,Y,500,3;AB,Q,260,4;BA,Y,450,2;A,Y,300,5;A,Q,140,6;B,Y,280,4;B,Q,120,7"
+    )
     network = fa.read_network(legs, paths, products, table("weekday,factor;Fri-Sun,1.4"), today=TODAY)
     whole = fa.optimize(network)
     monkeypatch.setattr(horizon, "WINDOW_ROWS", 50)
@@ -161,7 +173,9 @@ def test_windows_come_close_to_the_whole_chain(monkeypatch):
     assert any("4 windows" in notice for notice in windows.notices)
     assert whole.upper_bound * (1 - 1e-9) <= windows.upper_bound <= whole.upper_bound * 1.002
     assert windows.expected_revenue == pytest.approx(whole.expected_revenue, rel=2e-3)
-    assert_frame_equal(windows.leg_results.drop("displacement_cost"), whole.leg_results.drop("displacement_cost"), abs_tol=2)
+    assert_frame_equal(
+        windows.leg_results.drop("displacement_cost"), whole.leg_results.drop("displacement_cost"), abs_tol=2
+    )
     assert_frame_equal(windows.availability.drop("seats"), whole.availability.drop("seats"))
     monkeypatch.setattr(measure, "MAX_JOINED_ROWS", 50)
     with pytest.raises(fa.InputError, match="shorter part of the schedule"):
@@ -180,7 +194,10 @@ def test_evaluate_adds_up_its_dates(airline):
     days, options = DAYS[1:3], {"method": ["lp", "emsrb"], "runs": 512}
     legs = airline["legs"].filter(pl.col("departure").is_in([day(each) for each in days]))
     together = fa.evaluate(fa.read_network(*(airline | {"legs": legs}).values()), today=TODAY, **options)
-    apart = [fa.evaluate(fa.read_network(*on_its_own(airline, each)), seed=each, **options).methods for each in days]
+    apart = [
+        fa.evaluate(fa.read_network(*on_its_own(airline, each)), seed=each, **options).methods
+        for each in days
+    ]
     for name in ("revenue", "difference"):
         error = np.hypot(*(each[f"{name}_se"].to_numpy() for each in apart))
         assert together.methods[f"{name}_se"].to_numpy() == pytest.approx(error, rel=0.15)
@@ -195,11 +212,16 @@ def test_given_controls_are_found_by_date(tmp_path):
     network = fa.read_network(flights(1, 21, capacity=30), table(DEMAND), today=TODAY)
     prices = pl.DataFrame({"leg": "A", "departure": [day(1), day(21)], "bid_price": [500, 200]})
     closed = fa.evaluate(network, method=[], controls=prices, runs=256)
-    assert closed.leg_loads["bookings"][0] == 0 and closed.class_mix.filter(pl.col("class") == "Q")["bookings"][0] == 0
+    assert (
+        closed.leg_loads["bookings"][0] == 0
+        and closed.class_mix.filter(pl.col("class") == "Q")["bookings"][0] == 0
+    )
     assert closed.leg_loads["bookings"][1] > 20
     controls = fa.optimize(network, all_frames=True)
     controls.write(tmp_path)
-    revenues = [fa.evaluate(network, controls=each, runs=256).methods["revenue"] for each in (controls, tmp_path)]
+    revenues = [
+        fa.evaluate(network, controls=each, runs=256).methods["revenue"] for each in (controls, tmp_path)
+    ]
     assert revenues[0][0] == revenues[1][0] == pytest.approx(revenues[0][1], rel=0.03)
 
 
@@ -211,16 +233,23 @@ def test_sensitivity_is_that_of_each_date(airline, alone):
     for each, own in apart.items():
         for name in ("leg_sensitivity", "path_sensitivity", "classes_in_doubt"):
             assert_frame_equal(of_date(getattr(together, name), each), getattr(own, name), abs_tol=1e-2)
-    assert together.summary["per_beta"] == pytest.approx(sum(own.summary["per_beta"] for own in apart.values()))
+    assert together.summary["per_beta"] == pytest.approx(
+        sum(own.summary["per_beta"] for own in apart.values())
+    )
     assert "B 2027-03-15" in fa.report(together, legs="B", paths="AB").html
 
 
 def test_a_wrong_beta_costs_nothing_on_a_date_without_one(monkeypatch):
     monkeypatch.setattr(horizon, "BATCH_LEGS", 1)
-    products, sellup = table("path,class,fare,demand;A,Y,400,2;A,Q,150,3"), table("path,demand,beta;A,20,0.004")
+    products, sellup = (
+        table("path,class,fare,demand;A,Y,400,2;A,Q,150,3"),
+        table("path,demand,beta;A,20,0.004"),
+    )
     dated = fa.read_network(flights(1, 2, capacity=15), products, sellup.with_columns(departure=day(2)))
     legs = table("leg,capacity;A,15")
-    plain, curved = (fa.sensitivity(fa.read_network(legs, products, *more)).wrong_beta for more in ([], [sellup]))
+    plain, curved = (
+        fa.sensitivity(fa.read_network(legs, products, *more)).wrong_beta for more in ([], [sellup])
+    )
     wrong = fa.sensitivity(dated).wrong_beta
     assert wrong["loss"].to_list() == pytest.approx(curved["loss"].to_list(), abs=1e-3)
     assert wrong["revenue"].to_list() == pytest.approx((curved["revenue"] + plain["revenue"][0]).to_list())
@@ -246,7 +275,9 @@ def test_the_command_writes_what_the_library_gives(command, tmp_path, format, me
     if format != "xlsx":
         for name, rows in wanted._tables().items():
             file = tmp_path / f"{name}.{format}"
-            assert_frame_equal(pl.read_parquet(file) if format == "parquet" else pl.read_csv(file, schema=rows.schema), rows)
+            assert_frame_equal(
+                pl.read_parquet(file) if format == "parquet" else pl.read_csv(file, schema=rows.schema), rows
+            )
 
 
 def test_the_other_commands_take_today(command, tmp_path):

@@ -145,7 +145,7 @@ def leg_rows(paths: Table, leg_names: pl.Series, findings: Findings) -> LegRows:
     leg = paths.codes("leg", leg_names)
     fault, remedy = "leg {leg} is not in the legs table{hint}", "Correct the name, or add the leg"
     findings.refuse(paths, leg < 0, "leg", fault, remedy, hint=Hints(paths.text("leg"), leg_names))
-    owner, offset = paths.codes("path", paths.names("path")), paths.numbers("day_offset", 0.0)
+    owner, offset = paths.codes("path", paths.names("path")), paths.numbers("day_offset", 0.0).astype(int)
     order = np.lexsort((offset, leg, owner))
     order = order[leg[order] >= 0]
     key = ragged.owners(ragged.run_starts(owner[order], leg[order], offset[order]))

@@ -25,7 +25,12 @@ METHOD = ["method", "adjust"]
 
 
 def _by_piece(
-    horizon: Horizon, run: Callable[[Piece, int], SomeResults], seed: int, dated: Sequence[str], *, batch: bool = True
+    horizon: Horizon,
+    run: Callable[[Piece, int], SomeResults],
+    seed: int,
+    dated: Sequence[str],
+    *,
+    batch: bool = True,
 ) -> list[SomeResults]:
     """Each piece has passengers of its own. The tables in `dated` get the schedule's names."""
     spans, report, results = horizon.spans(batch=batch, most_rows=np.inf), progress.get(), []
@@ -42,13 +47,17 @@ def _by_piece(
         with quietly():
             result = run(piece, own_seed)
         tables: dict[str, Any] = {name: getattr(result, name) for name in dated}
-        named: dict[str, Any] = {name: with_dates(table, piece) for name, table in tables.items() if table is not None}
+        named: dict[str, Any] = {
+            name: with_dates(table, piece) for name, table in tables.items() if table is not None
+        }
         results.append(replace(result, **named))
         report("Measuring dates", len(results) / len(spans))
     return results
 
 
-def _joined(horizon: Horizon, results: Sequence[SomeResults], figures: dict[str, Any], **fields: Any) -> SomeResults:
+def _joined(
+    horizon: Horizon, results: Sequence[SomeResults], figures: dict[str, Any], **fields: Any
+) -> SomeResults:
     """The first piece's result, with these fields and these figures of the summary for the whole schedule."""
     # One notice of each kind is enough, though its figures differ from date to date.
     own = {"".join(filter(str.isalpha, notice)): notice for each in results[::-1] for notice in each.notices}
@@ -63,7 +72,11 @@ def _joined(horizon: Horizon, results: Sequence[SomeResults], figures: dict[str,
 def _added(tables: Sequence[pl.DataFrame], keys: list[str]) -> pl.DataFrame:
     """The standard errors of independent parts add in squares."""
     errors = pl.selectors.ends_with("_se")
-    sums = pl.concat(tables).group_by(keys, maintain_order=True).agg((~errors - pl.selectors.by_name(keys)).sum(), errors.pow(2).sum().sqrt())
+    sums = (
+        pl.concat(tables)
+        .group_by(keys, maintain_order=True)
+        .agg((~errors - pl.selectors.by_name(keys)).sum(), errors.pow(2).sum().sqrt())
+    )
     return sums.select(tables[0].columns)
 
 
@@ -71,7 +84,9 @@ def _percent(part: pl.Expr, total: pl.Expr) -> pl.Expr:
     return pl.when(total > 0).then(100 * part / total)
 
 
-def evaluate_dates(horizon: Horizon, run: Callable[[Piece, int], "Evaluation"], seed: int, *, batch: bool) -> "Evaluation":
+def evaluate_dates(
+    horizon: Horizon, run: Callable[[Piece, int], "Evaluation"], seed: int, *, batch: bool
+) -> "Evaluation":
     results = _by_piece(horizon, run, seed, ["leg_loads"], batch=batch)
     resources, unflown = horizon.schedule.resources, horizon.leg_now >= 0
     seats, seats_left = (int(part[unflown].sum()) for part in (resources.capacity, resources.seats_left))
@@ -91,7 +106,9 @@ def evaluate_dates(horizon: Horizon, run: Callable[[Piece, int], "Evaluation"], 
     return _joined(horizon, results, figures, methods=methods, class_mix=mix, leg_loads=loads, **totals)
 
 
-def sensitivity_of_dates(horizon: Horizon, run: Callable[[Piece, int], "Sensitivity"], seed: int) -> "Sensitivity":
+def sensitivity_of_dates(
+    horizon: Horizon, run: Callable[[Piece, int], "Sensitivity"], seed: int
+) -> "Sensitivity":
     results = _by_piece(horizon, run, seed, ["leg_sensitivity", "path_sensitivity", "classes_in_doubt"])
     legs = pl.concat([each.leg_sensitivity for each in results], how="diagonal")
     if "bid_price_se" in legs.columns:  # a date with no beta_se has no doubt
@@ -103,7 +120,9 @@ def sensitivity_of_dates(horizon: Horizon, run: Callable[[Piece, int], "Sensitiv
     figures = {name: float(paths[name].sum()) for name in paths.columns if name.startswith("per_")}
     wrong = [each.wrong_beta for each in results if each.wrong_beta is not None]
     if (horizon.schedule.sellup.demand > 0).any():
-        results = [replace(each, notices=tuple(it for it in each.notices if "no beta" not in it)) for each in results]
+        results = [
+            replace(each, notices=tuple(it for it in each.notices if "no beta" not in it)) for each in results
+        ]
     return _joined(
         horizon,
         results,
@@ -120,7 +139,11 @@ def _wrong_beta(tables: list[pl.DataFrame]) -> pl.DataFrame:
     """A date with no beta earns the same whatever beta is believed to be."""
     keys, fullest = ["beta_scale", "adjust"], max(tables, key=len)
     filled = [
-        table if len(table) == len(fullest) else fullest.select(keys).join(table.drop("beta_scale"), "adjust", maintain_order="left")
+        table
+        if len(table) == len(fullest)
+        else fullest.select(keys).join(table.drop("beta_scale"), "adjust", maintain_order="left")
         for table in tables
     ]
-    return _added(filled, keys).with_columns(loss_percent=_percent(pl.col("loss"), pl.col("revenue") + pl.col("loss")))
+    return _added(filled, keys).with_columns(
+        loss_percent=_percent(pl.col("loss"), pl.col("revenue") + pl.col("loss"))
+    )

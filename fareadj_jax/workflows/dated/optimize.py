@@ -39,6 +39,7 @@ class Solved:
     nesting_loss: float
     notices: tuple[str, ...]
     seconds: dict[str, float]
+    open_classes: int = 0
     spooled: dict[str, Parts] = field(default_factory=dict)  # tables that are here, and empty in `tables`
 
 
@@ -53,7 +54,8 @@ def solve_dates(horizon: Horizon, transformed: Transformed, solver: Solver, *, a
     for solved in _shared(spans, lambda span: _solve_span(horizon, span, transformed, solver)):
         for name, table in solved.tables.items():
             parts[name].append(table)
-        totals.append(replace(solved, tables={}))
+        open_classes = int((solved.tables["availability"]["seats"] > 0).sum())
+        totals.append(replace(solved, tables={}, open_classes=open_classes))
     if team.get().rank:
         return Solved({}, None, None, 0.0, (), {})
     spooled = {name: rows for name, rows in parts.items() if rows.is_spooled and name != "leg_results"}
@@ -84,6 +86,7 @@ def solve_dates(horizon: Horizon, transformed: Transformed, solver: Solver, *, a
         sum(each.nesting_loss for each in totals),
         tuple(notices),
         {stage: taken * share for stage, taken in seconds.items()},
+        sum(each.open_classes for each in totals),
         spooled,
     )
 
@@ -101,7 +104,7 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
     seconds |= solved.seconds
     with seconds.timing("controls"):
         tables = {
-            name: with_dates(_timed(table, piece, horizon), piece) for name, table in solved.tables.items()
+            name: with_dates(timed(table, piece, horizon), piece) for name, table in solved.tables.items()
         }
         tables["availability"] = _with_closed(tables["availability"], horizon, span)
     revenue = solved.expected_revenue
@@ -129,12 +132,13 @@ def transformed_of(piece: Piece, patterns: Transformed) -> Transformed:
         cell_start, frame = ragged.starts(counts), np.repeat(products.frame[products.cell_start[:-1]], counts)
         value, demand = steps.value[item], steps.demand[item] * np.repeat(scale, counts)
     corner, place = of_cells(patterns.corners.cell, cell)
-    bits, slope, *amounts = (column[corner] for column in patterns.corners[1:])
+    corners = patterns.corners
+    amounts = (each[corner] * scale[place] for each in (corners.added_demand, corners.demand, corners.revenue))
     return replace(
         patterns,
         classes=classes,
         increments=Increments(cell_start[path_cells], cell_start, path_cells, frame, value, demand),
-        corners=Corners(place, bits, slope, *(amount * scale[place] for amount in amounts)),
+        corners=Corners(place, corners.open_bits[corner], corners.value[corner], *amounts),
         nesting_loss=patterns.nesting_loss[cell] * scale,
     )
 
@@ -152,7 +156,7 @@ def _dual_value(piece: Piece, transformed: Transformed, cost: Floats) -> tuple[f
     )
 
 
-def _timed(table: pl.DataFrame, piece: Piece, horizon: Horizon) -> pl.DataFrame:
+def timed(table: pl.DataFrame, piece: Piece, horizon: Horizon) -> pl.DataFrame:
     """Frame 0 of a piece is each departure's own today, and the frames before that are gone."""
     if "days_prior" not in table.columns:
         return table
@@ -163,11 +167,11 @@ def _timed(table: pl.DataFrame, piece: Piece, horizon: Horizon) -> pl.DataFrame:
     own = pl.lit(pl.Series(now[codes(table[column], pl.Series(labels))]))
     is_whole = (horizon.schedule.days_prior % 1 == 0).all()
     is_now = days == network.days_prior[0]
-    timed = table.with_columns(
+    table = table.with_columns(
         days_prior=pl.when(is_now).then(own).otherwise(days).cast(pl.Int64 if is_whole else pl.Float64),
         kept=is_now | (days < own),
     )
-    return timed.filter("kept").drop("kept")
+    return table.filter("kept").drop("kept")
 
 
 def _with_closed(availability: pl.DataFrame, horizon: Horizon, span: Span) -> pl.DataFrame:
@@ -178,7 +182,7 @@ def _with_closed(availability: pl.DataFrame, horizon: Horizon, span: Span) -> pl
     journeys = horizon.journeys_of(span._replace(margin=0))
     journeys = journeys[horizon.unflown[journeys]]
     item, place = of_cells(closing["pattern"].to_numpy(), horizon.schedule.journeys.pattern[journeys])
-    is_closed = horizon.now[journeys[place]] <= closing["days_prior"].to_numpy()[item]
+    is_closed = np.asarray(horizon.now[journeys[place]] <= closing["days_prior"].to_numpy()[item])
     if not is_closed.any():
         return availability
     names = horizon.path_names(journeys[place[is_closed]])

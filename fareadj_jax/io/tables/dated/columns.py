@@ -91,15 +91,11 @@ def _may_hold_dates(sheet: Sheet, k: int, schema: Schema) -> bool:
 def _days(typed: pl.Series, name: str, order: str | None) -> Parsed:
     """The date of each distinct cell, or null. A time is dropped with its zone, to keep the local date."""
     text = typed.str.replace(TIME_OF_DAY, "").str.replace(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", "$1-$2-$3")
-    serial = pl.lit(SERIAL_ZERO) + pl.duration(
-        days=text.str.extract(r"^([45]\d{4})(?:\.\d+)?$").cast(pl.Int32)
-    )
-    text = pl.select(pl.coalesce(serial.cast(pl.String), text)).to_series()
+    serial = text.str.extract(r"^([45]\d{4})(?:\.\d+)?$").cast(pl.Int32) + day_number(SERIAL_ZERO)
+    text = serial.cast(pl.Date).cast(pl.String).fill_null(text)
     dates = parse_dates(name, text.unique(maintain_order=True), order)
     value = text.replace(dates.typed, dates.value).str.extract(r"^(\d{4}-\d\d-\d\d)$")
-    refusals = [
-        each._replace(typed=typed.filter(text.is_in(each.typed.implode()))) for each in dates.refusals
-    ]
+    refusals = [Refusal(typed.filter(text.is_in(bad.implode())), *why) for bad, *why in dates.refusals]
     day = value.str.to_date("%Y-%m-%d", strict=False)
     if day.has_nulls() and not refusals:
         refusals = [Refusal(typed.filter(day.is_null()), "'{typed}' is not a date", "Write it as 2027-03-01")]

@@ -95,20 +95,17 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     network, requests, described = read_patterns(demand, patterns, calendars, structure, findings)
     day = resources["day"].to_numpy() * is_dated
     distance = resources["distance"].to_numpy() if "distance" in resources.columns else None
-    seats = (resources[name].to_numpy() for name in ("capacity", "seats_left"))
+    capacity, seats_left = (resources[name].to_numpy() for name in ("capacity", "seats_left"))
     schedule = DatedNetwork(
         **{field.name: getattr(network, field.name) for field in fields(network)},
-        resources=Resources(shown(resources, "leg").select("leg", *marks), day, *seats, distance),
+        resources=Resources(shown(resources, "leg").select("leg", *marks), day, capacity, seats_left, distance),
         journeys=Journeys(
             (flown.day * is_dated).astype(np.int32), pattern.astype(np.int32), factor, flown.resources
         ),
         patterns=replace(described, names=described.names.select("path", *marks)),
     )
     _check_requests(schedule, requests)
-    if marks:
-        return schedule
-    horizon = Horizon(schedule)
-    return horizon.piece(horizon.spans()[0]).network
+    return schedule if marks else Horizon(schedule).whole()
 
 
 def _on_known_paths(tables: dict[str, Table], findings: Findings) -> dict[str, Table]:
@@ -231,8 +228,8 @@ def _in_use(
             "seats, remove the cabin columns"
         )
         row = legs.frame["leg"].index_of(shared["leg"][0])
-        place = (None, None) if row is None else legs.place(row)
-        findings.problems.append(InputProblem(fault, remedy, *place, CABIN))
+        file, line = (None, None) if row is None else legs.place(row)
+        findings.problems.append(InputProblem(fault, remedy, file, line, CABIN))
         findings.stop_if_any()
     resources = resources.with_columns(pl.coalesce(pl.col("wanted").list.first(), CABIN).alias(CABIN))
     kept = (

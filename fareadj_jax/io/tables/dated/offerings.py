@@ -89,7 +89,8 @@ def with_cabins(tables: dict[str, Table], findings: Findings) -> dict[str, Table
 
 
 def _stated(table: Table) -> pl.DataFrame:
-    return table.frame.filter(~NO_CABIN).select(filter(table.has, (*OFFERING, "class", "family"))).unique()
+    names = [name for name in (*OFFERING, "class", "family") if table.has(name)]
+    return table.frame.filter(~NO_CABIN).select(names).unique()
 
 
 def _placed(table: Table, stated: pl.DataFrame, findings: Findings) -> Table:
