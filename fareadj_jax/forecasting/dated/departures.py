@@ -1,0 +1,34 @@
+"""What the forecast for each date knows of every departure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fareadj_jax.base.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Departures:
+    """A row is one path on one date. Demand is that of the demand tables, at a factor of 1."""
+
+    frame_days: Floats  # the days prior on which the frames start, falling
+    demand: Floats  # [paths, frames], with every class open
+    checkpoints: Floats  # the days prior at which the update is learnt, rising
+    path: Ints  # of each row, as are the rest
+    day: Ints  # since 1970
+    flown: Flags
+    counted_at: Floats  # the days prior of `on_hand`, for a departure that has not flown
+    on_hand: Floats  # net, and final once it has flown
+    booked: Floats  # in the frames that `expected` covers
+    expected: Floats  # [rows, frames]: the bookings that the classes then open should have taken
+    held: Floats  # [rows, checkpoints]: on hand then, or NaN if that is not known
+
+    def share_to_come(self, days_prior: Floats) -> Floats:
+        """[len(days_prior), frames]: a frame in progress keeps the share of its days that are left."""
+        last_day = np.append(self.frame_days[1:], -1)
+        share = (days_prior[:, None] - last_day) / (self.frame_days - last_day)
+        return np.asarray(np.clip(share, 0, 1))
+
+    def demand_to_come(self, path: Ints, days_prior: Floats) -> Floats:
+        days, day = np.unique(days_prior, return_inverse=True)
+        return np.asarray((self.demand @ self.share_to_come(days).T)[path, day])

@@ -1,0 +1,179 @@
+"""Each path's demand by date: weekday, trend, season and a level that drifts, fitted to flown departures.
+
+A departure's bookings are negative binomial around what its open classes should have taken, times the
+factor. Closures that react to bookings drop out of that likelihood. The log factor is the network's, fitted
+to the total of all paths, plus the path's own difference from it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.forecasting.dated.departures import Departures
+from fareadj_jax.forecasting.dated.shrinkage import Effects, Evidence, shrunk, without_outliers
+
+YEAR = 365.25
+SEASON_NEEDS = 350  # days from the first flown departure to the last
+LEVEL, WEEKDAY, TREND, DRIFT, SEASON, PEAKS = range(6)
+TYPICAL_SDS = np.array([0.2, 0.15, 0.15, 0.1, 0.1, 0.02])  # of the log factor; the trend's is a year's
+SEASON_WAVES, PEAK_WAVES = 4, 26  # a year: the network's season can show a fortnight's peak
+DRIFT_DAYS = 120.0  # over which a drift of the level fades to 1 / e
+DRIFT_AGES = np.array([0, 14, 28, 49, 77, 112, 161, 224, 308, 420, 560, 730])
+TYPICAL_CV, CV_SQUARED_SD, LEAST_CV = 0.3, 0.1, 0.01
+ROUNDS, LONGEST_STEP = 6, 1.0
+
+
+def weekday_of(day: Ints) -> Ints:
+    """0 for Monday. The first day of 1970 was a Thursday."""
+    return (day + 3) % 7
+
+
+class Terms:
+    """What each effect adds to the log factor of a date. All but the level average 0 over the history."""
+
+    def __init__(self, flown_days: Ints, waves: int) -> None:
+        self.last, span = int(flown_days.max()), int(np.ptp(flown_days))
+        self.trend_reach = min(max(span, 1) / 2, YEAR)
+        self.waves = np.arange(1, waves + 1) if span >= SEASON_NEEDS else np.zeros(0, int)
+        self.ages = DRIFT_AGES[: np.searchsorted(DRIFT_AGES, span) + 1]
+        self.drift_root = np.linalg.cholesky(np.exp(-abs(self.ages[:, None] - self.ages) / DRIFT_DAYS))
+        by_wave = np.where(self.waves <= SEASON_WAVES, SEASON, PEAKS)
+        self.group = np.concatenate([[LEVEL, *[WEEKDAY] * 7, TREND], [DRIFT] * len(self.ages), *[by_wave] * 2])
+        self.centre = self._uncentred(flown_days).mean(0) * (self.group != LEVEL)
+
+    def at(self, days: Ints) -> Floats:
+        """[days, effects]."""
+        return np.asarray(self._uncentred(days) - self.centre)
+
+    def drift_kept(self, days: Ints) -> Floats:
+        return np.asarray(np.exp(-np.maximum(days - self.last, 0) / DRIFT_DAYS))
+
+    def _uncentred(self, days: Ints) -> Floats:
+        since = days - self.last
+        # The trend levels off, after adding at most half of the change that the history saw.
+        trend = np.minimum(since, 0) - self.trend_reach * np.expm1(-np.maximum(since, 0) / self.trend_reach)
+        knots = np.stack([np.interp(-since, self.ages, one) for one in np.eye(len(self.ages))], axis=1)
+        drift = knots @ self.drift_root * self.drift_kept(days)[:, None]
+        angle = 2 * np.pi * days[:, None] * self.waves / YEAR
+        height = np.where(self.waves <= SEASON_WAVES, 1 / self.waves, 1)
+        waves = (height * np.sin(angle), height * np.cos(angle))
+        return np.column_stack([np.ones(len(days)), np.eye(7)[weekday_of(days)], trend / YEAR, drift, *waves])
+
+
+class Layer(NamedTuple):
+    """The network's effects, or each path's difference from them."""
+
+    terms: Terms
+    effects: Effects
+
+    def log_factor(self, days: Ints) -> Floats:
+        return np.asarray(self.effects.mean @ self.terms.at(days).T)
+
+    def variance(self, days: Ints) -> Floats:
+        """Of the log factor: that of the fit, and that of the drift still to come."""
+        covariance = self.effects.covariance
+        fitted = covariance.reshape(len(covariance), -1) @ _products(self.terms.at(days)).T
+        drift = self.effects.prior_variance[:, self.terms.group == DRIFT][:, :1]
+        return np.asarray(fitted + drift * (1 - self.terms.drift_kept(days) ** 2))
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """With no flown departure there are no layers, and every factor is 1."""
+
+    scale: Floats  # by path: it makes the network's factor average 1 over the path's own departures
+    cv_squared: Floats  # by path: of a departure's demand around its date's, beyond Poisson
+    layers: tuple[Layer, ...] = ()
+
+    @property
+    def has_season(self) -> bool:
+        return any(len(layer.terms.waves) for layer in self.layers)
+
+    def without_drift(self) -> "Calendar":
+        """The drift then counts as part of each departure's own demand."""
+        layers, cv_squared = [], self.cv_squared
+        for terms, effects in self.layers:
+            kept = terms.group != DRIFT
+            cv_squared = cv_squared + effects.prior_variance[:, ~kept][:, 0]
+            parts = (effects.mean * kept, effects.covariance * np.outer(kept, kept), effects.prior_variance * kept)
+            layers.append(Layer(terms, Effects(*parts)))
+        return Calendar(self.scale, cv_squared, tuple(layers))
+
+    def factor(self, days: Ints) -> Floats:
+        """[paths, days], with the weekday."""
+        logs = sum((layer.log_factor(days) for layer in self.layers), np.zeros((1, len(days))))
+        return np.asarray(self.scale[:, None] * np.exp(logs))
+
+    def variance(self, days: Ints) -> Floats:
+        """[paths, days], of the log factor."""
+        return sum((layer.variance(days) for layer in self.layers), np.zeros((len(self.scale), len(days))))
+
+    def weekdays(self) -> Floats:
+        """[paths, 7] from Monday, with a mean of 1."""
+        own = (layer.effects.mean[:, layer.terms.group == WEEKDAY] for layer in self.layers)
+        factor = np.exp(sum(own, np.zeros((len(self.scale), 7))))
+        return np.asarray(factor / factor.mean(1, keepdims=True))
+
+
+def fit_calendar(departures: Departures) -> Calendar:
+    paths, expected_by_row = len(departures.demand), departures.expected.sum(1, dtype=float)
+    rows = np.flatnonzero(departures.flown & (expected_by_row > 0))
+    if not len(rows):
+        return Calendar(np.ones(paths), np.full(paths, TYPICAL_CV**2))
+    days, day = np.unique(departures.day[rows], return_inverse=True)
+    place = departures.path[rows].astype(np.int64) * len(days) + day
+    booked, expected = (
+        np.bincount(place, part[rows], paths * len(days)).reshape(paths, -1).astype(float)
+        for part in (departures.booked, expected_by_row)
+    )
+    network, cv_squared = _fit(Terms(days, PEAK_WAVES), days, booked.sum(0)[None], expected.sum(0)[None])
+    if paths == 1:
+        return Calendar(np.ones(1), cv_squared, (network,))
+    shared, total = np.exp(network.log_factor(days)), expected.sum(1)
+    scale = np.divide(total, (expected * shared).sum(1), out=np.ones(paths), where=total > 0)
+    own, cv_squared = _fit(Terms(days, SEASON_WAVES), days, booked, expected * shared * scale[:, None])
+    return Calendar(scale, cv_squared, (network, own))
+
+
+def _fit(terms: Terms, days: Ints, booked: Floats, expected: Floats) -> tuple[Layer, Floats]:
+    """Fisher scoring of [series, days], which gives each series' squared cv too."""
+    design, effects = terms.at(days), None
+    products, size = _products(design), design.shape[1]
+    log_factor, cv_squared = np.zeros_like(booked), np.full(len(booked), TYPICAL_CV**2)
+    mean, seen = expected, np.maximum((expected > 0).sum(1), 1)
+    error = booked - mean
+    for _ in range(ROUNDS):
+        damping = 1 / (1 + cv_squared[:, None] * mean)
+        weight = mean * damping
+        shift = (weight * log_factor + damping * error) @ design
+        evidence = Evidence(shift, (weight @ products).reshape(-1, size, size))
+        effects = shrunk(evidence, terms.group, TYPICAL_SDS, effects)
+        log_factor += np.clip(effects.mean @ design.T - log_factor, -LONGEST_STEP, LONGEST_STEP)
+        mean = expected * np.exp(log_factor)
+        error = without_outliers(booked - mean, mean + cv_squared[:, None] * mean**2) * (expected > 0)
+        # A fit is closer to its own data than to the next departure's.
+        optimism = seen / np.maximum(seen - effects.resolved().sum(1), 0.5)
+        cv_squared = _cv_squared(error**2 * optimism[:, None] - mean, mean, cv_squared)
+    assert effects is not None
+    return Layer(terms, effects), cv_squared
+
+
+def _cv_squared(excess: Floats, mean: Floats, earlier: Floats) -> Floats:
+    """From the squared errors in `excess` of Poisson's, leaning on all the series where one says little."""
+
+    def moments(cv_squared: Floats) -> tuple[Floats, Floats]:
+        weight = (1 + cv_squared * mean) ** -2 / 2
+        return (weight * excess).sum(1), (weight * mean**2).sum(1)
+
+    pull, precision = (part.sum() for part in moments(earlier.mean(keepdims=True)))
+    shared = max((pull + (TYPICAL_CV / CV_SQUARED_SD) ** 2) / (precision + CV_SQUARED_SD**-2), LEAST_CV**2)
+    own_pull, own_precision = moments(earlier[:, None])
+    leaning = (shared / 2 + CV_SQUARED_SD / 10) ** -2
+    return np.asarray(np.maximum((own_pull + leaning * shared) / (own_precision + leaning), LEAST_CV**2))
+
+
+def _products(design: Floats) -> Floats:
+    """Each row's outer product with itself, flat, so that one matrix product serves every series."""
+    return (design[:, :, None] * design[:, None]).reshape(len(design), -1)
