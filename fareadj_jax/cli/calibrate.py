@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fareadj_jax.cli.dated_forecast import say_departures
 from fareadj_jax.cli.options import Device, Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.reporting import NO_REPORT, PathReporting
@@ -50,6 +51,7 @@ def calibrate(
         files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)
+    say_departures(fitted.departures)
     say_written(files)
 
 
@@ -71,8 +73,10 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
     say()
     busiest = fitted.path_fit.sort("bookings", descending=True, maintain_order=True).head(PATHS_SHOWN)
     lines = []
-    for path, source, bookings in busiest.select("path", "beta_source", "bookings").iter_rows():
-        curve = fitted.sellup.filter(path=path)
+    keys = [name for name in ("path", "cabin") if name in busiest.columns]
+    for *names, source, bookings in busiest.select(*keys, "beta_source", "bookings").iter_rows():
+        path = " ".join(filter(None, names))
+        curve = fitted.sellup.join(busiest[len(lines)], keys, "semi", nulls_equal=True, maintain_order="left")
         ends = (f"{curve['frat5'][k]:.2f}" for k in (0, -1))
         relative = (curve["beta_se"] / curve["beta"]).to_numpy().mean()
         lines.append((path, source, f"{bookings:,}", *ends, f"{relative:.0%}"))

@@ -7,8 +7,10 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.cli.dated_forecast import say_departures
 from fareadj_jax.cli.options import Device, Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
+from fareadj_jax.cli.reporting import NO_REPORT, PathReporting
 from fareadj_jax.cli.screen import counted, note, say, say_written, working
 
 
@@ -19,8 +21,10 @@ def forecast(
     out: Path | None = None,
     method: Literal["standard", "hybrid"] | None = None,
     frat5: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    sellup: Literal["exponential", "tabulated"] | None = None,
     format: Format = "csv",
     device: Device | None = None,
+    reporting: PathReporting = NO_REPORT,
     reading: HistoryReading = HISTORY_AS_SAVED,
 ) -> None:
     """Forecast demand from a booking history by the industry's methods, ready for `optimize`.
@@ -32,19 +36,22 @@ def forecast(
             is the default with --frat5.
         frat5: One number, one for each frame from the earliest (1.4,1.8,2.5), or a table with the
             column frat5 and either or both of path and days_prior.
-        format: Of the result table.
+        sellup: A hybrid forecast's price demand goes into a sellup table that answers to a changed fare
+            (exponential, the default with --today) or into products (tabulated).
+        format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
     """
-    from fareadj_jax.io.output.results import check_output
     from fareadj_jax.workflows import forecast as workflow
 
     began = time.perf_counter()
+    reporting.check(out)
     with working():
-        if out:
-            check_output(out, "forecast", workflow.Forecast, format, report=False)
+        reporting.check_output(out, "forecast", workflow.Forecast, format)
         curve = _curve(frat5) if frat5 else None
-        made = workflow.forecast(*history, method=method, frat5=curve, device=device, **reading.keywords())
-        files = made.write(out, format) if out else []
+        made = workflow.forecast(
+            *history, method=method, frat5=curve, sellup=sellup, device=device, **reading.keywords()
+        )
+        files = reporting.write(made, out, format)
     note(made.notices)
     summary, seconds = made.summary, time.perf_counter() - began
     paths, frames, rows = (counted(summary[f"{noun}s"], noun) for noun in ("path", "frame", "row"))
@@ -54,7 +61,9 @@ def forecast(
     say(f"  Bookings a departure  {summary['bookings']:,.1f}")
     say(f"  Demand a departure    {summary['demand']:,.1f}")
     if "price_demand" in made.products.columns:
-        say(f"  Price-oriented        {made.products['price_demand'].sum():,.1f}")
+        price = made.products["price_demand"] if made.sellup is None else made.sellup["demand"]
+        say(f"  Price-oriented        {price.sum():,.1f}")
+    say_departures(made.departures)
     say_written(files)
 
 

@@ -10,7 +10,7 @@ from fareadj_jax.demand.willingness import log_share_willing
 from fareadj_jax.forecasting.exposure import lowest_share
 from fareadj_jax.io.tables.history import NamedHistory
 from fareadj_jax.reporting import marks
-from fareadj_jax.reporting.focus import checked_names
+from fareadj_jax.reporting.forecast import chosen_paths, dated_sections, rows_of
 from fareadj_jax.reporting.marks import COUNT, number_axis
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.calibrate import Calibration
@@ -19,10 +19,11 @@ DETAILED, STAGES, CURVE_POINTS = 4, 3, 30
 
 
 def contents(fitted: Calibration, paths: list[str]) -> Contents:
-    summary, fits = fitted.summary, fitted.path_fit
-    volumes = fitted.sellup.group_by("path", maintain_order=True).agg(pl.col("demand").sum())
-    busiest = volumes.sort("demand", descending=True, maintain_order=True)["path"].head(DETAILED).to_list()
-    paths = checked_names("path", paths, fits["path"].to_list()) or busiest
+    summary, named = fitted.summary, fitted._history
+    fits = fitted.path_fit.with_columns(path=named.paths)
+    volumes = fitted._demand._replace(product=0 * fitted._demand.product).by_frame(named.history).sum(1)
+    busiest = named.paths.gather(np.argsort(-volumes, kind="stable")[:DETAILED]).to_list()
+    paths = chosen_paths(fitted, paths) or busiest
     shares = {"low": 0.1, "frat5": 0.5, "high": 0.9}
     by_frame = (
         fitted.sellup.group_by("days_prior")
@@ -73,7 +74,10 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
             {"frat5": marks.titled(band + line, "FRAT5 by frame")},
         ),
     ]
-    return Contents(answer, figures, sections)
+    if named.today is None:
+        return Contents(answer, figures, sections)
+    dated = dated_sections(fitted, paths)
+    return Contents(answer, figures | dated.figures, [*sections, *dated.sections])
 
 
 def _while_lowest(named: NamedHistory, path: str) -> pl.DataFrame:
@@ -93,13 +97,15 @@ def _while_lowest(named: NamedHistory, path: str) -> pl.DataFrame:
 
 
 def _curves(fitted: Calibration, path: str) -> Any:
-    frames = fitted.sellup.filter(path=path).with_columns(part=pl.int_range(pl.len()) * STAGES // pl.len())
+    frames = rows_of(fitted, fitted.sellup, path).with_columns(
+        part=pl.int_range(pl.len()) * STAGES // pl.len()
+    )
     ends = [
         end.over("part").cast(pl.String) for end in (pl.col("days_prior").max(), pl.col("days_prior").min())
     ]
     days = pl.when(ends[0] == ends[1]).then(ends[0]).otherwise(ends[0] + " to " + ends[1])
     frames = frames.with_columns(stage=days).drop("path")
-    products = fitted.products.filter(path=path).select("class", "days_prior", "product_demand")
+    products = rows_of(fitted, fitted.products, path).select("class", "days_prior", "product_demand")
     seen = (
         _while_lowest(fitted._history, path)
         .join(products, on=["class", "days_prior"])
@@ -115,7 +121,7 @@ def _curves(fitted: Calibration, path: str) -> Any:
             share=100 * extra / (pl.col("lowest") * pl.col("demand")).sum(),
         )
     )
-    fare = fitted.products.filter(path=path)["fare"].to_numpy()
+    fare = rows_of(fitted, fitted.products, path)["fare"].to_numpy()
     grid = pl.DataFrame({"fare": np.linspace(fare.min(), fare.max(), CURVE_POINTS)})
     willing = 100 * log_share_willing(pl.col("beta"), pl.col("fare") - pl.col("base_fare")).exp()
     weight = pl.col("demand") + 1e-12

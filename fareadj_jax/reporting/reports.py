@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.output.results import Results
-from fareadj_jax.reporting import calibrate, optimize, revenue, sensitivity
+from fareadj_jax.reporting import calibrate, forecast, optimize, revenue, sensitivity
 from fareadj_jax.reporting.page import Report
 from fareadj_jax.workflows.calibrate import Calibration
 from fareadj_jax.workflows.evaluate import Evaluation
+from fareadj_jax.workflows.forecast import Forecast
 from fareadj_jax.workflows.optimize import Controls
 from fareadj_jax.workflows.sensitivity import Sensitivity
 from fareadj_jax.workflows.simulate import Simulation
@@ -17,9 +18,9 @@ def report(result: Results, *, legs: str | Sequence[str] = (), paths: str | Sequ
     """Chart a result. The report has `charts` by name and `html`, and `result.write` takes it to save it.
 
     Args:
-        result: of `optimize`, `evaluate`, `calibrate`, `sensitivity` or `simulate`.
+        result: of `optimize`, `evaluate`, `forecast`, `calibrate`, `sensitivity` or `simulate`.
         legs: to show in detail, for `optimize` and `sensitivity`. The default is those that matter most.
-        paths: likewise, and for `calibrate` too.
+        paths: likewise, and for `forecast` and `calibrate` too.
     """
     legs, paths = ([names] if isinstance(names, str) else list(names) for names in (legs, paths))
     if isinstance(result, Controls):
@@ -28,14 +29,16 @@ def report(result: Results, *, legs: str | Sequence[str] = (), paths: str | Sequ
         contents = sensitivity.contents(result, legs, paths)
     elif isinstance(result, Calibration) and not legs:
         contents = calibrate.contents(result, paths)
+    elif isinstance(result, Forecast) and not legs:
+        contents = forecast.contents(result, paths)
     elif isinstance(result, Evaluation) and not (legs or paths):
         contents = revenue.of_evaluation(result)
     elif isinstance(result, Simulation) and not (legs or paths):
         contents = revenue.of_simulation(result)
-    elif isinstance(result, Calibration | Evaluation | Simulation):
+    elif isinstance(result, Calibration | Forecast | Evaluation | Simulation):
         fault = f"the report of {result.summary['command']} shows no single {'leg' if legs else 'path'}"
         raise InputError(InputProblem(fault, f"Leave out {'legs' if legs else 'paths'}"))
     else:
-        remedy = "Pass the result of optimize, evaluate, calibrate, sensitivity or simulate"
+        remedy = "Pass the result of optimize, evaluate, forecast, calibrate, sensitivity or simulate"
         raise InputError(InputProblem(f"there is no report for a {type(result).__name__}", remedy))
     return Report(contents, result.summary)

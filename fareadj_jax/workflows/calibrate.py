@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,7 +12,8 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.base.stopwatch import Stopwatch
-from fareadj_jax.demand.willingness import frat5_of, log_share_willing
+from fareadj_jax.demand.willingness import frat5_of, log_share_willing, share_willing
+from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.sellup.estimates import Estimates, calibrate_history
 from fareadj_jax.forecasting.sellup.pooling import ASSUMED_FRAT5, knot_weights
 from fareadj_jax.io.output.results import Results
@@ -23,6 +24,7 @@ from fareadj_jax.io.tables.bookings.options import HistoryOptions
 from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
+from fareadj_jax.workflows.dated_tables import dated_tables
 
 MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
 THIN = 0.5  # the standard error of log beta, from a path's own bookings
@@ -40,15 +42,28 @@ class Calibration(Results):
         sellup: price-oriented demand and its beta, for each path and frame.
         path_fit: where each path's beta came from, whether its fit converged, and its held-out errors.
         standard_errors: of the two kinds of demand.
+        factors: what multiplies that demand on each weekday and coming date. None for an undated history.
+        departures: the bookings on hand and the final expected of each that has not flown. None likewise.
     """
 
-    _TABLES: ClassVar = ("products", "sellup", "path_fit", "standard_errors")
+    _TABLES: ClassVar = ("products", "sellup", "path_fit", "standard_errors", "factors", "departures")
 
     products: pl.DataFrame
     sellup: pl.DataFrame
     path_fit: pl.DataFrame
     standard_errors: pl.DataFrame
     _history: NamedHistory
+    _demand: TableDemand
+    factors: pl.DataFrame | None = field(default=None, kw_only=True)
+    departures: pl.DataFrame | None = field(default=None, kw_only=True)
+
+
+class _DemandTables(NamedTuple):
+    products: pl.DataFrame
+    sellup: pl.DataFrame
+    standard_errors: pl.DataFrame
+    too_far: Flags  # the products that the tables leave out
+    demand: TableDemand
 
 
 def calibrate(
@@ -86,13 +101,15 @@ def calibrate(
     with seconds.timing("read"):
         dialect, options = Dialect(encoding, decimal, dates), HistoryOptions(today, frames, on_hand, missing)
         named = read_history([history, *more], MOST_PRODUCTS, dialect, options=options)
-    check_paths.get()(named.paths.to_list())
+    check_paths.get()(named.labels["path"].unique(maintain_order=True).to_list())
     with seconds.timing("fit"), hardware.in_use():
         estimates = calibrate_history(named.history)
     with seconds.timing("tables"):
-        products, sellup, errors, too_far = _demand_tables(named, estimates)
+        products, sellup, errors, too_far, demand = _demand_tables(named, estimates)
         path_fit = _path_fit(named, estimates)
-    notices = [*named.notices, *_doubts(path_fit)]
+    with seconds.timing("dates"), hardware.in_use():
+        dated = dated_tables(named, demand)
+    notices = [*named.notices, *_doubts(path_fit), *dated.notices]
     if too_far.any():
         notices.append(
             f"Left out classes of {named.paths_among(named.history.path[too_far])} that were never open in a "
@@ -118,16 +135,16 @@ def calibrate(
         named.labelled(path_fit, market=True),
         named.labelled(errors),
         named,
+        demand,
+        factors=dated.factors,
+        departures=dated.departures,
         notices=tuple(notices),
         summary=summary,
         _inputs=named.files,
     )
 
 
-def _demand_tables(
-    named: NamedHistory, estimates: Estimates
-) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame, Flags]:
-    """The products, sellup and standard_errors tables, and the products that they leave out."""
+def _demand_tables(named: NamedHistory, estimates: Estimates) -> _DemandTables:
     history, survey = named.history, estimates.survey
     start = ragged.run_starts(history.path, history.frame)
     first, cell = start[:-1], ragged.owners(start)
@@ -166,7 +183,11 @@ def _demand_tables(
     price_se = np.where(on_sale, price * np.sqrt(np.maximum(price_variance, 0)), np.nan)
     errors = table.drop("fare").with_columns(product_demand_se=product_se, sellup_demand_se=price_se[cell])
     products = table.with_columns(product_demand=estimates.product * seen * booked)
-    return products.filter(~too_far), sellup, errors.fill_nan(None).filter(~too_far), too_far
+    rise = np.where(too_far, np.inf, history.fare - base_fare[cell])
+    willing = sellup["demand"].to_numpy()[cell] * share_willing(beta[cell], rise)
+    demand = TableDemand(products["product_demand"].to_numpy(), willing, beta[cell])
+    errors = errors.fill_nan(None).filter(~too_far)
+    return _DemandTables(products.filter(~too_far), sellup, errors, too_far, demand)
 
 
 def _path_fit(named: NamedHistory, estimates: Estimates) -> pl.DataFrame:

@@ -1,19 +1,22 @@
-"""Forecasting as one call: a booking history in, a `products` table out."""
+"""Forecasting as one call: a booking history in, tables of demand out."""
 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.display import name_of
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.demand.willingness import beta_of, share_willing
+from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.forecasting.history import Block, History, filled
 from fareadj_jax.forecasting.pickup import hybrid_forecast, standard_forecast
@@ -22,13 +25,15 @@ from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.tables.bookings.options import HistoryOptions
 from fareadj_jax.io.tables.frat5 import Curve, read_frat5
-from fareadj_jax.io.tables.history import read_history
+from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source, is_source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.runtime.threads import for_each
+from fareadj_jax.workflows.dated_tables import dated_tables
 from fareadj_jax.workflows.own_forecast import predict_blocks
 
 METHODS = ("standard", "hybrid")
+SELLUP_FORMS = ("exponential", "tabulated")
 UNAFFORDABLE = 1e30  # the fare of padding, which then takes no share of Q
 
 
@@ -39,12 +44,26 @@ class Forecast(Results):
     Attributes:
         products: each class's demand and its sd in each frame, ready for `read_network`.
         offers: the sales under each offer set, only if a `Forecaster` predicts a `DemandModel`.
+        sellup: a hybrid forecast's price-oriented demand, if it is exponential and not tabulated.
+        factors: what multiplies the demand on each weekday and coming date. None for an undated history.
+        departures: the bookings on hand and the final expected of each that has not flown. None likewise.
     """
 
-    _TABLES: ClassVar = ("products", "offers")
+    _TABLES: ClassVar = ("products", "offers", "sellup", "factors", "departures")
 
     products: pl.DataFrame
     offers: pl.DataFrame | None = field(default=None, kw_only=True)
+    sellup: pl.DataFrame | None = field(default=None, kw_only=True)
+    factors: pl.DataFrame | None = field(default=None, kw_only=True)
+    departures: pl.DataFrame | None = field(default=None, kw_only=True)
+    _history: NamedHistory = field(kw_only=True)
+    _demand: TableDemand = field(kw_only=True)
+
+
+class _DemandTables(NamedTuple):
+    products: pl.DataFrame
+    demand: TableDemand
+    sellup: pl.DataFrame | None = None
 
 
 def forecast(
@@ -56,12 +75,13 @@ def forecast(
     missing: str | None = None,
     method: str | Forecaster | None = None,
     frat5: Curve | None = None,
+    sellup: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
     device: DeviceChoice = None,
 ) -> Forecast:
-    """Run `standard_forecast` or `hybrid_forecast` on every path of a history, in float64.
+    """Run `standard_forecast` or `hybrid_forecast` on every path of a history, and forecast each date.
 
     Args:
         history, more: table files, folders, or polars or pandas data frames, which are merged. They hold
@@ -75,6 +95,9 @@ def forecast(
         method: "standard", "hybrid" or a `Forecaster`. The default is hybrid when `frat5` is given.
         frat5: one number, one for each frame from the earliest, or a table with the column frat5 and
             either or both of path and days_prior.
+        sellup: how a hybrid forecast gives its price-oriented demand: "exponential", as a `sellup` table that
+            answers to a changed fare, or "tabulated", as `price_demand`. The default is exponential when
+            the history has a `today`.
         encoding, decimal: as for `read_network`.
         dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
         device: as for `optimize`.
@@ -93,6 +116,8 @@ def forecast(
         raise InputError(
             InputProblem("a hybrid forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
         )
+    if sellup not in (None, *SELLUP_FORMS):
+        raise InputError(InputProblem(f"sellup is {sellup!r}", f"Choose {' or '.join(SELLUP_FORMS)}"))
     seconds, curve, dialect = Stopwatch(), None, Dialect(encoding, decimal, dates)
     with seconds.timing("read"):
         options = HistoryOptions(today, frames, on_hand, missing)
@@ -103,19 +128,19 @@ def forecast(
         if frat5 is not None and method == "hybrid":
             curve, remarks = read_frat5(frat5, named, dialect)
             notices += remarks
-        elif frat5 is not None:
-            notices.append(f"The frat5 option does nothing for the {method} method.")
+        else:
+            idle = (name for name, value in {"frat5": frat5, "sellup": sellup}.items() if value is not None)
+            notices += [f"The {name} option does nothing for the {method} method." for name in idle]
     with seconds.timing("forecast"), hardware.in_use():
         columns, offers = (
             predict_blocks(own, named) if own else (_forecast_blocks(named.history, curve), None)
         )
     *demands, sd, never_whole = columns
-    if offers is not None:
-        products = named.products()
-    elif len(demands) == 1:
-        products = named.products().with_columns(demand=demands[0], structure=pl.lit("differentiated"), sd=sd)
-    else:
-        products = named.products().with_columns(product_demand=demands[0], price_demand=demands[1], sd=sd)
+    as_curve = sellup == "exponential" if sellup else named.today is not None
+    tables = _demand_tables(named, demands, sd, curve, as_curve=as_curve)
+    with seconds.timing("dates"), hardware.in_use():
+        dated = dated_tables(named, tables.demand, keep_level=own is not None)
+    notices += dated.notices
     if never_whole.any():
         paths = named.paths_among(named.history.path[never_whole > 0])
         notices.append(
@@ -137,8 +162,48 @@ def forecast(
         demand=float(np.sum(demands)),
         notices=notices,
     )
-    products, offers = named.labelled(products), None if offers is None else named.labelled(offers)
-    return Forecast(products, offers=offers, notices=tuple(notices), summary=summary, _inputs=files)
+    return Forecast(
+        named.labelled(tables.products if offers is None else named.products()),
+        offers=None if offers is None else named.labelled(offers),
+        sellup=None if tables.sellup is None else named.labelled(tables.sellup),
+        factors=dated.factors,
+        departures=dated.departures,
+        notices=tuple(notices),
+        summary=summary,
+        _inputs=files,
+        _history=named,
+        _demand=tables.demand,
+    )
+
+
+def _demand_tables(
+    named: NamedHistory, demands: list[Floats], sd: Floats, frat5: Floats | None, *, as_curve: bool
+) -> _DemandTables:
+    history, rows, product = named.history, named.products(), demands[0]
+    none = np.zeros(len(product))
+    if len(demands) == 1:
+        products = rows.with_columns(demand=product, structure=pl.lit("differentiated"), sd=sd)
+        return _DemandTables(products, TableDemand(product, none, none))
+    price, start = demands[1], ragged.run_starts(history.path, history.frame)
+    first, cell = start[:-1], ragged.owners(start)
+    willing = pl.DataFrame({"price": price, "cell": cell}).select(pl.col("price").cum_sum().over("cell"))
+    demand = TableDemand(product, willing.to_series().to_numpy(), none)
+    products = rows.with_columns(product_demand=product, price_demand=price, sd=sd)
+    if frat5 is None:
+        return _DemandTables(products, demand)
+    lowest = np.minimum.reduceat(np.where(history.fare > 0, history.fare, np.inf), first)
+    base_fare, total = np.where(np.isfinite(lowest), lowest, 1), np.add.reduceat(price, first)
+    beta = beta_of(frat5[first], base_fare)
+    if not as_curve:
+        return _DemandTables(products, demand._replace(beta=beta[cell]))
+    sellup = rows[first].select(
+        "path", "days_prior", demand=total, beta=beta, frat5=frat5[first], base_fare=base_fare
+    )
+    # A curve adds a Poisson variance to that of a row with demand, and none to that of a row without.
+    own_sd = np.sqrt(np.maximum(sd**2 - price * (product > 0), 0))
+    on_curve = total[cell] * share_willing(beta[cell], history.fare - base_fare[cell])
+    products = products.with_columns(price_demand=none, sd=own_sd)
+    return _DemandTables(products, TableDemand(product, on_curve, beta[cell]), sellup)
 
 
 def _forecast_blocks(history: History, frat5: Floats | None) -> Floats:

@@ -1,6 +1,6 @@
 """What the forecast for each date knows of every departure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,9 +19,19 @@ class Departures:
     flown: Flags
     counted_at: Floats  # the days prior of `on_hand`, for a departure that has not flown
     on_hand: Floats  # net, and final once it has flown
-    booked: Floats  # in the frames that `expected` covers
-    expected: Floats  # [rows, frames]: the bookings that the classes then open should have taken
+    booked: Floats  # in the frames that the history tells of
+    due: Floats  # what the classes then open should have taken in those frames
+    expected: Floats  # [rows, frames]: the same by frame, with a guess where the history does not tell
     held: Floats  # [rows, checkpoints]: on hand then, or NaN if that is not known
+
+    def among(self, rows: Ints) -> "Departures":
+        by_row = ("path", "day", "flown", "counted_at", "on_hand", "booked", "due", "expected", "held")
+        return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
+
+    def of_paths(self, paths: Ints) -> "Departures":
+        """Only these rising paths, numbered from 0."""
+        kept = self.among(np.flatnonzero(np.isin(self.path, paths)))
+        return replace(kept, demand=self.demand[paths], path=np.searchsorted(paths, kept.path))
 
     def share_to_come(self, days_prior: Floats) -> Floats:
         """[len(days_prior), frames]: a frame in progress keeps the share of its days that are left."""

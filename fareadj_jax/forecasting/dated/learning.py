@@ -27,14 +27,17 @@ class _Lesson(NamedTuple):
 
 
 def fit_update(departures: Departures, calendar: Calendar) -> Update:
-    # The drift was fitted to these same departures, so beside it bookings on hand would seem to say too little.
+    # The drift was fitted to these same departures, and would take the credit from bookings on hand.
     calendar = calendar.without_drift()
     flown = np.flatnonzero(departures.flown)
     busiest = np.argsort(-departures.demand.sum(1), kind="stable")[:TRIAL_PATHS]
     half_life = _best_half_life(departures, calendar, flown[np.isin(departures.path[flown], busiest)])
     past = _Past(departures, calendar, flown, half_life)
     learnt = [past.lesson(number).weights for number in range(len(departures.checkpoints))]
-    return Update(departures, calendar, Weights(*map(np.stack, zip(*learnt, strict=True))), half_life)
+    weights = Weights(*map(np.stack, zip(*learnt, strict=True)))
+    fell = (departures.held[flown] > departures.on_hand[flown, None] + 0.01).any(1)
+    cancels = np.bincount(departures.path[flown], fell, len(departures.demand)) > 0
+    return Update(departures, calendar, weights, cancels, half_life)
 
 
 def _best_half_life(departures: Departures, calendar: Calendar, rows: Ints) -> float:

@@ -40,7 +40,9 @@ class Terms:
         self.ages = DRIFT_AGES[: np.searchsorted(DRIFT_AGES, span) + 1]
         self.drift_root = np.linalg.cholesky(np.exp(-abs(self.ages[:, None] - self.ages) / DRIFT_DAYS))
         by_wave = np.where(self.waves <= SEASON_WAVES, SEASON, PEAKS)
-        self.group = np.concatenate([[LEVEL, *[WEEKDAY] * 7, TREND], [DRIFT] * len(self.ages), *[by_wave] * 2])
+        self.group = np.concatenate(
+            [[LEVEL, *[WEEKDAY] * 7, TREND], [DRIFT] * len(self.ages), *[by_wave] * 2]
+        )
         self.centre = self._uncentred(flown_days).mean(0) * (self.group != LEVEL)
 
     def at(self, days: Ints) -> Floats:
@@ -97,7 +99,11 @@ class Calendar:
         for terms, effects in self.layers:
             kept = terms.group != DRIFT
             cv_squared = cv_squared + effects.prior_variance[:, ~kept][:, 0]
-            parts = (effects.mean * kept, effects.covariance * np.outer(kept, kept), effects.prior_variance * kept)
+            parts = (
+                effects.mean * kept,
+                effects.covariance * np.outer(kept, kept),
+                effects.prior_variance * kept,
+            )
             layers.append(Layer(terms, Effects(*parts)))
         return Calendar(self.scale, cv_squared, tuple(layers))
 
@@ -118,15 +124,14 @@ class Calendar:
 
 
 def fit_calendar(departures: Departures) -> Calendar:
-    paths, expected_by_row = len(departures.demand), departures.expected.sum(1, dtype=float)
-    rows = np.flatnonzero(departures.flown & (expected_by_row > 0))
+    paths, rows = len(departures.demand), np.flatnonzero(departures.flown & (departures.due > 0))
     if not len(rows):
         return Calendar(np.ones(paths), np.full(paths, TYPICAL_CV**2))
     days, day = np.unique(departures.day[rows], return_inverse=True)
     place = departures.path[rows].astype(np.int64) * len(days) + day
     booked, expected = (
         np.bincount(place, part[rows], paths * len(days)).reshape(paths, -1).astype(float)
-        for part in (departures.booked, expected_by_row)
+        for part in (departures.booked, departures.due)
     )
     network, cv_squared = _fit(Terms(days, PEAK_WAVES), days, booked.sum(0)[None], expected.sum(0)[None])
     if paths == 1:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.dated.departures import Departures
 from fareadj_jax.forecasting.dated.seasons import Calendar
 from fareadj_jax.forecasting.posterior import posterior_factor
@@ -58,6 +58,7 @@ class Update:
     departures: Departures
     calendar: Calendar
     weights: Weights
+    cancels: Flags  # by path: some departure ended with fewer bookings than it once held
     half_life: float  # in days, of a flown departure's say in the weights
 
     def pickup(self, rows: Ints, days_prior: Floats, on_hand: Floats, *, as_sold: bool = False) -> Pickup:
@@ -68,19 +69,21 @@ class Update:
         learnt = self._interpolated(path, days_prior)
         to_come, total = departures.demand_to_come(path, days_prior), departures.demand.sum(1)[path]
         ahead, expected = departures.share_to_come(days_prior), departures.expected[rows]
-        # What is known of a frame in progress covers only the days that have passed.
-        passed = np.where(departures.flown[rows, None], 1 - ahead, ahead < 1)
-        usual = learnt.usual * share_of((expected * passed).sum(1), total - to_come)
+        usual = learnt.usual * share_of((expected * (1 - ahead)).sum(1), total - to_come)
         open_share = share_of((expected * ahead).sum(1), to_come) if as_sold else np.ones(len(rows))
         standing = Standing(on_hand, usual, to_come, total, open_share)
 
         cv_squared = self.calendar.cv_squared[path]
         model = pickup_model(standing, factor, cv_squared + doubt)
-        sure, higher = (pickup_model(standing, factor * np.exp(step), cv_squared) for step in (0, np.sqrt(doubt)))
+        sure, higher = (
+            pickup_model(standing, factor * np.exp(step), cv_squared) for step in (0, np.sqrt(doubt))
+        )
         of_calendar = (higher.mean(learnt.correction) - sure.mean(learnt.correction)) ** 2
         of_weights = np.einsum("rk,rkl,rl->r", model.regressors, learnt.covariance, model.regressors)
         variance = learnt.dispersion * sure.gamma.variance + of_calendar + of_weights
-        return Pickup(np.maximum(model.mean(learnt.correction), -on_hand), variance)
+        return Pickup(
+            np.maximum(model.mean(learnt.correction), -np.maximum(on_hand, 0) * self.cancels[path]), variance
+        )
 
     def _interpolated(self, path: Ints, days_prior: Floats) -> Weights:
         checkpoints = self.departures.checkpoints
@@ -107,4 +110,6 @@ def pickup_model(standing: Standing, factor: Floats, cv_squared: Floats) -> Pick
     variance = poisson + poisson**2 * cv_squared / (1 + cv_squared * on_hand)
     size = exposure * np.sqrt(scale * standing.total)
     lead = (on_hand - usual) / (FEW_BOOKINGS + usual)
-    return PickupModel(Pickup(pace * exposure * standing.to_come, variance), np.stack([size, size * lead], axis=1))
+    return PickupModel(
+        Pickup(pace * exposure * standing.to_come, variance), np.stack([size, size * lead], axis=1)
+    )

@@ -1,0 +1,141 @@
+"""The `factors` and `departures` tables, which `forecast` and `calibrate` write for a history with dates."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.forecasting.dated.departures import Departures
+from fareadj_jax.forecasting.dated.gathering import NO_CURVES, Curves, TableDemand, gather
+from fareadj_jax.forecasting.dated.learning import fit_update
+from fareadj_jax.forecasting.dated.seasons import SEASON_NEEDS, Calendar, fit_calendar, weekday_of
+from fareadj_jax.io.output.writer import SHEET_ROWS
+from fareadj_jax.io.tables.history import NamedHistory
+
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+DAYS_AHEAD = 366  # for which every path has a factor, whether or not it has bookings
+
+
+class DatedTables(NamedTuple):
+    """The tables are None if it has no dates."""
+
+    factors: pl.DataFrame | None = None
+    departures: pl.DataFrame | None = None
+    notices: tuple[str, ...] = ()
+
+
+class _Unflown(NamedTuple):
+    rows: Departures
+    factor: Floats  # with the weekday's
+    final: Floats
+    final_sd: Floats
+
+
+def departures_of(named: NamedHistory, tables: TableDemand, *, with_curves: bool = True) -> Departures:
+    curves = NO_CURVES
+    if with_curves:
+        columns = named.curves.select(
+            pl.col("path").cast(pl.Enum(named.paths)).to_physical().cast(pl.Int64),
+            pl.col("departure").cast(pl.Int64),
+            pl.col("days_prior", "on_hand").cast(pl.Float64),
+        )
+        curves = Curves(*(column.to_numpy() for column in columns))
+    return gather(named.history, tables, curves, _day_today(named))
+
+
+def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool = False) -> DatedTables:
+    """With `keep_level`, the factors do not correct tables that are above or below the history."""
+    if not named.is_dated:
+        return DatedTables()
+    today, level = _day_today(named), np.ones(len(named.paths))
+    departures = departures_of(named, tables, with_curves=today is not None)
+    if keep_level:
+        departures, level = _at_history_level(departures)
+    calendar = fit_calendar(departures)
+    unflown = _unflown(departures, calendar, level)
+    first = int(departures.day.max()) + 1 if today is None else today
+    # A history with no today may not be meant for dates at all, and its results must still fit a workbook.
+    ahead = DAYS_AHEAD if today is not None else min(DAYS_AHEAD, SHEET_ROWS // len(level) - len(WEEKDAYS))
+    days = np.union1d(np.arange(first, first + ahead), unflown.rows.day)
+    factor, weekdays = calendar.factor(days), calendar.weekdays()
+    factor[unflown.rows.path, np.searchsorted(days, unflown.rows.day)] = unflown.factor
+    factor /= weekdays[:, weekday_of(days)]
+    path = np.arange(len(factor))
+    by_weekday = {"weekday": pl.Series(WEEKDAYS).gather(np.tile(np.arange(7), len(path)))}
+    factors = [
+        pl.DataFrame({"path": named.paths.gather(path.repeat(7)), **by_weekday, "factor": weekdays.ravel()}),
+        _keys(named, path.repeat(len(days)), np.tile(days, len(path))).with_columns(factor=factor.ravel()),
+    ]
+    rows = unflown.rows
+    listed = _keys(named, rows.path, rows.day).with_columns(
+        days_prior=rows.day - first,
+        on_hand=np.rint(rows.on_hand).astype(np.int64),
+        final=unflown.final,
+        final_sd=unflown.final_sd,
+        counted_at=np.ceil(rows.counted_at).astype(np.int64),
+    )
+    return DatedTables(
+        named.labelled(pl.concat(factors, how="diagonal").select("path", "departure", "weekday", "factor")),
+        named.labelled(listed),
+        () if today is None else tuple(_notices(departures, calendar, listed)),
+    )
+
+
+def _day_today(named: NamedHistory) -> int | None:
+    return None if named.today is None else int(np.datetime64(named.today, "D").astype(int))
+
+
+def _keys(named: NamedHistory, path: Ints, day: Ints) -> pl.DataFrame:
+    return pl.DataFrame({"path": named.paths.gather(path), "departure": pl.Series(day).cast(pl.Date)})
+
+
+def _at_history_level(departures: Departures) -> tuple[Departures, Floats]:
+    """With tables that sell what the history did, and the given tables' level against them."""
+    booked, due = (
+        np.bincount(departures.path, part, len(departures.demand))
+        for part in (departures.booked, departures.due)
+    )
+    level = np.divide(due, booked, out=np.ones(len(due)), where=(booked > 0) & (due > 0))
+    own = level[departures.path]
+    demand, expected = departures.demand / level[:, None], departures.expected / own[:, None]
+    return replace(departures, demand=demand, due=departures.due / own, expected=expected), level
+
+
+def _unflown(departures: Departures, calendar: Calendar, level: Floats) -> _Unflown:
+    index = np.flatnonzero(~departures.flown)
+    rows = departures.among(index)
+    if not len(index):
+        return _Unflown(rows, *np.zeros((3, 0)))
+    pickup = fit_update(departures, calendar).pickup(index, rows.counted_at, rows.on_hand)
+    to_come = departures.demand_to_come(rows.path, rows.counted_at)
+    factor = np.divide(np.maximum(pickup.mean, 0), to_come, out=np.ones(len(index)), where=to_come > 1e-9)
+    final = rows.on_hand + factor * to_come * level[rows.path] + np.minimum(pickup.mean, 0)
+    return _Unflown(rows, factor, final, np.sqrt(pickup.variance))
+
+
+def _notices(departures: Departures, calendar: Calendar, listed: pl.DataFrame) -> list[str]:
+    notices = []
+    if not calendar.layers:
+        notices.append(
+            "No departure with demand has flown, so there is no weekday, trend or season, and the weight of "
+            "bookings on hand is assumed."
+        )
+    elif not calendar.has_season:
+        span = np.ptp(departures.day[departures.flown])
+        notices.append(
+            f"The flown departures span {span:,} days, and a season takes {SEASON_NEEDS}. The factors have "
+            "weekday and trend, and know of a coming peak only from its bookings on hand."
+        )
+    if stale := int((listed["counted_at"] > listed["days_prior"]).sum()):
+        notices.append(
+            f"On {stale:,} of {len(listed):,} departures the latest count on hand is from before today: see "
+            "counted_at in departures. Their final includes the bookings expected since then."
+        )
+    if falling := int((listed["final"] < listed["on_hand"] - 1e-6).sum()):
+        notices.append(
+            f"On {falling:,} of {len(listed):,} departures more bookings are expected to cancel than to "
+            "come, so their factor is 0."
+        )
+    return notices
