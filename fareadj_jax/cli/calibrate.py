@@ -72,7 +72,7 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
         say("  Held out   nothing, as that takes a path with five departures")
     say()
     busiest = fitted.path_fit.sort("bookings", descending=True, maintain_order=True).head(PATHS_SHOWN)
-    lines = []
+    lines: list[tuple[str, ...]] = []
     keys = [name for name in ("path", "cabin") if name in busiest.columns]
     for *names, source, bookings in busiest.select(*keys, "beta_source", "bookings").iter_rows():
         path = " ".join(filter(None, names))

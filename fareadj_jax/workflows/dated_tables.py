@@ -11,6 +11,7 @@ from fareadj_jax.forecasting.dated.departures import Departures
 from fareadj_jax.forecasting.dated.gathering import NO_CURVES, Curves, TableDemand, gather
 from fareadj_jax.forecasting.dated.learning import fit_update
 from fareadj_jax.forecasting.dated.seasons import SEASON_NEEDS, Calendar, fit_calendar, weekday_of
+from fareadj_jax.forecasting.dated.update import share_of
 from fareadj_jax.io.output.writer import SHEET_ROWS
 from fareadj_jax.io.tables.history import NamedHistory
 
@@ -49,17 +50,18 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
     """With `keep_level`, the factors do not correct tables that are above or below the history."""
     if not named.is_dated:
         return DatedTables()
-    today, level = _day_today(named), np.ones(len(named.paths))
+    today = _day_today(named)
     departures = departures_of(named, tables, with_curves=today is not None)
-    if keep_level:
-        departures, level = _at_history_level(departures)
+    stated = tables.by_frame(named.history)
+    base = departures.demand if keep_level else stated
     calendar = fit_calendar(departures)
-    unflown = _unflown(departures, calendar, level)
+    unflown = _unflown(departures, calendar, stated, base)
     first = int(departures.day.max()) + 1 if today is None else today
     # A history with no today may not be meant for dates at all, and its results must still fit a workbook.
-    ahead = DAYS_AHEAD if today is not None else min(DAYS_AHEAD, SHEET_ROWS // len(level) - len(WEEKDAYS))
+    ahead = DAYS_AHEAD if today is not None else min(DAYS_AHEAD, SHEET_ROWS // len(base) - len(WEEKDAYS))
     days = np.union1d(np.arange(first, first + ahead), unflown.rows.day)
     factor, weekdays = calendar.factor(days), calendar.weekdays()
+    factor *= share_of(departures.demand.sum(1), base.sum(1))[:, None]
     factor[unflown.rows.path, np.searchsorted(days, unflown.rows.day)] = unflown.factor
     factor /= weekdays[:, weekday_of(days)]
     path = np.arange(len(factor))
@@ -91,27 +93,18 @@ def _keys(named: NamedHistory, path: Ints, day: Ints) -> pl.DataFrame:
     return pl.DataFrame({"path": named.paths.gather(path), "departure": pl.Series(day).cast(pl.Date)})
 
 
-def _at_history_level(departures: Departures) -> tuple[Departures, Floats]:
-    """With tables that sell what the history did, and the given tables' level against them."""
-    booked, due = (
-        np.bincount(departures.path, part, len(departures.demand))
-        for part in (departures.booked, departures.due)
-    )
-    level = np.divide(due, booked, out=np.ones(len(due)), where=(booked > 0) & (due > 0))
-    own = level[departures.path]
-    demand, expected = departures.demand / level[:, None], departures.expected / own[:, None]
-    return replace(departures, demand=demand, due=departures.due / own, expected=expected), level
-
-
-def _unflown(departures: Departures, calendar: Calendar, level: Floats) -> _Unflown:
+def _unflown(departures: Departures, calendar: Calendar, stated: Floats, base: Floats) -> _Unflown:
+    """The tables give the `stated` demand, and the factors are measured against the `base`."""
     index = np.flatnonzero(~departures.flown)
     rows = departures.among(index)
     if not len(index):
         return _Unflown(rows, *np.zeros((3, 0)))
     pickup = fit_update(departures, calendar).pickup(index, rows.counted_at, rows.on_hand)
-    to_come = departures.demand_to_come(rows.path, rows.counted_at)
-    factor = np.divide(np.maximum(pickup.mean, 0), to_come, out=np.ones(len(index)), where=to_come > 1e-9)
-    final = rows.on_hand + factor * to_come * level[rows.path] + np.minimum(pickup.mean, 0)
+    to_come, base_to_come = (
+        replace(rows, demand=each).demand_to_come(rows.path, rows.counted_at) for each in (stated, base)
+    )
+    factor = share_of(np.maximum(pickup.mean, 0), base_to_come)
+    final = rows.on_hand + factor * to_come + np.minimum(pickup.mean, 0)
     return _Unflown(rows, factor, final, np.sqrt(pickup.variance))
 
 

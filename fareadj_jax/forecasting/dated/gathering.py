@@ -1,6 +1,6 @@
 """From a history's blocks and booking curves to a row for each departure."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -9,13 +9,16 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
 from fareadj_jax.demand.willingness import share_willing
 from fareadj_jax.forecasting.dated.departures import Departures
+from fareadj_jax.forecasting.dated.seasons import TYPICAL_CV
 from fareadj_jax.forecasting.exposure import lowest_share
 from fareadj_jax.forecasting.history import Block, History, filled
+from fareadj_jax.forecasting.posterior import posterior_factor
 from fareadj_jax.runtime.threads import in_threads
 
 USUAL_CHECKPOINTS = np.array(
     [1, 2, 3, 5, 7, 10, 14, 21, 28, 35, 42, 56, 70, 90, 120, 150, 180, 240, 300, 365]
 )
+EM_STEPS = 5
 DAYS_A_PATH = 1 << 24  # more than any two dates are apart, so that one number can name a path and a date
 
 
@@ -51,8 +54,8 @@ class _Frames(NamedTuple):
     """A row for each departure."""
 
     key: Ints
-    booked: Floats
-    expected: Floats  # [rows, frames], as is the next
+    booked: Floats  # [rows, frames], as are the rest
+    expected: Floats
     observed: Flags
 
 
@@ -72,7 +75,9 @@ def gather(history: History, tables: TableDemand, curves: Curves, today: int | N
     path, day = key // DAYS_A_PATH, key % DAYS_A_PATH - DAYS_A_PATH // 2
     flown = np.ones(len(key), bool) if today is None else day < today
     booked, expected, observed = (placed(known.key, part) for part in known[1:])
-    demand, due = tables.by_frame(history), expected.sum(1, dtype=float)
+    correction = _frame_correction(path, booked, expected, len(history.departures))
+    demand, expected = tables.by_frame(history) * correction, expected * correction[path]
+    booked, due = booked.sum(1), expected.sum(1)
     on_hand = placed(curve_key, curves.on_hand[start[1:] - 1], np.nan)
     counted_at = placed(curve_key, curves.days_prior[start[1:] - 1], history.days_prior[0])
     checkpoints, held = _checkpoints(curves.days_prior, history.days_prior[0]), np.zeros((len(key), 0))
@@ -102,18 +107,21 @@ def _frames_of(history: History, tables: TableDemand, block: Block) -> _Frames:
     product, willing, beta, fare = (history.over_block(block, part, 0) for part in (*tables, history.fare))
     by_slot = np.einsum("pfk,pfkd->pfd", product.astype(np.float32), block.open_share)
     if willing.any():
-        parts = (block.open_share, block.fare, willing, beta, fare)
-        by_slot += np.asarray(_price_bookings(*(filled(block, part) for part in parts)))[: len(by_slot)]
+        parts: list[Any] = [
+            filled(block, part) for part in (block.open_share, block.fare, willing, beta, fare)
+        ]
+        by_slot += np.asarray(_price_bookings(*parts))[: len(by_slot)]
     frame = history.over_block(block, history.frame, -1).max(2).astype(int)
     path, departure = np.nonzero(~np.isnat(block.dates))
-    # Padding goes to a spare last frame.
-    place, shape = (np.arange(len(path))[:, None], frame[path]), (len(path), len(history.days_prior) + 1)
-    expected, observed = np.zeros(shape, np.float32), np.zeros(shape, bool)
-    expected[place], observed[place] = by_slot[path, :, departure], block.observed[path, :, departure]
+
+    def by_frame(slots: np.ndarray, dtype: type) -> np.ndarray:
+        rows = np.zeros((len(path), len(history.days_prior) + 1), dtype)  # the last takes the padding
+        rows[np.arange(len(path))[:, None], frame[path]] = slots[path, :, departure]
+        return rows[:, :-1]
+
     key = _key(block.paths[path], block.dates[path, departure].astype("datetime64[D]").astype(np.int64))
-    return _Frames(
-        key, block.bookings.sum((1, 2))[path, departure].astype(float), expected[:, :-1], observed[:, :-1]
-    )
+    booked = by_frame(block.bookings.sum(2), float)
+    return _Frames(key, booked, by_frame(by_slot, float), by_frame(block.observed, bool))
 
 
 @compiled()
@@ -124,6 +132,29 @@ def _price_bookings(open_share: Array, past_fare: Array, willing: Array, beta: A
         rise *= open_share > 0  # a closed class may have no fare
     buyers = willing[..., None] * share_willing(beta[..., None], rise)
     return (buyers * lowest_share(open_share, past_fare, 2)).sum(2)
+
+
+def _frame_correction(path: Ints, booked: Floats, expected: Floats, paths: int) -> Floats:
+    """[paths, frames]: what the tables must be multiplied by to hold for the average departure.
+
+    Busy departures close sooner, so the late frames of a pick-up forecast are those of the quiet ones. EM
+    finds each departure's factor and each frame's demand together.
+    """
+
+    def by_path(values: Floats) -> Floats:
+        return np.stack([np.bincount(path, column, paths) for column in values.T], axis=1).astype(float)
+
+    bookings, sold, is_seen = by_path(booked), booked.sum(1), expected.any(1)
+    factor, correction = np.ones(len(path)), np.ones(bookings.shape)
+    for _ in range(EM_STEPS):
+        due = by_path(expected * factor[:, None])
+        # A frame with few bookings leans on the whole path's.
+        overall = (bookings.sum(1, keepdims=True) + 1) / (due.sum(1, keepdims=True) + 1)
+        correction = (bookings + 1) / (due + 1 / overall)
+        factor = posterior_factor(TYPICAL_CV**2, sold, np.einsum("rf,rf->r", expected, correction[path]))
+        total, count = (np.bincount(path, part, paths) + 1 for part in (factor * is_seen, is_seen))
+        factor /= (total / count)[path]
+    return correction
 
 
 def _checkpoints(days_prior: Floats, first: float) -> Floats:

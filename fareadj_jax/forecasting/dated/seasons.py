@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import digamma
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.forecasting.dated.departures import Departures
@@ -159,22 +160,25 @@ def _fit(terms: Terms, days: Ints, booked: Floats, expected: Floats) -> tuple[La
         mean = expected * np.exp(log_factor)
         error = without_outliers(booked - mean, mean + cv_squared[:, None] * mean**2) * (expected > 0)
         # A fit is closer to its own data than to the next departure's.
-        optimism = seen / np.maximum(seen - effects.resolved().sum(1), 0.5)
-        cv_squared = _cv_squared(error**2 * optimism[:, None] - mean, mean, cv_squared)
+        optimism = np.minimum(effects.resolved().sum(1) / seen, 0.9)
+        cv_squared = _cv_squared(mean + error, mean, optimism, cv_squared)
     assert effects is not None
     return Layer(terms, effects), cv_squared
 
 
-def _cv_squared(excess: Floats, mean: Floats, earlier: Floats) -> Floats:
-    """From the squared errors in `excess` of Poisson's, leaning on all the series where one says little."""
+def _cv_squared(booked: Floats, mean: Floats, optimism: Floats, earlier: Floats) -> Floats:
+    """A step of Fisher scoring, in which a series that says little leans on all of them."""
 
-    def moments(cv_squared: Floats) -> tuple[Floats, Floats]:
-        weight = (1 + cv_squared * mean) ** -2 / 2
-        return (weight * excess).sum(1), (weight * mean**2).sum(1)
+    def scored(cv_squared: Floats) -> tuple[Floats, Floats]:
+        shape, spread = 1 / cv_squared, 1 + cv_squared * mean
+        slope = digamma(shape + booked) - digamma(shape) - np.log(spread) + (mean - booked) / (shape + mean)
+        precision = (mean / spread) ** 2 / 2
+        pull = cv_squared * precision - shape**2 * slope + optimism[:, None] * mean / spread / 2
+        return pull.sum(1), precision.sum(1)
 
-    pull, precision = (part.sum() for part in moments(earlier.mean(keepdims=True)))
+    pull, precision = (part.sum() for part in scored(earlier.mean(keepdims=True)[:, None]))
     shared = max((pull + (TYPICAL_CV / CV_SQUARED_SD) ** 2) / (precision + CV_SQUARED_SD**-2), LEAST_CV**2)
-    own_pull, own_precision = moments(earlier[:, None])
+    own_pull, own_precision = scored(earlier[:, None])
     leaning = (shared / 2 + CV_SQUARED_SD / 10) ** -2
     return np.asarray(np.maximum((own_pull + leaning * shared) / (own_precision + leaning), LEAST_CV**2))
 

@@ -52,7 +52,7 @@ def shrunk(evidence: Evidence, group: Ints, typical_sd: Floats, earlier: Effects
 def posterior(evidence: Evidence, prior_variance: Floats) -> Effects:
     variance = np.broadcast_to(prior_variance, evidence.shift.shape)
     covariance = np.linalg.inv(evidence.precision + np.eye(variance.shape[1]) / variance[:, None])
-    return Effects((covariance @ evidence.shift[..., None])[..., 0], covariance, variance)
+    return Effects((covariance @ evidence.shift[..., None])[..., 0], np.asarray(covariance, float), variance)
 
 
 def without_outliers(error: Floats, variance: Floats) -> Floats:
