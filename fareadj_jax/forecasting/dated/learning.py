@@ -9,7 +9,7 @@ from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.forecasting.dated.departures import Departures
 from fareadj_jax.forecasting.dated.seasons import Calendar
 from fareadj_jax.forecasting.dated.shrinkage import Evidence, posterior, shrunk, without_outliers
-from fareadj_jax.forecasting.dated.update import Standing, Update, Weights, pickup_model, share_of
+from fareadj_jax.forecasting.dated.update import Blend, Standing, Update, Weights, pickup_model, share_of
 
 HALF_LIVES = (896.0, 448.0, 224.0, 112.0, 56.0, 28.0, 14.0)  # days
 NETWORK_SDS, PATH_SDS = np.array([0.15, 0.7]), np.array([0.1, 0.3])  # of the two corrections, before any data
@@ -26,9 +26,11 @@ class _Lesson(NamedTuple):
     gamma_error: Floats
 
 
-def fit_update(departures: Departures, calendar: Calendar) -> Update:
-    # The drift was fitted to these same departures, and would take the credit from bookings on hand.
-    calendar = calendar.without_drift()
+def fit_update(departures: Departures, calendar: Calendar) -> Blend:
+    return Blend(_fit(departures, calendar), _fit(departures, calendar.without_drift()))
+
+
+def _fit(departures: Departures, calendar: Calendar) -> Update:
     flown = np.flatnonzero(departures.flown)
     busiest = np.argsort(-departures.demand.sum(1), kind="stable")[:TRIAL_PATHS]
     half_life = _best_half_life(departures, calendar, flown[np.isin(departures.path[flown], busiest)])
@@ -37,7 +39,7 @@ def fit_update(departures: Departures, calendar: Calendar) -> Update:
     weights = Weights(*map(np.stack, zip(*learnt, strict=True)))
     fell = (departures.held[flown] > departures.on_hand[flown, None] + 0.01).any(1)
     cancels = np.bincount(departures.path[flown], fell, len(departures.demand)) > 0
-    return Update(departures, calendar, weights, cancels, half_life)
+    return Update(departures, calendar, weights, cancels)
 
 
 def _best_half_life(departures: Departures, calendar: Calendar, rows: Ints) -> float:

@@ -59,7 +59,6 @@ class Update:
     calendar: Calendar
     weights: Weights
     cancels: Flags  # by path: some departure ended with fewer bookings than it once held
-    half_life: float  # in days, of a flown departure's say in the weights
 
     def pickup(self, rows: Ints, days_prior: Floats, on_hand: Floats, *, as_sold: bool = False) -> Pickup:
         """With every class open, or `as_sold` under the closures that these departures went on to have."""
@@ -95,6 +94,24 @@ class Update:
             return np.asarray(part[below, path] * (1 - share) + part[above, path] * share)
 
         return Weights(*map(between, self.weights))
+
+
+class Blend(NamedTuple):
+    """Two updates, of which the second takes over as the demand arrives.
+
+    Far out, the calendar's drift is the best guide to the level. But it was fitted to the same departures as
+    the weights, and takes credit that is due to bookings on hand. So the second update does without it.
+    """
+
+    early: Update
+    late: Update
+
+    def pickup(self, rows: Ints, days_prior: Floats, on_hand: Floats, *, as_sold: bool = False) -> Pickup:
+        departures = self.early.departures
+        path = departures.path[rows]
+        share = share_of(departures.demand_to_come(path, days_prior), departures.demand.sum(1)[path])
+        both = (update.pickup(rows, days_prior, on_hand, as_sold=as_sold) for update in self)
+        return Pickup(*(share * early + (1 - share) * late for early, late in zip(*both, strict=True)))
 
 
 def share_of(part: Floats, whole: Floats) -> Floats:
