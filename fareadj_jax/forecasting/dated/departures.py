@@ -9,7 +9,7 @@ from fareadj_jax.base.arrays import Flags, Floats, Ints
 
 @dataclass(frozen=True)
 class Departures:
-    """A row is one path on one date. Demand is that of the average departure, at a factor of 1."""
+    """A row is one path on one date, in that order. Demand is that of the average departure."""
 
     frame_days: Floats  # the days prior on which the frames start, falling
     demand: Floats  # [paths, frames], with every class open

@@ -65,7 +65,8 @@ def gather(history: History, tables: TableDemand, curves: Curves, today: int | N
     known = _Frames(*map(np.concatenate, zip(*blocks, strict=True)))
     start = ragged.run_starts(curves.path, curves.day) if len(curves.path) else np.zeros(1, int)
     curve_key = _key(curves.path[start[:-1]], curves.day[start[:-1]])
-    key = np.union1d(known.key, curve_key)
+    key = np.sort(np.append(known.key, curve_key))
+    key = key[ragged.run_starts(key)[:-1]]
 
     def placed(keys: Ints, values: np.ndarray, otherwise: float = 0) -> np.ndarray:
         column = np.full((len(key), *values.shape[1:]), otherwise, values.dtype)

@@ -15,6 +15,8 @@ HALF_LIVES = (896.0, 448.0, 224.0, 112.0, 56.0, 28.0, 14.0)  # days
 NETWORK_SDS, PATH_SDS = np.array([0.15, 0.7]), np.array([0.1, 0.3])  # of the two corrections, before any data
 NETWORK_DEPARTURES, PATH_DEPARTURES = 3.0, 10.0  # at which the errors seen count for half
 ROUNDS = 3
+# Many paths learn from each other, so to save time each brings only its latest departures.
+LATEST_OF_A_PATH, LATEST_OF_ALL = 42, 50_000
 TRIAL_PATHS, TRIAL_DATES = 32, 365  # the busiest and the latest, on which the half-lives are tried
 
 
@@ -34,7 +36,10 @@ def _fit(departures: Departures, calendar: Calendar) -> Update:
     flown = np.flatnonzero(departures.flown)
     busiest = np.argsort(-departures.demand.sum(1), kind="stable")[:TRIAL_PATHS]
     half_life = _best_half_life(departures, calendar, flown[np.isin(departures.path[flown], busiest)])
-    past = _Past(departures, calendar, flown, half_life)
+    path = departures.path[flown]
+    later = np.searchsorted(path, path, side="right") - np.arange(len(path))
+    recent = later <= max(LATEST_OF_A_PATH, LATEST_OF_ALL // len(departures.demand))
+    past = _Past(departures, calendar, flown[recent], half_life)
     learnt = [past.lesson(number).weights for number in range(len(departures.checkpoints))]
     weights = Weights(*map(np.stack, zip(*learnt, strict=True)))
     fell = (departures.held[flown] > departures.on_hand[flown, None] + 0.01).any(1)
