@@ -70,7 +70,7 @@ def dated_history(
         "mean": mean,
         "demand": held + (demand * to_come).sum(2),
         "ideal": held + (cv**-2 + held) / (cv**-2 + due) * mean * (to_come @ FRAME_SHARES),
-        "additive": held + bookings[:, days < 0].mean(1) @ to_come.T,
+        "additive": held + bookings[:, days < 0].sum(1) / max(past, 1) @ to_come.T,
     }
     path, day = np.nonzero(np.broadcast_to(days >= 0, mean.shape))
     keys = {"path": names.gather(path), "departure": dates.gather(day)}

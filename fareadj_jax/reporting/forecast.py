@@ -135,7 +135,7 @@ def _curves(result: Forecast | Calibration, departures: Departures, listed: pl.D
     coloured = axes | {"color": marks.series("departure", "Departure")}
     layers += drawn(held).mark_line().encode(**coloured)
     layers += drawn(ahead).mark_line(strokeDash=[5, 4]).encode(**coloured)
-    layers += drawn(ends).mark_rule(strokeWidth=5, opacity=0.45).encode(**coloured, y2="high:Q")
+    layers += drawn(ends).mark_rule(strokeWidth=3).encode(**coloured, y2="high:Q")
     return marks.titled(layers, path)
 
 

@@ -12,6 +12,7 @@ from fareadj_jax.forecasting.dated.gathering import NO_CURVES, Curves, TableDema
 from fareadj_jax.forecasting.dated.learning import fit_update
 from fareadj_jax.forecasting.dated.seasons import SEASON_NEEDS, Calendar, fit_calendar, weekday_of
 from fareadj_jax.forecasting.dated.update import share_of
+from fareadj_jax.forecasting.history import History
 from fareadj_jax.io.output.writer import SHEET_ROWS
 from fareadj_jax.io.tables.history import NamedHistory
 
@@ -43,7 +44,7 @@ def departures_of(named: NamedHistory, tables: TableDemand, *, with_curves: bool
             pl.col("days_prior", "on_hand").cast(pl.Float64),
         )
         curves = Curves(*(column.to_numpy() for column in columns))
-    return gather(named.history, tables, curves, _day_today(named))
+    return gather(_with_the_tables_frames(named.history), tables, curves, _day_today(named))
 
 
 def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool = False) -> DatedTables:
@@ -52,7 +53,7 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
         return DatedTables()
     today = _day_today(named)
     departures = departures_of(named, tables, with_curves=today is not None)
-    stated = tables.by_frame(named.history)
+    stated = tables.by_frame(_with_the_tables_frames(named.history))
     base = departures.demand if keep_level else stated
     calendar = fit_calendar(departures)
     unflown = _unflown(departures, calendar, stated, base)
@@ -83,6 +84,12 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
         named.labelled(listed),
         () if today is None else tuple(_notices(departures, calendar, listed)),
     )
+
+
+def _with_the_tables_frames(history: History) -> History:
+    """A frame that no path has seen is not in the tables, where the one before it takes its days."""
+    seen = np.bincount(history.frame, minlength=len(history.days_prior)) > 0
+    return replace(history, days_prior=history.days_prior[seen], frame=(seen.cumsum() - 1)[history.frame])
 
 
 def _day_today(named: NamedHistory) -> int | None:

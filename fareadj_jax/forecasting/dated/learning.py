@@ -56,12 +56,13 @@ def _best_half_life(departures: Departures, calendar: Calendar, rows: Ints) -> f
     for number, days_prior in enumerate(departures.checkpoints):
         _, regressors, error = past.lesson(number)
         by_day = _summed(regressors, regressors, error, day, len(days))
+        sums = np.column_stack([by_day.shift, by_day.precision.reshape(-1, 4)]).T.copy()
         tried = Evidence(*(part[-TRIAL_DATES:] for part in by_day))
         for k, (half_life, decay) in enumerate(zip(HALF_LIVES, decays, strict=True)):
             # Weights count from the latest departure that had flown by then.
             weight = decay * (age >= max(days_prior, 1)) * 2 ** min(days_prior / half_life, 500)
-            known = Evidence(*(np.tensordot(weight, part, 1) for part in by_day))
-            guess = posterior(known, NETWORK_SDS**2).mean
+            known = np.einsum("ab,kb->ak", weight, sums)  # too small to be worth the threads of a matmul
+            guess = posterior(Evidence(known[:, :2], known[:, 2:].reshape(-1, 2, 2)), NETWORK_SDS**2).mean
             gains[k] += (guess * (2 * tried.shift - np.einsum("dkl,dl->dk", tried.precision, guess))).sum()
     # The checkpoints share their departures, so together they count as one test.
     belief = softmax(gains / 2 / len(departures.checkpoints))

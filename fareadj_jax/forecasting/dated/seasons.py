@@ -18,7 +18,7 @@ from fareadj_jax.forecasting.dated.shrinkage import Effects, Evidence, shrunk, w
 YEAR = 365.25
 SEASON_NEEDS = 350  # days from the first flown departure to the last
 LEVEL, WEEKDAY, TREND, DRIFT, SEASON, PEAKS = range(6)
-TYPICAL_SDS = np.array([0.2, 0.15, 0.15, 0.1, 0.1, 0.02])  # of the log factor; the trend's is a year's
+TYPICAL_SDS = np.array([0.2, 0.15, 0.15, 0.1, 0.1, 0.02])  # of the log factor
 SEASON_WAVES, PEAK_WAVES = 4, 26  # a year: the network's season can show a fortnight's peak
 DRIFT_DAYS = 120.0  # over which a drift of the level fades to 1 / e
 DRIFT_AGES = np.array([0, 14, 28, 49, 77, 112, 161, 224, 308, 420, 560, 730])
@@ -36,6 +36,7 @@ class Terms:
 
     def __init__(self, flown_days: Ints, waves: int) -> None:
         self.last, span = int(flown_days.max()), int(np.ptp(flown_days))
+        self.trend_days = float(np.clip(span, YEAR / 4, YEAR))  # over which its effect is measured
         self.trend_reach = min(max(span, 1) / 2, YEAR)
         self.waves = np.arange(1, waves + 1) if span >= SEASON_NEEDS else np.zeros(0, int)
         self.ages = DRIFT_AGES[: np.searchsorted(DRIFT_AGES, span) + 1]
@@ -62,7 +63,9 @@ class Terms:
         angle = 2 * np.pi * days[:, None] * self.waves / YEAR
         height = np.where(self.waves <= SEASON_WAVES, 1 / self.waves, 1)
         waves = (height * np.sin(angle), height * np.cos(angle))
-        return np.column_stack([np.ones(len(days)), np.eye(7)[weekday_of(days)], trend / YEAR, drift, *waves])
+        return np.column_stack(
+            [np.ones(len(days)), np.eye(7)[weekday_of(days)], trend / self.trend_days, drift, *waves]
+        )
 
 
 class Layer(NamedTuple):
