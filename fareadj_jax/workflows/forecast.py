@@ -149,10 +149,11 @@ def forecast(
         )
     table_file = (Path(frat5).resolve(),) if isinstance(frat5, str | os.PathLike) else ()
     given = None if curve is None or is_source(frat5) else np.asarray(frat5, float).tolist()
+    form = {} if curve is None else {"sellup": SELLUP_FORMS[not as_curve]}
     files = (*named.files, *table_file)
     summary = summary_of(
         "forecast",
-        settings={"sources": [str(path) for path in files], "method": method, "frat5": given},
+        settings={"sources": [str(path) for path in files], "method": method, "frat5": given} | form,
         device=device_name,
         seconds=dict(seconds),
         paths=len(named.paths),
