@@ -23,23 +23,28 @@ def example(
         folder: Where to write the tables. They are CSV, or Parquet when large.
         legs: The number of legs. Each brings about 12 paths, of 10 classes in 16 frames.
         seed: The same seed gives the same network.
-        history: Also write the bookings of 26 past departures, for `calibrate` and `forecast`.
+        history: Also write the bookings of 26 past departures, for `calibrate` and `forecast`. With
+            --days, write the airline's sales and availability instead.
         days: Write an airline that flies the network on this many dates, from 2027-03-01.
     """
     from fareadj_jax.examples.airline import TODAY, airline_tables
     from fareadj_jax.examples.history import check_history_size, example_history
     from fareadj_jax.examples.hub import example_tables
+    from fareadj_jax.examples.sales import airline_with_history
     from fareadj_jax.io.output.writer import check_folder
 
     check_folder(folder)
-    if history:
+    if days is not None:
+        tables = (airline_with_history if history else airline_tables)(days, legs, seed)
+    elif history:
         check_history_size(legs)
-    tables = example_tables(legs, seed) if days is None else airline_tables(days, legs, seed)
-    suffix = ".parquet" if len(tables["products"]) > MOST_CSV_ROWS else ".csv"
-    names = [name + suffix for name in tables]
-    if history:
-        tables["history"] = example_history(example_tables(legs, seed), seed)
-        names.append("history.parquet" if len(tables["history"]) > MOST_CSV_ROWS else "history.csv")
+        tables = example_tables(legs, seed)
+        tables["history"] = example_history(tables, seed)
+    else:
+        tables = example_tables(legs, seed)
+    past = [name for name in ("history", "sales", "availability") if name in tables]
+    rows_of = {name: len(tables[name if name in past else "products"]) for name in tables}
+    names = [name + (".parquet" if count > MOST_CSV_ROWS else ".csv") for name, count in rows_of.items()]
     _write(folder, dict(zip(names, tables.values(), strict=True)))
     sizes = (counted(legs, "leg"), counted(tables["paths"]["path"].n_unique(), "path"))
     dates, today = (f" on {counted(days, 'date')}", f" --today {TODAY}") if days else ("", "")
@@ -48,7 +53,8 @@ def example(
     say(f"  {', '.join(names)}")
     say(f"Next: fareadj optimize {shlex.quote(str(folder))}{today} --out results")
     if history:
-        say(f"Or:   fareadj calibrate {shlex.quote(str(folder / names[-1]))} --out demand")
+        files = shlex.join(str(folder / name) for name in names[-len(past) :])
+        say(f"Or:   fareadj calibrate {files}{today} --out demand")
 
 
 def _write(folder: Path, tables: "dict[str, pl.DataFrame]") -> None:

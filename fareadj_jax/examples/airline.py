@@ -23,10 +23,9 @@ def airline_tables(days: int, legs: int = 126, seed: int = 0) -> dict[str, pl.Da
         raise InputError(InputProblem(f"days is {days}", f"Choose from 1 to {MOST_DAYS}"))
     hub = example_tables(legs, seed)
     dates = pl.date_range(TODAY, TODAY + timedelta(days - 1), eager=True).alias("departure")
-    season = np.round(1 + SEASON * np.cos(2 * np.pi * (dates.dt.ordinal_day().to_numpy() - 200) / 365), 3)
     factors = [
         pl.DataFrame({"weekday": list(WEEKDAY_FACTORS), "factor": list(WEEKDAY_FACTORS.values())}),
-        pl.DataFrame({"departure": dates, "factor": season}),
+        pl.DataFrame({"departure": dates, "factor": season(dates)}),
     ]
     routes = hub["paths"].group_by("path", maintain_order=True).agg("leg")
     paths = routes.select(
@@ -51,6 +50,11 @@ def airline_tables(days: int, legs: int = 126, seed: int = 0) -> dict[str, pl.Da
         "logit": hub["logit"],
         "factors": pl.concat(factors, how="diagonal").select("weekday", "departure", "factor"),
     }
+
+
+def season(dates: pl.Series) -> np.ndarray:
+    turn = 2 * np.pi * (dates.dt.ordinal_day().to_numpy() - 200) / 365
+    return np.asarray(np.round(1 + SEASON * np.cos(turn), 3))
 
 
 def _schedule(legs: pl.DataFrame, dates: pl.Series, random: np.random.Generator) -> pl.DataFrame:

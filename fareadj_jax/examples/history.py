@@ -23,7 +23,7 @@ def example_history(tables: dict[str, pl.DataFrame], seed: int) -> pl.DataFrame:
     random = np.random.default_rng([seed, 1])
     products = tables["products"]
     paths = products["path"].unique(maintain_order=True)
-    sales = _sales(tables, len(paths))
+    sales = mean_sales(tables, len(paths))
     factor = random.gamma(FACTOR_SHAPE, 1 / FACTOR_SHAPE, (len(paths), DEPARTURES, 1))
     shape = (len(paths), DEPARTURES, len(DAYS_PRIOR), len(CLASSES))
     bookings, is_open = np.zeros(shape, np.int16), np.zeros(shape, bool)
@@ -46,7 +46,7 @@ def example_history(tables: dict[str, pl.DataFrame], seed: int) -> pl.DataFrame:
     )
 
 
-def _sales(tables: dict[str, pl.DataFrame], paths: int) -> np.ndarray:
+def mean_sales(tables: dict[str, pl.DataFrame], paths: int) -> np.ndarray:
     """Mean bookings [paths, frames, lowest open class, classes]. A history has one ladder for each path."""
     rows = (
         tables["products"]

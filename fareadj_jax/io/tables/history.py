@@ -16,7 +16,7 @@ from fareadj_jax.io.parsing.near_names import notice_near_names
 from fareadj_jax.io.parsing.remedies import MERGE_CLASSES, MERGE_FRAMES
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings import pickup
-from fareadj_jax.io.tables.bookings.calendar import date_of, day_number
+from fareadj_jax.io.tables.bookings.calendar import date_of
 from fareadj_jax.io.tables.bookings.curves import named_curves, no_curves
 from fareadj_jax.io.tables.bookings.forms import Forms, read_forms
 from fareadj_jax.io.tables.bookings.grid import distinct, pair
@@ -27,8 +27,9 @@ from fareadj_jax.io.tables.bookings.names import Names, with_names, with_one_spe
 from fareadj_jax.io.tables.bookings.options import NO_OPTIONS, HistoryOptions
 from fareadj_jax.io.tables.bookings.sales import checked_sales
 from fareadj_jax.io.tables.bookings.today import as_of, last_day_of_bookings, shown_today
+from fareadj_jax.io.tables.dated.columns import read_today
 from fareadj_jax.io.tables.net_bookings import bookings_that_stayed
-from fareadj_jax.io.tables.resources import notice_currencies
+from fareadj_jax.io.tables.resources import notice_currencies, notice_flights_of_sales
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.io.tables.trends import check_counts_on_hand
 
@@ -48,7 +49,7 @@ def read_history(
 
     `buy_down` says that a path's classes will be taken as one ladder of fares, which it must then have.
     """
-    findings, today, given = Findings(), options.date_today(dialect.dates), options.days_prior()
+    findings, stated, given = Findings(), read_today(options.today, dialect.dates), options.days_prior()
     listed_sources = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
     forms = read_forms(listed_sources, dialect, options.on_hand, findings)
     known = _checked(forms, options, findings)
@@ -57,11 +58,10 @@ def read_history(
         len(known.bookings) == 1 and table and all({"fare", "open"} <= set(it) for it in table.positions)
     )
     is_plain = bool(is_whole) and not (known.zeros or known.availability or given is not None)
-    if today or not is_plain:
+    if stated is not None or not is_plain:
         findings.stop_if_any()
-    day = day_number(today) if today else shown_today(known, findings)
-    if day is not None:
-        known, today = as_of(known, day, findings), date_of(day)
+    day = shown_today(known, findings) if stated is None else float(stated)
+    known, today = (known, None) if day is None else (as_of(known, day, findings), date_of(day))
     if not known.bookings:
         raise InputError(InputProblem(*_nothing_known(today), file))
     framed, table = (
@@ -123,6 +123,7 @@ def _checked(forms: Forms, options: HistoryOptions, findings: Findings) -> Known
         own = pickup.OwnFrames(pickup.frames_of(table))
         zeros = missing == "zero" if missing else not (table.has("open") or table.has("seats"))
     if table := tables.get("sales"):
+        notice_flights_of_sales(table, findings)
         tables["sales"] = checked_sales(table, findings)
     if table := tables.get("snapshots"):
         fault = f"{{on_hand}} is above the limit of {MAX_REQUESTS:,}"

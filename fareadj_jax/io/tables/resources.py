@@ -71,20 +71,18 @@ def check_resources(tables: dict[str, Table], findings: Findings) -> None:
     _notice_shared_legs(tables["products"], findings)
 
 
-def check_history_cabins(history: Table, findings: Findings, *, one_ladder: bool) -> None:
-    """Sell-up across cabins would be fitted as if passengers bought down from one to another."""
-    remedy = "Give each cabin a path name of its own, such as 'SK 123 J'"
-    if (marks := _marks(history, CABINS)) is None:
+def notice_flights_of_sales(sales: Table, findings: Findings) -> None:
+    """Sales are added up by path, whatever a column of flights says."""
+    rows = _ignored_cells(sales, frozenset({"leg", *ALIASES["leg"]}))
+    if rows is None:
         return
-    problems = list(_mixed(history, marks, CABINS._replace(remedy=remedy)))
-    if problems and one_ladder:
-        findings.problems += problems
-        findings.stop_if_any()
-    findings.notices += [
-        f"{problem.file}: {problem.fault}, which are not modelled. The forecast would sell them as one set "
-        f"of seats. {remedy}."
-        for problem in problems
-    ]
+    if len(others := rows.filter(pl.col("mark") != pl.col("mark").first().over("path", "departure", "kind"))):
+        row = others.row(0, named=True)
+        findings.notices.append(
+            f"{sales.sheets[row['_sheet']].name}: {row['path']} has several values of {row['heading']} on "
+            "one date, and their sales are added up. If a connection has a row for each leg, keep one of "
+            "them. If they are different flights, give each a path name of its own."
+        )
 
 
 def notice_currencies(tables: Iterable[Table], findings: Findings) -> None:
@@ -137,8 +135,7 @@ def _mixed(table: Table, marks: pl.DataFrame, divider: Divider) -> Iterator[Inpu
     names = [name for name in ("path", "leg") if table.has(name)]
     # Other dates, such as those on which fares were filed, may well differ between classes.
     group = [*names, "kind", *(["class"] if divider is DATES and table.has("class") else [])]
-    if table.schema.name != "history":
-        group += filter(table.has, ("departure", "cabin"))
+    group += filter(table.has, ("departure", "cabin"))
     others = marks.filter(pl.col("mark") != pl.col("mark").first().over(group))
     if len(others):
         row = others.row(0, named=True)

@@ -69,6 +69,11 @@ def test_an_impossible_sale_is_refused_in_its_place(row, column, fault):
     assert (problem.row, problem.column) == (2, column) and fault in problem.fault
 
 
+def test_a_row_for_each_leg_of_a_connection_is_named():
+    rows = table(f"path,{HEADER}flight;A-C,{SALE}1,A-B;A-C,{SALE}1,B-C")
+    assert "A-C has several values of flight" in said(read(rows))
+
+
 def test_an_unknown_status_is_refused():
     assert "'Maybe'" in refusal(table(f"{HEADER}status;{SALE}1,Maybe")).fault
 

@@ -1,7 +1,7 @@
 """The dates in a history, and the span of time that its records cover."""
 
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -15,21 +15,17 @@ from fareadj_jax.io.parsing.schema import Schema, holds_cells
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.stacking import as_text, in_memory
 from fareadj_jax.io.parsing.table import Findings, Table
+from fareadj_jax.network.timetable import DAY_ZERO
 
 EVENTS = ("date", "booking_date", "cancel_date")
 CLOCK = r"(?i)(\d)(?:t|,? +)\d\d?:\d\d.*$"
 ZONE = r"(?i)(:\d\d(?:\.\d+)?) ?(?:z|utc|[+-]\d\d:?\d\d)$"
 NO_DATE = (*NO_VALUE, "NaT", "NaN", "nan", "-", "0", "0000-00-00", "1899-12-30", "1900-01-01", "9999-12-31")
 TELLING = 8  # records expected in a span that has none, at which it is no longer put down to chance
-EPOCH = date(1970, 1, 1).toordinal()
-
-
-def day_number(day: date) -> float:
-    return float(day.toordinal() - EPOCH)
 
 
 def date_of(number: float) -> date:
-    return date.fromordinal(int(number) + EPOCH)
+    return DAY_ZERO + timedelta(int(number))
 
 
 def as_dates(typed: pl.Series, order: str | None) -> Parsed:

@@ -19,10 +19,10 @@ HISTORY = Schema(
 # Beside the headings that every table knows.
 SPELLINGS = {
     "path": "flight_num flt_num flight_nbr flt_nbr flight_code flightno",
-    "market": "mkt market_id market_name origin_destination orig_dest ond o_and_d od_pair city_pair",
+    "market": "mkt origin_destination orig_dest ond o_and_d od_pair",
     "origin": "orig from origin_airport from_airport",
     "destination": "dest to destination_airport to_airport",
-    "cabin": "cabins cabin_class cabin_code cabin_name cabin_type compartment compartment_code cmp",
+    "cabin": "cabins",
     "departure": "dep dep_dt dept_date depart_date departure_dt departure_day date_of_departure flt_date "
     "flight_dt travel_date service_date departure_datetime departure_date_time departs",
     "days_prior": "days_before days_to_go days_left days_until_departure days_prior_to_departure days_to_dep "

@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
 
 import numpy as np
-import polars as pl
 
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_FRAMES
-from fareadj_jax.io.parsing.dates import parse_dates
 
 MISSING = ("closed", "zero")
 
@@ -29,17 +27,6 @@ class HistoryOptions:
             raise InputError(InputProblem(f"missing is {self.missing!r}", f"Choose {' or '.join(MISSING)}"))
         if not isinstance(self.on_hand, str | None):
             raise InputError(InputProblem(f"on_hand is {self.on_hand!r}", "Give a heading, with * for a day"))
-
-    def date_today(self, order: str | None) -> date | None:
-        if self.today is None:
-            return None
-        text = parse_dates("", pl.Series([str(self.today).strip()]), order)
-        try:
-            if not text.refusals:
-                return datetime.fromisoformat(text.value[0]).date()
-        except ValueError:
-            pass
-        raise InputError(InputProblem(f"today is {self.today!r}", "Write it as 2027-03-01"))
 
     def days_prior(self) -> Floats | None:
         """The days on which the frames start, falling."""
