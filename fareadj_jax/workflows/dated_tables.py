@@ -8,7 +8,7 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.forecasting.dated.departures import Departures
-from fareadj_jax.forecasting.dated.gathering import NO_CURVES, Curves, TableDemand, gather
+from fareadj_jax.forecasting.dated.gathering import Curves, TableDemand, gather
 from fareadj_jax.forecasting.dated.learning import fit_update
 from fareadj_jax.forecasting.dated.seasons import SEASON_NEEDS, Calendar, fit_calendar, weekday_of
 from fareadj_jax.forecasting.dated.update import share_of
@@ -36,7 +36,7 @@ class _Unflown(NamedTuple):
 
 
 def departures_of(named: NamedHistory, tables: TableDemand, *, with_curves: bool = True) -> Departures:
-    curves = NO_CURVES
+    curves = None
     if with_curves:
         columns = named.curves.select(
             pl.col("path").cast(pl.Enum(named.paths)).to_physical().cast(pl.Int64),
@@ -132,6 +132,11 @@ def _notices(departures: Departures, calendar: Calendar, listed: pl.DataFrame) -
         notices.append(
             f"On {stale:,} of {len(listed):,} departures the latest count on hand is from before today: see "
             "counted_at in departures. Their final includes the bookings expected since then."
+        )
+    if partial := int((~departures.flown & ~departures.has_curve).sum()):
+        notices.append(
+            f"The history does not show all that {partial:,} of {len(listed):,} departures hold. Their on_hand "
+            "and final leave out what was booked before its records begin. Their factors allow for that."
         )
     if falling := int((listed["final"] < listed["on_hand"] - 1e-6).sum()):
         notices.append(

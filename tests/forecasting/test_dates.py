@@ -248,3 +248,18 @@ def test_nothing_after_today_reaches_the_forecast_of_real_curves(public_data):
     known = whole.with_columns(pl.when(days_left <= day).then(f"{day}_SeatsSold_sum") for day in range(342))
     made = (fa.forecast(each, today=today, on_hand="*_SeatsSold_sum").departures for each in (whole, known))
     assert_frame_equal(*made)
+
+
+def test_sales_that_begin_late_are_not_counted_twice():
+    """Every departure sells a seat on each of its last 40 days, and the records begin 50 days ago."""
+    rows = [
+        (TODAY + timedelta(day), TODAY + timedelta(day - prior))
+        for day in range(-50, 40)
+        for prior in range(40)
+    ]
+    sales = pl.DataFrame(rows, ["departure", "booking_date"], orient="row")
+    for days, whole in ((50, True), (30, False)):
+        known = sales.filter(pl.col("booking_date").is_between(TODAY - timedelta(days), TODAY - timedelta(1)))
+        made = fa.forecast(known, today=TODAY)
+        assert made.departures["final"].max() < 42 and (not whole or made.departures["final"].min() > 38)
+        assert whole != any("does not show all" in notice for notice in made.notices)

@@ -1,6 +1,6 @@
 """What the forecast for each date knows of every departure."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Departures:
     path: Ints  # of each row, as are the rest
     day: Ints  # since 1970
     flown: Flags
+    has_curve: Flags  # or else its counts are the sums of its known frames
     counted_at: Floats  # the days prior of `on_hand`, for a departure that has not flown
     on_hand: Floats  # net, and final once it has flown
     booked: Floats  # in the frames that the history tells of
@@ -25,7 +26,7 @@ class Departures:
     held: Floats  # [rows, checkpoints]: on hand then, or NaN if that is not known
 
     def among(self, rows: Ints) -> "Departures":
-        by_row = ("path", "day", "flown", "counted_at", "on_hand", "booked", "due", "expected", "held")
+        by_row = {field.name for field in fields(self)} - {"frame_days", "demand", "checkpoints"}
         return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
     def of_paths(self, paths: Ints) -> "Departures":

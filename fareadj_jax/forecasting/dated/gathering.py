@@ -1,5 +1,6 @@
 """From a history's blocks and booking curves to a row for each departure."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,9 +48,6 @@ class Curves(NamedTuple):
     on_hand: Floats
 
 
-NO_CURVES = Curves(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
-
-
 class _Frames(NamedTuple):
     """A row for each departure."""
 
@@ -58,45 +56,82 @@ class _Frames(NamedTuple):
     expected: Floats
     observed: Flags
 
+    def spread(self, key: Ints) -> "_Frames":
+        """With a row for each of the rising keys."""
+        parts = [np.zeros((len(key), part.shape[1]), part.dtype) for part in self[1:]]
+        for part, own in zip(parts, self[1:], strict=True):
+            part[np.searchsorted(key, self.key)] = own
+        return _Frames(key, *parts)
 
-def gather(history: History, tables: TableDemand, curves: Curves, today: int | None) -> Departures:
-    """With no `today`, every departure has flown."""
+
+def gather(history: History, tables: TableDemand, curves: Curves | None, today: int | None) -> Departures:
+    """With no `today`, every departure has flown. With no `curves`, only the calendar can be fitted."""
     blocks = in_threads("Dating", lambda block: _frames_of(history, tables, block), history.blocks)
-    known = _Frames(*map(np.concatenate, zip(*blocks, strict=True)))
-    start = ragged.run_starts(curves.path, curves.day) if len(curves.path) else np.zeros(1, int)
-    curve_key = _key(curves.path[start[:-1]], curves.day[start[:-1]])
-    key = np.sort(np.append(known.key, curve_key))
+    frames = _Frames(*map(np.concatenate, zip(*blocks, strict=True)))
+    curve_key = np.zeros(0, int)
+    if curves is not None:
+        curve_key = _key(curves.path, curves.day)
+        curve_key = curve_key[ragged.run_starts(curve_key)[:-1]]
+    key = np.sort(np.append(frames.key[frames.observed.any(1)], curve_key))
     key = key[ragged.run_starts(key)[:-1]]
-
-    def placed(keys: Ints, values: np.ndarray, otherwise: float = 0) -> np.ndarray:
-        column = np.full((len(key), *values.shape[1:]), otherwise, values.dtype)
-        column[np.searchsorted(key, keys)] = values
-        return column
-
+    frames = _Frames(*(part[frames.observed.any(1)] for part in frames)).spread(key)
     path, day = key // DAYS_A_PATH, key % DAYS_A_PATH - DAYS_A_PATH // 2
-    flown = np.ones(len(key), bool) if today is None else day < today
-    booked, expected, observed = (placed(known.key, part) for part in known[1:])
-    correction = _frame_correction(path, booked, expected, len(history.departures))
-    demand, expected = tables.by_frame(history) * correction, expected * correction[path]
-    booked, due = booked.sum(1), expected.sum(1)
-    on_hand = placed(curve_key, curves.on_hand[start[1:] - 1], np.nan)
-    counted_at = placed(curve_key, curves.days_prior[start[1:] - 1], history.days_prior[0])
-    checkpoints, held = _checkpoints(curves.days_prior, history.days_prior[0]), np.zeros((len(key), 0))
-    if len(curve_key):
-        row = np.searchsorted(key, curve_key)
-        began_empty = observed[row, (demand > 0).argmax(1)[path[row]]]
-        held = _held(curves, start, flown[row], began_empty, checkpoints, history.days_prior[0])
-        held = placed(curve_key, held, np.nan)
-        last_frame = demand.shape[1] - 1 - (demand[:, ::-1] > 0).argmax(1)
-        held[flown & (counted_at > 0) & ~observed[np.arange(len(key)), last_frame[path]]] = np.nan
-        # Counts that hold no more than the frames do have nothing of the frames that are missing.
-        is_past = np.append(history.days_prior[1:], 0) >= counted_at[:, None]
-        lacking = is_past & (flown | (counted_at[:, None] == history.days_prior).any(1))[:, None]
-        lacking &= ~(on_hand > booked + 0.5)[:, None]
-        expected = np.where(observed | lacking, expected, _guessed(path, demand, expected, observed))
-    on_hand = np.where(np.isnan(on_hand), booked, on_hand)
-    rows = (path, day, flown, counted_at, on_hand, booked, due, expected, held)
-    return Departures(history.days_prior, demand, checkpoints, *rows)
+    correction = _frame_correction(path, frames.booked, frames.expected, len(history.departures))
+    expected, booked = frames.expected * correction[path], frames.booked.sum(1)
+    departures = Departures(
+        frame_days=history.days_prior,
+        demand=tables.by_frame(history) * correction,
+        checkpoints=np.zeros(0),
+        path=path,
+        day=day,
+        flown=np.ones(len(key), bool) if today is None else day < today,
+        has_curve=ragged.find(np.sort(curve_key), key) >= 0,
+        counted_at=np.zeros(len(key)),
+        on_hand=booked,
+        booked=booked,
+        due=expected.sum(1),
+        expected=expected,
+        held=np.zeros((len(key), 0)),
+    )
+    if curves is None:
+        return departures
+    made_up = _curves_from_frames(departures, frames)
+    return _with_counts(departures, frames, Curves(*map(np.append, curves, made_up)))
+
+
+def _curves_from_frames(departures: Departures, frames: _Frames) -> Curves:
+    """For departures with no counts, as when the sales begin too late: what their known frames add up to."""
+    rows, days = np.flatnonzero(~departures.has_curve), np.append(departures.frame_days, 0)
+    totals = np.pad(frames.booked[rows].cumsum(1), ((0, 0), (1, 0)))
+    ends = len(days) - frames.observed[rows, ::-1].argmax(1)
+    row, point = np.nonzero(np.arange(len(days)) < ends[:, None])
+    return Curves(departures.path[rows[row]], departures.day[rows[row]], days[point], totals[row, point])
+
+
+def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Departures:
+    path, flown, demand, days = departures.path, departures.flown, departures.demand, departures.frame_days
+    start, observed = ragged.run_starts(curves.path, curves.day), frames.observed
+    row = np.searchsorted(frames.key, _key(curves.path[start[:-1]], curves.day[start[:-1]]))
+    by_row, each = np.argsort(row), np.arange(len(path))
+    on_hand, counted_at = (part[start[1:] - 1][by_row] for part in (curves.on_hand, curves.days_prior))
+    checkpoints = _checkpoints(curves.days_prior, days[0])
+    saw_first = observed[each, (demand > 0).argmax(1)[path]]
+    saw_last = observed[each, -1 - (demand[:, ::-1] > 0).argmax(1)[path]]
+    held = _held(curves, start, flown[row], saw_first[row], checkpoints, days[0])[by_row]
+    held[flown & (counted_at > 0) & ~saw_last] = np.nan
+    # A count that holds no more than the known frames do has nothing of those that are missing.
+    is_sum = (flown | np.isin(counted_at, days)) & (on_hand <= departures.booked + 0.5)
+    lacking = is_sum[:, None] & (np.append(days[1:], 0) >= counted_at[:, None])
+    guess = _guessed(path, demand, departures.expected, observed)
+    expected = np.where(observed | lacking, departures.expected, guess)
+    return replace(
+        departures,
+        checkpoints=checkpoints,
+        counted_at=counted_at,
+        on_hand=on_hand,
+        expected=expected,
+        held=held,
+    )
 
 
 def _key(path: Ints, day: Ints) -> Ints:
