@@ -158,6 +158,25 @@ def test_the_usual_headings_and_dates(tmp_path):
     assert cells(read(tmp_path / "a.csv", tmp_path / "b.csv")) == true_cells()
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("City Pair,Travel Date,Sale Date,Quantity,CXL Date", "2027-02-01,3,"),
+        ("OND,Flight Date,Created At,Party Size,Cancelled On", "2027-02-01T08:00:00Z,3,NaT"),
+        ("Route,DEP_DT,PurchaseDate,Passengers,Cancellation Date", "1 Feb 2027,3,"),
+        ("Origin Destination,Dep Date,As Of,OTB", "2027-02-20,3"),
+        ("Market,Dep Date,Capture Date,Cumulative Bookings,Seats Available", "2027-02-20,3,9"),
+        ("Flight,Dep Date,Days To Go,Bookings On Hand", "0,3"),
+        ("Flight,Dep Date,Days Before,Net Bookings,Cancellations", "7,3,1"),
+        ("Flight,Dep Date,Lead Time,New Bookings,Cancellations,Status", "7,4,1,O"),
+        ("Flight,Dep Date,DTD,Pickup", "7,3"),
+    ],
+)
+def test_other_headings(header, row):
+    named = read(table(f"{header};A,2027-02-20,{row}"))
+    assert named.paths.to_list() == ["A"] and sum(means(named)) == 3
+
+
 def test_a_folder_or_workbook_holds_tables_named_after_the_forms(tmp_path):
     tables = {"sales": sales().filter(path="A"), "availability": availability().filter(path="A")}
     (tmp_path / "all").mkdir()

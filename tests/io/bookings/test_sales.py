@@ -86,6 +86,13 @@ def test_frames_before_the_extract_begins_are_not_zeros():
     assert named.curves["departure"].min() == begins + timedelta(28)
 
 
+def test_days_after_the_extract_ends_are_not_zeros():
+    ends = TODAY - timedelta(4)
+    named = read(sales().filter(pl.col("booking_date") < ends), availability(), today=TODAY)
+    assert cells(named) == true_cells(ends) and "The sales end on 2027-02-24" in said(named)
+    assert named.curves.filter(departure=TODAY)["days_prior"].min() == 4
+
+
 def test_frames_are_chosen_and_named():
     named = read(sales())
     assert "The frames start on days 28, 21, 14, 10, 7, 3, 1" in said(named)

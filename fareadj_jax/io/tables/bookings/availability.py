@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.near_names import Hints
@@ -163,17 +164,16 @@ def _with_closings(
 
 def _open_shares(line: Timeline, state: Floats, cells: Cells) -> Floats:
     """A state holds until the next one, and back to the start of its frame if it is the first. Else NaN."""
-    series = np.flatnonzero(np.diff(line.start))
-    first, bounds = line.start[series], np.append(cells.days_prior, -1)
+    told, bounds = np.flatnonzero(np.diff(line.start)), np.append(cells.days_prior, -1)
     lasts = np.append(np.where(np.diff(line.series) == 0, -np.diff(line.day), 0), 0)
-    open_days = np.append(0, (state * lasts).cumsum())
-    latest = np.maximum(line.latest(series[:, None], bounds[None]), first[:, None])
-    since = open_days[latest] - open_days[first, None] + state[latest] * (line.day[latest] - bounds)
-    own = np.round(np.diff(since) / -np.diff(bounds), 6).clip(0, 1)
-    is_known = line.day[first, None] > cells.ends
-    is_known[:, 0] |= line.day[first] == cells.ends[0]
-    share = np.full(cells.seen.shape, np.nan)
-    share[series] = np.where(is_known, own, np.nan)
+    open_days, share = np.append(0, (state * lasts).cumsum()), np.full(cells.seen.shape, np.nan)
+    for series in np.array_split(told, len(told) * len(bounds) // ragged.BLOCK + 1):
+        first = line.start[series, None]
+        latest = np.maximum(line.latest(series[:, None], bounds[None]), first)
+        since = open_days[latest] - open_days[first] + state[latest] * (line.day[latest] - bounds)
+        is_known = line.day[first] > cells.ends
+        is_known[:, :1] |= line.day[first] == cells.ends[0]
+        share[series] = np.where(is_known, np.round(np.diff(since) / -np.diff(bounds), 6).clip(0, 1), np.nan)
     return share
 
 

@@ -53,7 +53,10 @@ def with_plain_dates(sheet: Sheet, schema: Schema) -> Sheet:
     dated = {name: k for name, k in schema.fixed.items() if name in (*EVENTS, "departure")}
     if len(dated) < 2 or not all(holds_cells(sheet, k) for k in dated.values()):
         return sheet
-    sheet, types = in_memory(sheet), sheet.cells.collect_schema()
+    types = sheet.cells.collect_schema()
+    if all(types[str(k)] == pl.Date for k in dated.values()) and "cancel_date" not in dated:
+        return sheet
+    sheet = in_memory(sheet)
     texts = sheet.select(as_text(str(k), types[str(k)]).alias(name) for name, k in dated.items())
     columns, cells = [], []
     for name, k in dated.items():
@@ -61,7 +64,8 @@ def with_plain_dates(sheet: Sheet, schema: Schema) -> Sheet:
         plain = typed.str.strip_chars().str.replace(ZONE if name == "departure" else CLOCK, "${1}")
         plain = plain.set(plain.is_in(NO_DATE), None) if name == "cancel_date" else plain
         cells.append(plain.drop_nulls().unique())
-        columns.append(texts[name].replace(typed, plain).alias(str(k)))
+        if not plain.equals(typed):
+            columns.append(texts[name].replace(typed, plain).alias(str(k)))
     sheet = replace(sheet, cells=sheet.cells.with_columns(columns))
     unordered = (every := pl.concat(cells).unique()).filter(
         every.str.contains(r"(^|\s)\d\d?[-/.] ?\d\d?[-/.]")
@@ -101,23 +105,24 @@ def with_days_prior(table: Table, findings: Findings) -> Table:
 class Span(NamedTuple):
     """The first and last days that records cover, each only if some departures sold beyond it."""
 
-    first: float | None
-    last: float | None
+    first: float | None = None
+    last: float | None = None
 
 
 def span_covered(flights: Floats, departure: Floats, days_prior: Floats, today: float | None = None) -> Span:
     """From the day of each flight, and the departure and days prior of each record of a booking.
 
     Records end where an extract does, or where bookings happened to. The rate at each days prior, on the
-    flights whose records cover it, says how many there would have been outside them.
+    flights whose records cover it, says how many there would have been outside them, before today.
     """
     if not len(departure):
-        return Span(None, None)
+        return Span()
     lead = np.ceil(days_prior).astype(int)
-    first, last = (departure - lead).min(), (departure - lead).max() if today is None else today
+    first, last = (departure - lead).min(), (departure - lead).max()
     days, records = np.unique(lead, return_counts=True)
     flights = np.sort(flights)
     before = np.searchsorted(flights, first + days)
-    after = len(flights) - np.searchsorted(flights, last + days, "right")
-    rate = records / np.maximum(len(flights) - before - after, 1)
+    by_last = np.searchsorted(flights, last + days, "right")
+    by_today = len(flights) if today is None else np.searchsorted(flights, today + days)
+    rate, after = records / np.maximum(by_last - before, 1), np.maximum(by_today - by_last, 0)
     return Span(first if rate @ before >= TELLING else None, last if rate @ after >= TELLING else None)

@@ -82,7 +82,7 @@ class Cells:
 
     def __post_init__(self) -> None:
         shape = (len(self.grid), len(self.days_prior))
-        self.bookings, self._paid, self._priced = np.zeros((3, *shape))
+        self.bookings, self._paid, self._priced = (np.zeros(shape) for _ in range(3))
         self.open_share = np.full(shape, np.nan)
         self.seen, self.guessed = np.zeros((2, *shape), bool)  # guessed: an end of the frame is interpolated
 
@@ -95,8 +95,11 @@ class Cells:
         """The first frame takes any earlier days too."""
         return np.maximum(np.searchsorted(-self.days_prior, -days_prior, "right") - 1, 0)
 
+    def _place(self, series: Ints, days_prior: Floats) -> Ints:
+        return series.astype(np.int64) * len(self.days_prior) + self.frame(days_prior)
+
     def total(self, series: Ints, days_prior: Floats, amount: Floats) -> Floats:
-        place = series.astype(np.int64) * len(self.days_prior) + self.frame(days_prior)
+        place = self._place(series, days_prior)
         return np.bincount(place, amount, self.seen.size).reshape(self.seen.shape).astype(float, copy=False)
 
     def is_over(self, today: float | None) -> Flags:
@@ -104,9 +107,10 @@ class Cells:
 
     def add_fares(self, series: Ints, days_prior: Floats, fare: Floats, weight: Floats) -> None:
         """To the cells that have none yet. A fare of 0 is a free ticket or no fare, and not the class's."""
-        weight, is_new = np.where(fare > 0, weight, 0), self._priced == 0
-        self._paid += is_new * self.total(series, days_prior, np.nan_to_num(fare) * weight)
-        self._priced += is_new * self.total(series, days_prior, weight)
+        place, paid, priced = self._place(series, days_prior), self._paid.ravel(), self._priced.ravel()
+        rows = (fare > 0) & (priced[place] == 0)
+        np.add.at(paid, place[rows], (fare * weight)[rows])
+        np.add.at(priced, place[rows], weight[rows])
 
     def fares(self) -> Floats:
         """With those of cells that show none taken from the nearest that do. NaN if the rung has none."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.io.parsing.cells import NO_VALUE
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings.calendar import day_numbers
@@ -63,6 +63,10 @@ class Names:
 def with_columns(table: Table, **columns: pl.Expr | pl.Series) -> Table:
     known = {name: found for name, found in table.known_names.items() if name not in columns}
     return replace(table, frame=table.frame.with_columns(**columns), known_names=known)
+
+
+def rows_where(table: Table, kept: Flags) -> Table:
+    return table if kept.all() else table.take(np.flatnonzero(kept))
 
 
 def with_names(tables: dict[str, Table], findings: Findings) -> tuple[dict[str, Table], pl.DataFrame | None]:

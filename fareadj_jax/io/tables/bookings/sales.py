@@ -6,10 +6,10 @@ import polars as pl
 from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings import frames
-from fareadj_jax.io.tables.bookings.calendar import date_of, days_of, span_covered
+from fareadj_jax.io.tables.bookings.calendar import Span, date_of, days_of, span_covered
 from fareadj_jax.io.tables.bookings.curves import running_totals
 from fareadj_jax.io.tables.bookings.grid import Cells, Grid, distinct, staying
-from fareadj_jax.io.tables.bookings.names import with_columns
+from fareadj_jax.io.tables.bookings.names import rows_where, with_columns
 
 CANCELLED = r"(?i)cancel|cxl|canx|void|refunded|^refund$|^(?:xx|hx|xl|x)$"
 NOT_HELD = r"(?i)wait|expired|failed|declined|rejected|^(?:hl|wl|uc|un)$"
@@ -98,7 +98,7 @@ def sales_known(table: Table, today: float, findings: Findings) -> Table:
             "to come. If today's selling is over, give tomorrow as --today."
         )
     cancel_day = pl.Series(np.where(cancelled >= days_left, cancelled, np.nan))
-    return with_columns(table, cancel_day=cancel_day).take(np.flatnonzero(booked >= days_left))
+    return rows_where(with_columns(table, cancel_day=cancel_day), booked >= days_left)
 
 
 class Sales:
@@ -108,10 +108,19 @@ class Sales:
         self.flights = grid.flights_of(self.series)
         self.seats, self.booked, self.cancelled = map(table.numbers, ("bookings", "days_prior", "cancel_day"))
         self.stays = self.seats * np.isnan(self.cancelled)
-        self.first_date: float | None = None
-        if grid.names.has_dates:
-            made = grid.day[grid.flight[self.series]]
-            self.first_date = span_covered(grid.day[self.flights], made, self.booked, today).first
+        departure = grid.day[grid.flight[self.series]]
+        span = (
+            span_covered(grid.day[self.flights], departure, self.booked, today)
+            if grid.names.has_dates
+            else Span()
+        )
+        self.first_date = span.first
+        if today is not None and span.last is not None:
+            self.today = span.last + 1
+            findings.notices.append(
+                f"The sales end on {date_of(span.last)}, though more would be expected before today. The "
+                "days since are unknown, and are not taken as zeros. Give a later extract if there is one."
+            )
         if self.first_date is not None:
             findings.notices.append(
                 f"The sales begin on {date_of(self.first_date)}, when some departures were on sale already. "

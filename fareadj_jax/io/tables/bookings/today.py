@@ -6,6 +6,7 @@ from fareadj_jax.base.arrays import Floats
 from fareadj_jax.io.parsing.table import Findings, Table
 from fareadj_jax.io.tables.bookings.calendar import date_of, days_of, span_covered
 from fareadj_jax.io.tables.bookings.merging import Known
+from fareadj_jax.io.tables.bookings.names import rows_where
 from fareadj_jax.io.tables.bookings.pickup import pickup_known
 from fareadj_jax.io.tables.bookings.sales import sales_known
 
@@ -67,7 +68,7 @@ def as_of(known: Known, today: float, findings: Findings) -> Known:
     findings.stop_if_any()
 
     def until_today(table: Table) -> Table:
-        return table.take(np.flatnonzero(table.numbers("days_prior") >= days_of(table, "departure") - today))
+        return rows_where(table, table.numbers("days_prior") >= days_of(table, "departure") - today)
 
     tables, own = {}, known.own_frames
     for form, table in known.bookings.items():
