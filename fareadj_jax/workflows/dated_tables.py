@@ -135,8 +135,8 @@ def _notices(departures: Departures, calendar: Calendar, listed: pl.DataFrame) -
         )
     if partial := int((~departures.flown & ~departures.has_curve).sum()):
         notices.append(
-            f"The history does not show all that {partial:,} of {len(listed):,} departures hold. Their on_hand "
-            "and final leave out what was booked before its records begin. Their factors allow for that."
+            f"The history does not show all that {partial:,} of {len(listed):,} departures hold. Their "
+            "on_hand and final leave out the bookings from before its records. Their factors allow for that."
         )
     if falling := int((listed["final"] < listed["on_hand"] - 1e-6).sum()):
         notices.append(

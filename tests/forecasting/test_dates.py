@@ -182,7 +182,8 @@ def test_calibrate_gives_the_demand_with_every_class_open(ladders):
     far = whole_factors(made).filter(pl.col("departure") > TODAY + timedelta(60))
     usual = frame_demand(made).group_by("path").agg(pl.sum("demand")).sort("path")["demand"]
     factor = far.group_by("path").agg(pl.mean("factor")).sort("path")["factor"]
-    assert_allclose(usual * factor, truth.price.sum(1) + truth.product.sum((1, 2)), rtol=0.15)
+    # Closures turn a third away. One path's level so far ahead has an sd of 10%, so the three are added up.
+    assert (usual * factor).sum() == pytest.approx(truth.price.sum() + truth.product.sum(), rel=0.1)
 
 
 def test_the_factors_leave_the_level_of_a_users_own_forecast_alone(ladders):

@@ -58,7 +58,7 @@ class _Frames(NamedTuple):
 
     def spread(self, key: Ints) -> "_Frames":
         """With a row for each of the rising keys."""
-        parts = [np.zeros((len(key), part.shape[1]), part.dtype) for part in self[1:]]
+        parts: list[Any] = [np.zeros((len(key), part.shape[1]), part.dtype) for part in self[1:]]
         for part, own in zip(parts, self[1:], strict=True):
             part[np.searchsorted(key, self.key)] = own
         return _Frames(key, *parts)
@@ -72,9 +72,9 @@ def gather(history: History, tables: TableDemand, curves: Curves | None, today: 
     if curves is not None:
         curve_key = _key(curves.path, curves.day)
         curve_key = curve_key[ragged.run_starts(curve_key)[:-1]]
-    key = np.sort(np.append(frames.key[frames.observed.any(1)], curve_key))
+    key = np.sort(np.append(frames.key, curve_key))
     key = key[ragged.run_starts(key)[:-1]]
-    frames = _Frames(*(part[frames.observed.any(1)] for part in frames)).spread(key)
+    frames = frames.spread(key)
     path, day = key // DAYS_A_PATH, key % DAYS_A_PATH - DAYS_A_PATH // 2
     correction = _frame_correction(path, frames.booked, frames.expected, len(history.departures))
     expected, booked = frames.expected * correction[path], frames.booked.sum(1)
@@ -96,7 +96,7 @@ def gather(history: History, tables: TableDemand, curves: Curves | None, today: 
     if curves is None:
         return departures
     made_up = _curves_from_frames(departures, frames)
-    return _with_counts(departures, frames, Curves(*map(np.append, curves, made_up)))
+    return _with_counts(departures, frames, Curves._make(map(np.append, curves, made_up)))
 
 
 def _curves_from_frames(departures: Departures, frames: _Frames) -> Curves:
@@ -148,10 +148,10 @@ def _frames_of(history: History, tables: TableDemand, block: Block) -> _Frames:
         ]
         by_slot += np.asarray(_price_bookings(*parts))[: len(by_slot)]
     frame = history.over_block(block, history.frame, -1).max(2).astype(int)
-    path, departure = np.nonzero(~np.isnat(block.dates))
+    path, departure = np.nonzero(~np.isnat(block.dates) & block.observed.any(1))
 
     def by_frame(slots: np.ndarray, dtype: type) -> np.ndarray:
-        rows = np.zeros((len(path), len(history.days_prior) + 1), dtype)  # the last takes the padding
+        rows: np.ndarray = np.zeros((len(path), len(history.days_prior) + 1), dtype)  # last: padding
         rows[np.arange(len(path))[:, None], frame[path]] = slots[path, :, departure]
         return rows[:, :-1]
 

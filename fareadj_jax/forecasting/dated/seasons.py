@@ -36,7 +36,7 @@ class Terms:
 
     def __init__(self, flown_days: Ints, waves: int) -> None:
         self.last, span = int(flown_days.max()), int(np.ptp(flown_days))
-        self.trend_days = float(np.clip(span, YEAR / 4, YEAR))  # over which its effect is measured
+        self.trend_days = float(np.sqrt(np.clip(span, 28, YEAR) * YEAR))  # a short trend may be steeper
         self.trend_reach = min(max(span, 1) / 2, YEAR)
         self.waves = np.arange(1, waves + 1) if span >= SEASON_NEEDS else np.zeros(0, int)
         self.ages = DRIFT_AGES[: np.searchsorted(DRIFT_AGES, span) + 1]
