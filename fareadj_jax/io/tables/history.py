@@ -16,7 +16,7 @@ from fareadj_jax.io.parsing.near_names import notice_near_names
 from fareadj_jax.io.parsing.remedies import MERGE_CLASSES, MERGE_FRAMES
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings import pickup
-from fareadj_jax.io.tables.bookings.calendar import date_of, day_number
+from fareadj_jax.io.tables.bookings.calendar import date_of
 from fareadj_jax.io.tables.bookings.curves import named_curves, no_curves
 from fareadj_jax.io.tables.bookings.forms import Forms, read_forms
 from fareadj_jax.io.tables.bookings.grid import distinct, pair
@@ -27,8 +27,9 @@ from fareadj_jax.io.tables.bookings.names import Names, with_names, with_one_spe
 from fareadj_jax.io.tables.bookings.options import NO_OPTIONS, HistoryOptions
 from fareadj_jax.io.tables.bookings.sales import checked_sales
 from fareadj_jax.io.tables.bookings.today import as_of, last_day_of_bookings, shown_today
+from fareadj_jax.io.tables.dated.columns import read_today
 from fareadj_jax.io.tables.net_bookings import bookings_that_stayed
-from fareadj_jax.io.tables.resources import notice_currencies
+from fareadj_jax.io.tables.resources import notice_currencies, notice_flights_of_sales
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.io.tables.trends import check_counts_on_hand
 
@@ -48,18 +49,19 @@ def read_history(
 
     `buy_down` says that a path's classes will be taken as one ladder of fares, which it must then have.
     """
-    findings, today, given = Findings(), options.date_today(dialect.dates), options.days_prior()
+    findings, stated, given = Findings(), read_today(options.today, dialect.dates), options.days_prior()
     listed_sources = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
     forms = read_forms(listed_sources, dialect, options.on_hand, findings)
-    known = _checked(forms, options.missing, findings)
+    known = _checked(forms, options, findings)
     file, table = next(iter(known.bookings.values())).sheets[0].name, known.bookings.get("history")
-    is_whole = len(known.bookings) == 1 and table and table.has("fare") and table.comes_with("open").all()
+    is_whole = (
+        len(known.bookings) == 1 and table and all({"fare", "open"} <= set(it) for it in table.positions)
+    )
     is_plain = bool(is_whole) and not (known.zeros or known.availability or given is not None)
-    if today or not is_plain:
+    if stated is not None or not is_plain:
         findings.stop_if_any()
-    day = day_number(today) if today else shown_today(known, findings)
-    if day is not None:
-        known, today = as_of(known, day, findings), date_of(day)
+    day = shown_today(known, findings) if stated is None else float(stated)
+    known, today = (known, None) if day is None else (as_of(known, day, findings), date_of(day))
     if not known.bookings:
         raise InputError(InputProblem(*_nothing_known(today), file))
     framed, table = (
@@ -104,12 +106,15 @@ def _nothing_known(today: object) -> tuple[str, str]:
     return f"no frame of any departure is over by {today}", "Give a later --today, or earlier departures"
 
 
-def _checked(forms: Forms, missing: str | None, findings: Findings) -> Known:
+def _checked(forms: Forms, options: HistoryOptions, findings: Findings) -> Known:
     for column in ("path", "class", "departure"):
         notice_near_names(column, [(table, column) for table in forms.bookings.values()], findings)
     notice_currencies(forms.bookings.values(), findings)
     tables, labels = with_names(forms.bookings, findings)
-    spelt = with_one_spelling_of_departures([*tables.values(), *forms.availability], len(tables))
+    every, missing = [*tables.values(), *forms.availability], options.missing
+    # Five digits may be a label, unless something shows that departures are meant to be dates.
+    serials = bool(options.today) or list(tables) != ["history"] or any(table.has("date") for table in every)
+    spelt = with_one_spelling_of_departures(every, len(tables), serials=serials)
     tables, own, zeros = dict(zip(tables, spelt, strict=False)), None, False
     offered = spelt[len(tables) :]
     if table := tables.get("history"):
@@ -118,6 +123,7 @@ def _checked(forms: Forms, missing: str | None, findings: Findings) -> Known:
         own = pickup.OwnFrames(pickup.frames_of(table))
         zeros = missing == "zero" if missing else not (table.has("open") or table.has("seats"))
     if table := tables.get("sales"):
+        notice_flights_of_sales(table, findings)
         tables["sales"] = checked_sales(table, findings)
     if table := tables.get("snapshots"):
         fault = f"{{on_hand}} is above the limit of {MAX_REQUESTS:,}"
@@ -263,6 +269,7 @@ def _assumptions(history: History, paths: pl.Series, rows: int, known: Known, is
     if (unseen := history.exposure == 0).any():
         notices.append(
             f"Some classes were never open in a frame on {among(unseen)}, so they get no product demand "
-            "there. If a rule such as advance purchase closes them, leave their rows out of the history."
+            "there. If a rule such as advance purchase closes them, give it with the fares, or leave their "
+            "rows out of the history."
         )
     return notices

@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
 
 import numpy as np
-import polars as pl
 
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_FRAMES
-from fareadj_jax.io.parsing.dates import parse_dates
 
 MISSING = ("closed", "zero")
 
@@ -30,17 +28,6 @@ class HistoryOptions:
         if not isinstance(self.on_hand, str | None):
             raise InputError(InputProblem(f"on_hand is {self.on_hand!r}", "Give a heading, with * for a day"))
 
-    def date_today(self, order: str | None) -> date | None:
-        if self.today is None:
-            return None
-        text = parse_dates("", pl.Series([str(self.today).strip()]), order)
-        try:
-            if not text.refusals:
-                return datetime.fromisoformat(text.value[0]).date()
-        except ValueError:
-            pass
-        raise InputError(InputProblem(f"today is {self.today!r}", "Write it as 2027-03-01"))
-
     def days_prior(self) -> Floats | None:
         """The days on which the frames start, falling."""
         if self.frames is None:
@@ -53,7 +40,7 @@ class HistoryOptions:
         if not 0 < len(np.unique(days)) == len(days) <= MAX_FRAMES or not ((days >= 0) & (days < 1e5)).all():
             remedy = "Give the days before departure on which the frames start, each once, such as 63,28,7"
             raise InputError(InputProblem(f"frames is {str(self.frames)[:60]}", remedy))
-        return np.abs(np.sort(days)[::-1], dtype=np.float64)
+        return np.asarray(np.sort(days)[::-1] + 0.0, float)
 
 
 NO_OPTIONS = HistoryOptions()
