@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fareadj_jax.base.errors import InputError as InputError
+    from fareadj_jax.demand.arrays import DemandArrays as DemandArrays
     from fareadj_jax.demand.model import DemandModel as DemandModel
     from fareadj_jax.demand.model import HybridDemand as HybridDemand
     from fareadj_jax.demand.model import StandardDemand as StandardDemand
@@ -29,8 +30,7 @@ if TYPE_CHECKING:
     from fareadj_jax.frontier.offer_sets import efficient_frontier as efficient_frontier
     from fareadj_jax.io.tables.network import read_network as read_network
     from fareadj_jax.network.network import Network as Network
-    from fareadj_jax.optimizers.decomposition import DecompositionSolution as DecompositionSolution
-    from fareadj_jax.optimizers.decomposition import dp_decomposition as dp_decomposition
+    from fareadj_jax.network.problem import Problem as Problem
     from fareadj_jax.optimizers.dp.bellman import LegSolution as LegSolution
     from fareadj_jax.optimizers.dp.bellman import PricingSolution as PricingSolution
     from fareadj_jax.optimizers.dp.bellman import bellman as bellman
@@ -41,8 +41,14 @@ if TYPE_CHECKING:
     from fareadj_jax.optimizers.emsrb import emsrb as emsrb
     from fareadj_jax.optimizers.lp.one_leg import Allocation as Allocation
     from fareadj_jax.optimizers.lp.one_leg import deterministic_optimum as deterministic_optimum
+    from fareadj_jax.optimizers.network_dp import DecompositionSolution as DecompositionSolution
+    from fareadj_jax.optimizers.network_dp import dp_decomposition as dp_decomposition
+    from fareadj_jax.optimizers.own import Optimizer as Optimizer
+    from fareadj_jax.optimizers.solve import Solution as Solution
+    from fareadj_jax.optimizers.solve import solve as solve
     from fareadj_jax.policy.availability import seats_from_bid_prices as seats_from_bid_prices
     from fareadj_jax.policy.availability import seats_from_limits as seats_from_limits
+    from fareadj_jax.policy.policy import Policy as Policy
     from fareadj_jax.reporting.page import Report as Report
     from fareadj_jax.reporting.reports import report as report
     from fareadj_jax.runtime.cache import use_cache as use_cache
@@ -68,7 +74,8 @@ _MODULES = {
     "BookingLimits": "optimizers.emsrb",
     "Calibration": "workflows.calibrate",
     "Controls": "workflows.optimize",
-    "DecompositionSolution": "optimizers.decomposition",
+    "DecompositionSolution": "optimizers.network_dp",
+    "DemandArrays": "demand.arrays",
     "DemandModel": "demand.model",
     "Evaluation": "workflows.evaluate",
     "ExactSolution": "optimizers.dp.exact",
@@ -80,10 +87,14 @@ _MODULES = {
     "LegSolution": "optimizers.dp.bellman",
     "LogitFit": "forecasting.logit",
     "Network": "network.network",
+    "Optimizer": "optimizers.own",
+    "Policy": "policy.policy",
     "PricingSolution": "optimizers.dp.bellman",
+    "Problem": "network.problem",
     "Report": "reporting.page",
     "Sensitivity": "workflows.sensitivity",
     "Simulation": "workflows.simulate",
+    "Solution": "optimizers.solve",
     "StandardDemand": "demand.model",
     "adjust_fares": "frontier.ladder",
     "adjust_logit_fares": "frontier.ladder",
@@ -91,7 +102,7 @@ _MODULES = {
     "bellman": "optimizers.dp.bellman",
     "calibrate": "workflows.calibrate",
     "deterministic_optimum": "optimizers.lp.one_leg",
-    "dp_decomposition": "optimizers.decomposition",
+    "dp_decomposition": "optimizers.network_dp",
     "efficient_frontier": "frontier.offer_sets",
     "emsrb": "optimizers.emsrb",
     "evaluate": "workflows.evaluate",
@@ -111,6 +122,7 @@ _MODULES = {
     "sellup_log_likelihood": "forecasting.sellup.log_likelihood",
     "sensitivity": "workflows.sensitivity",
     "simulate": "workflows.simulate",
+    "solve": "optimizers.solve",
     "standard_forecast": "forecasting.pickup",
     "use_cache": "runtime.cache",
 }

@@ -5,11 +5,15 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.grouping import namespace
+
 
 def ratio(numerator: Array, denominator: Array, otherwise: Array | float = 0.0) -> Array:
     """Divide where the denominator is positive. Both branches are guarded, so gradients stay finite."""
-    usable = denominator > negligible(denominator)
-    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), otherwise)
+    xp, usable = namespace(numerator, denominator, otherwise), denominator > negligible(denominator)
+    quotient: Array = xp.where(usable, numerator / xp.where(usable, denominator, 1), otherwise)
+    return quotient
 
 
 def negligible(array: Array) -> float:
@@ -17,7 +21,7 @@ def negligible(array: Array) -> float:
     return math.sqrt(jnp.finfo(array.dtype).tiny) * 1e6  # type: ignore[no-untyped-call]
 
 
-def rounding(array: Array) -> float:
+def rounding(array: Array | Floats) -> float:
     """The relative difference below which two computed values count as equal."""
     return 32 * float(jnp.finfo(array.dtype).eps)  # type: ignore[no-untyped-call]
 

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from fareadj_jax.cli.options import Device, Format, Precision, Structure, load_network
+from fareadj_jax.cli.options import (
+    USUAL_PARTS,
+    Device,
+    Format,
+    MethodParts,
+    Precision,
+    Structure,
+    load_network,
+)
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, Reporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
@@ -25,6 +33,7 @@ def evaluate(
     method: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = ("dp",),
     no_adjust: bool = False,
     compare_adjust: bool = False,
+    controls: Annotated[tuple[Path, ...], Parameter(negative="")] = (),
     runs: int = 1000,
     seed: int = 0,
     reoptimize: int = 0,
@@ -34,6 +43,7 @@ def evaluate(
     format: Format = "csv",
     device: Device | None = None,
     precision: Precision = "float32",
+    parts: MethodParts = USUAL_PARTS,
     reporting: Reporting = NO_REPORT,
     reading: Reading = AS_SAVED,
 ) -> None:
@@ -45,12 +55,14 @@ def evaluate(
         method: One or more of dp, lagrangian, davn, emsrb and lp. All meet the same passengers.
         no_adjust: Optimise on face fares. Passengers still buy down.
         compare_adjust: Run each method both with and without fare adjustment.
+        controls: A file or folder of bid_prices or booking_limits to measure as they stand, such as your
+            current ones. They come first, as the method called given. Repeat it for several files.
         runs: Booking horizons to simulate.
         seed: The same seed gives the same passengers.
         reoptimize: How many more times to optimise during each run. It costs one solve a run each time.
         structure: What `demand` means where products has no structure column.
         steps: Periods a frame, each with at most one request, in place of Poisson arrivals.
-        buckets: The most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
+        buckets: The most virtual buckets on a leg. The default is 256 for emsrb and otherwise 16.
         format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
         precision: Of the dynamic programs.
@@ -73,6 +85,10 @@ def evaluate(
             buckets=buckets,
             device=device,
             precision=precision,
+            controls=list(controls) or None,
+            **parts.keywords(),
+            encoding=reading.encoding,
+            decimal=reading.decimal,
         )
         result.summary["seconds"] = seconds | result.summary["seconds"]
         files = reporting.write(result, out, format)

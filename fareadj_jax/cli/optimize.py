@@ -4,13 +4,24 @@ import time
 import zlib
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.cli.options import HOSTS, Device, Format, Precision, Structure, load_network
+from fareadj_jax.cli.options import (
+    HOSTS,
+    USUAL_PARTS,
+    Device,
+    Format,
+    MethodName,
+    MethodParts,
+    Precision,
+    Structure,
+    load_network,
+)
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.optimizers.presets import PRESETS
 
 if TYPE_CHECKING:
     from fareadj_jax.network.network import Network
@@ -19,13 +30,7 @@ if TYPE_CHECKING:
 LEGS_SHOWN = 5
 CLASSES_SHOWN = 24
 # Beside those of every method, so that a file in their way is refused before the solve.
-METHOD_TABLES = {
-    "dp": ["bid_prices"],
-    "lagrangian": ["bid_prices"],
-    "davn": ["booking_limits"],
-    "emsrb": ["booking_limits"],
-    "lp": ["allocation"],
-}
+SOLVER_TABLES = {"bellman": ["bid_prices"], "emsrb": ["booking_limits"], "fixed": ["allocation"]}
 
 
 def optimize(
@@ -33,7 +38,7 @@ def optimize(
     /,
     *,
     out: Path | None = None,
-    method: Literal["dp", "emsrb", "lp", "davn", "lagrangian"] = "dp",
+    method: MethodName = "dp",
     no_adjust: bool = False,
     structure: Structure = "differentiated",
     steps: int | None = None,
@@ -42,6 +47,7 @@ def optimize(
     format: Format = "csv",
     device: Device | None = None,
     precision: Precision = "float32",
+    parts: MethodParts = USUAL_PARTS,
     reporting: FocusedReporting = NO_REPORT,
     reading: Reading = AS_SAVED,
     coordinator: Annotated[str | None, HOSTS] = None,
@@ -61,9 +67,9 @@ def optimize(
         structure: What `demand` means where products has no structure column.
         steps: Run the paper's recursion with this many periods a frame, not Poisson arrivals.
         all_frames: Write bid prices or booking limits for every frame, not only the current one.
-        buckets: The most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
+        buckets: The most virtual buckets on a leg. The default is 256 for emsrb and otherwise 16.
         format: Of the result tables.
-        device: For the dynamic programs. The default is an accelerator if JAX finds one.
+        device: The default is an accelerator if JAX finds one.
         precision: Of the dynamic programs. Everything else is float64.
         coordinator: HOST:PORT at which process 0 listens.
         processes: How many share the job. 1 runs alone, even under SLURM.
@@ -78,7 +84,7 @@ def optimize(
         "steps": steps,
         "all_frames": all_frames,
     }
-    options |= {"buckets": buckets, "device": device, "precision": precision}
+    options |= {"buckets": buckets, "device": device, "precision": precision} | parts.keywords()
     reporting.check(out)
     job = partial(_run, source, structure, reading, options, out, format, reporting)
     run_on_hosts(job, coordinator, processes, process_id, host_timeout)
@@ -101,7 +107,7 @@ def _run(
     began, hosts = time.perf_counter(), team.get()
     with working():
         if hosts.rank == 0:
-            optional = METHOD_TABLES[options["method"]]
+            optional = SOLVER_TABLES[PRESETS[options["method"]].leg_solver]
             reporting.check_output(out, "optimize", workflow.Controls, format, optional)
         network, seconds = load_network(source, structure, reading)
         reporting.check_names(network.legs, network.paths)
@@ -116,39 +122,35 @@ def _run(
         files = reporting.write(controls, out, format) if hosts.rank == 0 else []
         hosts.exchange(np.array(True))  # no process reports success before the results are written
     if hosts.rank == 0:
-        note(
-            [
-                *controls.notices,
-                _assumption(
-                    options["method"], controls.summary["settings"]["steps"], network.has_connections
-                ),
-            ]
-        )
+        note([*controls.notices, _assumption(controls.summary["settings"], network.has_connections)])
         _summarise(network, controls, time.perf_counter() - began)
         say_written(files)
 
 
-def _assumption(method: str, steps: int | None, connected: bool) -> str:
-    if method == "lp":
+def _assumption(settings: dict[str, Any], connected: bool) -> str:
+    preset = PRESETS[settings["method"]]
+    if preset.leg_solver == "fixed":
         return "Demand is taken as certain."
-    if method in ("emsrb", "davn"):
-        prorated = (
-            ", and a connecting fare is split equally among its legs"
-            if connected and method == "emsrb"
-            else ""
-        )
-        return f"Demand is taken as normal, with the square root of its mean where no sd is given{prorated}."
-    return arrivals(steps)
+    if preset.leg_solver == "bellman":
+        return arrivals(settings["steps"])
+    how = "equally" if settings["proration"] == "equal" else "by distance"
+    split = f", and a connecting fare is split {how} among its legs" * (
+        connected and preset.valuation == "prorated"
+    )
+    return f"Demand is taken as normal, with the square root of its mean where no sd is given{split}."
 
 
 def _summarise(network: "Network", controls: "Controls", seconds: float) -> None:
     settings = controls.summary["settings"]
     sizes = (("leg", network.legs), ("path", network.paths), ("frame", network.days_prior))
     how = f"{settings['method']} {'with' if settings['adjust'] else 'without'} fare adjustment"
+    is_partial = 0 < settings["adjustment"] < 1
+    how += f" scaled by {settings['adjustment']:g}" * is_partial
     size = ", ".join(counted(len(things), noun) for noun, things in sizes)
     say(f"Solved {size} by {how}, in {seconds:.1f} s on {controls.summary['device']}.")
     say()
     belief = "" if settings["adjust"] else " (if nobody bought down)"
+    belief = " (if sell-up were as scaled)" if is_partial else belief
     if controls.expected_revenue is not None and settings["method"] != "lp":
         estimate = " (an estimate, on a network)" if network.has_connections else ""
         say(f"  Expected revenue  {controls.expected_revenue:,.2f}{belief or estimate}")

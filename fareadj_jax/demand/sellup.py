@@ -1,5 +1,7 @@
 """Exponential sell-up, given by beta or by FRAT5."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -8,6 +10,7 @@ from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.ordering import classes_first, classes_last, descending
+from fareadj_jax.demand.ladder import one_family
 from fareadj_jax.demand.willingness import beta_of, log_share_willing, share_willing
 
 
@@ -57,10 +60,12 @@ def _in_any_order(fare: Array, demand: Array, beta: Array, base_fare: Array) -> 
 
 
 def ladder_sellup(
-    fare: Float[Array, "classes *batch"], demand: Array, beta: Array, base_fare: Array
+    fare: Float[Array, "classes *batch"], demand: Array, beta: Array, base_fare: Array, first: Any = None
 ) -> Float[Array, "classes *batch"]:
-    """`sellup_demand` on falling fares in the first axis."""
-    willing = demand[None] * share_willing(beta[None], fare - base_fare[None])
+    """`sellup_demand` on falling fares in the first axis. `first` flags the heads of several families."""
+    demand, beta, base_fare = (jnp.broadcast_to(part, fare.shape) for part in (demand, beta, base_fare))
+    first = one_family(fare) if first is None else first
+    willing = demand * share_willing(beta, fare - base_fare)
+    fall = jnp.where(first, 0, jnp.roll(fare, 1, axis=0) - fare)
     # expm1 keeps the difference between close fares accurate.
-    new_share = -jnp.expm1(log_share_willing(beta[None], fare[:-1] - fare[1:]))
-    return jnp.concatenate([willing[:1], willing[1:] * new_share])
+    return willing * jnp.where(first, 1, -jnp.expm1(log_share_willing(beta, fall)))

@@ -14,7 +14,6 @@ from fareadj_jax.base.arrays import Floats, Ints, compiled
 from fareadj_jax.derivatives.tangents import Tangent
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.network.inventory import Inventory
-from fareadj_jax.optimizers.lp.simplex import blocked_paths
 from fareadj_jax.optimizers.lp.smooth import path_totals, smooth_lp
 from fareadj_jax.runtime.devices import double_precision
 from fareadj_jax.runtime.threads import in_threads
@@ -77,7 +76,7 @@ class SmoothCosts:
         return self._differentiate(tangent, cost)[1]
 
     def _lay_out(self, increments: Increments) -> None:
-        sellable = np.repeat(blocked_paths(self.network) == 0, np.diff(increments.path_start))
+        sellable = np.repeat(self.network.full_legs_of_paths() == 0, np.diff(increments.path_start))
         item = np.flatnonzero((increments.value > 0) & (increments.demand > 0) & sellable).astype(np.int32)
         start = np.searchsorted(item, increments.path_start)
         counts = np.diff(start)

@@ -10,11 +10,12 @@ from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.derivatives.tangents import Tangent
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.blocked import check_steps
 from fareadj_jax.optimizers.dp.adjoint import Derivatives, differentiate_legs
 from fareadj_jax.optimizers.dp.engine import plan_legs, time_grid
 from fareadj_jax.optimizers.dp.leg_demand import poisson_grid
 from fareadj_jax.optimizers.leg_products import leg_uses
-from fareadj_jax.optimizers.methods import MethodOptions, check_steps
+from fareadj_jax.optimizers.options import MethodOptions
 from fareadj_jax.optimizers.valuation import Coupling, LegPairs
 from fareadj_jax.runtime.threads import for_each
 

@@ -9,14 +9,16 @@ from jax import Array, lax
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
+from fareadj_jax.base.grouping import namespace
 from fareadj_jax.base.limits import MAX_ENUMERATED_CLASSES
 from fareadj_jax.base.numerics import ratio
 from fareadj_jax.base.ordering import descending
 from fareadj_jax.demand.offer_sets import Choice, all_offer_sets
+from fareadj_jax.frontier.independent import Spread, partly_adjusted
 from fareadj_jax.frontier.offer_sets import Hull, by_class, hulls, nesting_loss
 from fareadj_jax.frontier.transformed import Classes, Corners
+from fareadj_jax.network.dense import ChoiceTables
 from fareadj_jax.network.network import Network
-from fareadj_jax.network.products import Entries
 from fareadj_jax.runtime.threads import in_threads
 
 
@@ -56,7 +58,7 @@ class ByClass(NamedTuple):
 
 
 def transform_cells(
-    network: Network, cells: Ints, classes: Classes, *, adjust: bool
+    network: Network, cells: Ints, classes: Classes, adjust: bool, scale: float | None
 ) -> tuple[list[Corners], Floats, int]:
     """Overwrite these cells' rows of `classes`. Give the corners, nesting losses and the greedy count."""
     products = network.products
@@ -69,7 +71,7 @@ def transform_cells(
         rows, cell = gather_cells(network, classes.price_demand, filled, shape)
         corners = min(shape.sets, 4 * shape.classes)
         while True:
-            exact, lost, found = jax.device_get(_transform(cell, shape, corners, adjust))
+            exact, lost, found = jax.device_get(search_cells(cell, shape, corners, adjust, scale))
             if corners == shape.sets or (exact.slope[:, -1] < 0).all():
                 break
             corners = min(shape.sets, 8 * corners)
@@ -105,15 +107,10 @@ def gather_cells(
     network: Network, price_demand: Floats, cells: Ints, shape: SearchShape
 ) -> tuple[Ints, Cell]:
     """The rows of these cells, and their demand as padded arrays."""
-    products, logit, offers = network.products, network.logit, network.offers
+    products = network.products
     first = products.cell_start[cells]
     rows, real = ragged.padded(first, products.cell_start[cells + 1] - first, shape.classes)
-    segment, has_segment, weight = _dense(logit, cells, first, shape.segments, shape.classes)
-    listed, has_set, sales = _dense(offers, cells, first, shape.listed, shape.classes)
-    arrivals, bits = np.zeros(segment.shape), np.zeros(listed.shape, np.uint64)
-    arrivals[has_segment] = logit.arrivals[segment[has_segment]]
-    bits[has_set] = offers.open_bits[listed[has_set]]
-    offered = (bits[..., None] >> np.arange(shape.classes, dtype=np.uint64)) & np.uint64(1) > 0
+    arrivals, weight, offered, sales = ChoiceTables.of(network, cells, *shape)
     family = np.searchsorted(products.ladder_start, rows, side="right")
     demands = (products.product_demand[rows] * real, price_demand[rows] * real)
     choice = Choice(*(jnp.asarray(part) for part in (*demands, family, arrivals, weight)))
@@ -121,34 +118,29 @@ def gather_cells(
     return rows, Cell(fare, jnp.asarray(real), choice, jnp.asarray(offered), jnp.asarray(sales))
 
 
-def _dense(
-    entries: Entries, cells: Ints, first_row: Ints, depth: int, width: int
-) -> tuple[Ints, Flags, Floats]:
-    """The cells' groups [cells, depth], which of them are real, and their numbers [cells, depth, width]."""
-    begin = np.searchsorted(entries.cell, cells)
-    group, real = ragged.padded(begin, np.searchsorted(entries.cell, cells, side="right") - begin, depth)
-    counts = entries.start[group[real] + 1] - entries.start[group[real]]
-    entry = ragged.spans(entries.start[group[real]], counts)
-    cell, slot = (np.repeat(index, counts) for index in np.nonzero(real))
-    numbers = np.zeros((len(cells), depth, width))
-    numbers[cell, slot, entries.row[entry] - first_row[cell]] = entries.number[entry]
-    return group, real, numbers
-
-
 def _store(network: Network, classes: Classes, rows: Ints, real: Flags, found: ByClass) -> None:
     products = network.products
     own = (products.product_demand[rows] + products.price_demand[rows]) * real
-    stated = (found.carried * (products.variance[rows] * real)[:, None]).sum(2)
-    covered = (found.carried * own[:, None]).sum(2)
-    rest = np.where(products.variance_is_total[rows], 0, np.maximum(found.demand - covered, 0))
+    spread = Spread(products.variance[rows] * real, products.variance_is_total[rows])
     classes.value[rows[real]] = found.value[real]
     classes.demand[rows[real]] = found.demand[real]
-    classes.variance[rows[real]] = (stated + rest)[real]
+    classes.variance[rows[real]] = class_variance(found, own, spread)[real]
     classes.efficient[rows[real]] = found.efficient[real]
 
 
+def class_variance(found: ByClass, own_demand: Any, spread: Spread) -> Any:
+    """The stated variance of the demand that a class carries, and a Poisson one for the rest."""
+    xp = namespace(found.demand)
+    stated, covered = ((found.carried * part[:, None]).sum(2) for part in (spread.variance, own_demand))
+    return stated + xp.where(spread.is_total, 0, xp.maximum(found.demand - covered, 0))
+
+
 @compiled("shape", "corners", "adjust")
-def _transform(cells: Cell, shape: SearchShape, corners: int, adjust: bool) -> tuple[Hull, Array, ByClass]:
+def search_cells(
+    cells: Cell, shape: SearchShape, corners: int, adjust: bool, scale: Any
+) -> tuple[Hull, Array, ByClass]:
+    """Each cell's frontier, its nesting loss, and its classes as independent demand."""
+
     def one(cell: Cell) -> tuple[Hull, Array, ByClass]:
         # Padding ranks below every real class, even one with a zero fare.
         standing = jnp.where(cell.real, cell.fare, -1)
@@ -164,10 +156,15 @@ def _transform(cells: Cell, shape: SearchShape, corners: int, adjust: bool) -> t
         together = (chain.offered[:, :, None] == chain.offered[:, None]).all(0)
         alone = jnp.eye(shape.classes, dtype=bool)
         carried = (carries[:, None] & together) | (idle[:, None] & alone)
-        if not adjust:
+        if not adjust or scale is not None:
             by_fare, increments = _fare_order_demand(offered, sales.sum(1), rank, cell.real)
+            if (
+                scale is not None and shape.listed
+            ):  # between two orders of opening lie sets that are not listed
+                by_fare &= ((value[:, None] >= value[None]) | (rank[:, None] > rank[None])).all()
             stepwise = _stepwise_face_fares(cell.fare, offered, sales, chain)
-            value = jnp.where(by_fare, cell.fare, stepwise[0])
+            face = jnp.where(by_fare, cell.fare, stepwise[0])
+            value = face if scale is None else partly_adjusted(face, value, scale)
             demand = jnp.where(by_fare, increments, stepwise[1])
             carried, efficient = alone, value >= 0
         return exact, nesting_loss(exact, chain), ByClass(value, demand, efficient, carried)

@@ -1,16 +1,16 @@
 """The transformation of a whole network, a block of ladders at a time."""
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
-from fareadj_jax.demand.ladder import Ladder, hybrid_ladder, logit_ladder, one_family
-from fareadj_jax.demand.sellup import ladder_sellup
+from fareadj_jax.demand.ladder import logit_ladder, one_family
 from fareadj_jax.frontier.cells import transform_cells
-from fareadj_jax.frontier.ladder import ladder_hull
+from fareadj_jax.frontier.independent import Curve, Independent, Spread, independent, independent_ladders
 from fareadj_jax.frontier.transformed import Classes, Corners, Increments, Transformed
 from fareadj_jax.network.network import Network
 from fareadj_jax.runtime.threads import for_each, in_threads
@@ -20,15 +20,18 @@ WIDTHS = (6, 10, 16, 32, 64)
 ENTRIES = 40_960
 
 
-def transform(network: Network, *, adjust: bool = True) -> Transformed:
-    """Independent demand for every row. Without `adjust`, the same demands keep their face fares."""
+def transform(network: Network, *, adjust: bool = True, scale: float | None = None) -> Transformed:
+    """Independent demand for every row.
+
+    Without `adjust`, the same demands keep their face fares. A `scale` gives them part of the adjustment.
+    """
     rows = len(network.products.fare)
     classes = Classes(np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows, bool), np.empty(rows))
-    _transform_ladders(network, classes, adjust)
+    _transform_ladders(network, classes, adjust, scale)
     plain_logit, searched = _choice_cells(network, classes.price_demand)
-    corners, loss, greedy = transform_cells(network, searched, classes, adjust=adjust)
-    joined = Corners.joined(corners + _transform_logit(network, plain_logit, classes, adjust))
-    increments = increments_of(network, classes, joined, (loss > 0) & adjust)
+    corners, loss, greedy = transform_cells(network, searched, classes, adjust, scale)
+    joined = Corners.joined(corners + _transform_logit(network, plain_logit, classes, adjust, scale))
+    increments = increments_of(network, classes, joined, (loss > 0) & (adjust and scale is None))
     return Transformed(classes, increments, joined, loss, greedy)
 
 
@@ -46,22 +49,24 @@ def batch_rows(start: Ints, members: Ints, width: int) -> tuple[Ints, Ints, Flag
     return filled, start[filled] + np.minimum(column, counts - 1), real
 
 
-def _transform_ladders(network: Network, classes: Classes, adjust: bool) -> None:
+def _transform_ladders(network: Network, classes: Classes, adjust: bool, scale: float | None) -> None:
     products, sellup = network.products, network.sellup
 
     def run(batch: tuple[Ints, int]) -> None:
         ladders, rows, real = batch_rows(products.ladder_start, *batch)
         own = (products.product_demand[rows] * real, products.price_demand[rows] * real)
-        spread = (products.variance[rows] * real, products.variance_is_total[rows])
-        curve = (sellup.demand[ladders], sellup.beta[ladders], sellup.base_fare[ladders])
-        results = jax.device_get(_hybrid(products.fare[rows], own, spread, curve, adjust))
-        _store(classes, rows, real, results[:4])
-        classes.price_demand[rows[real]] = results[4][real]
+        spread = Spread(products.variance[rows] * real, products.variance_is_total[rows])
+        curve = Curve._make(part[None, ladders] for part in (sellup.demand, sellup.beta, sellup.base_fare))
+        found, price_demand = jax.device_get(_hybrid(products.fare[rows], own, spread, curve, adjust, scale))
+        _store(classes, rows, real, found)
+        classes.price_demand[rows[real]] = price_demand[real]
 
     for_each("Adjusting fares", run, batches_of(np.diff(products.ladder_start)))
 
 
-def _transform_logit(network: Network, cells: Ints, classes: Classes, adjust: bool) -> list[Corners]:
+def _transform_logit(
+    network: Network, cells: Ints, classes: Classes, adjust: bool, scale: float | None
+) -> list[Corners]:
     products, logit = network.products, network.logit
     if not len(cells):
         return []
@@ -71,17 +76,18 @@ def _transform_logit(network: Network, cells: Ints, classes: Classes, adjust: bo
         members, width = cells[batch[0]], batch[1]
         filled, rows, real = batch_rows(products.cell_start, members, width)
         arrivals = logit.arrivals[np.searchsorted(logit.cell, filled)]
-        spread = (products.variance[rows] * real, products.variance_is_total[rows])
-        results = jax.device_get(_logit(products.fare[rows], arrivals, weight[rows] * real, spread, adjust))
-        _store(classes, rows, real, results[:4])
+        spread = Spread(products.variance[rows] * real, products.variance_is_total[rows])
+        inputs = (products.fare[rows], arrivals, weight[rows] * real)
+        found, frontier = jax.device_get(_logit(*inputs, spread, adjust, scale))
+        _store(classes, rows, real, found)
         top_bits = np.cumsum(np.uint64(1) << np.arange(width, dtype=np.uint64))
-        slope, demand = (part.T[: len(members)] for part in results[4:])
+        slope, demand = (part.T[: len(members)] for part in (frontier.value, frontier.demand))
         return Corners.of(members, np.broadcast_to(top_bits, slope.shape), slope, demand)
 
     return list(in_threads("Adjusting logit fares", run, batches_of(np.diff(products.cell_start)[cells])))
 
 
-def _store(classes: Classes, rows: Ints, real: Flags, results: tuple[Floats, ...]) -> None:
+def _store(classes: Classes, rows: Ints, real: Flags, results: Independent) -> None:
     kept = rows[real]
     columns = (classes.value, classes.demand, classes.variance, classes.efficient)
     for column, result in zip(columns, results, strict=True):
@@ -90,37 +96,21 @@ def _store(classes: Classes, rows: Ints, real: Flags, results: tuple[Floats, ...
 
 @compiled("adjust")
 def _hybrid(
-    fare: Floats,
-    own: tuple[Floats, Floats],
-    spread: tuple[Floats, Flags],
-    curve: tuple[Floats, Floats, Floats],
-    adjust: bool,
-) -> tuple[Array, ...]:
-    fares = jnp.asarray(fare)
-    from_curve = ladder_sellup(fares, *map(jnp.asarray, curve))
-    price_demand = from_curve + own[1]
-    ladder = hybrid_ladder(fares, jnp.asarray(own[0]), price_demand, one_family(fares))
-    return *_independent(ladder, spread, from_curve, adjust), price_demand
+    fare: Any, own: Any, spread: Spread, curve: Curve, adjust: bool, scale: Any
+) -> tuple[Independent, Array]:
+    return independent_ladders(fare, one_family(fare), own, spread, curve, adjust, scale)
 
 
 @compiled("adjust")
 def _logit(
-    fare: Floats, arrivals: Floats, weight: Floats, spread: tuple[Floats, Flags], adjust: bool
-) -> tuple[Array, ...]:
-    ladder = logit_ladder(*map(jnp.asarray, (fare, arrivals, weight)))
-    frontier = _independent(ladder, spread, ladder.demand, adjust=True)
-    return *(frontier if adjust else _independent(ladder, spread, ladder.demand, adjust)), *frontier[:2]
-
-
-def _independent(
-    ladder: Ladder, spread: tuple[Floats, Flags], from_other_tables: Array, adjust: bool
-) -> tuple[Array, ...]:
-    """Value, demand, variance and efficiency. Demand with no stated sd is Poisson."""
-    variance = jnp.where(spread[1], 0, from_other_tables) + spread[0]
-    if not adjust:
-        return ladder.fare, ladder.demand, variance, jnp.ones_like(ladder.idle)
-    adjusted = ladder_hull(ladder, variance)
-    return adjusted.fare, adjusted.demand, adjusted.sd**2, adjusted.efficient
+    fare: Any, arrivals: Any, weight: Any, spread: Spread, adjust: bool, scale: Any
+) -> tuple[Independent, Independent]:
+    """As asked for, and the frontier itself."""
+    ladder = logit_ladder(fare, arrivals, weight)
+    frontier = independent(ladder, spread, ladder.demand, True, None)
+    return frontier if adjust and scale is None else independent(
+        ladder, spread, ladder.demand, adjust, scale
+    ), frontier
 
 
 def _choice_cells(network: Network, price_demand: Floats) -> tuple[Ints, Ints]:

@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.base.grouping import namespace, totals
 
 
 @dataclass(frozen=True, repr=False)
 class Inventory:
-    """The seats and the paths over them: all that an optimiser needs beside the transformed demand."""
+    """The seats and the paths over them: all that an optimiser needs beside the transformed demand.
+
+    Under `jit` the seats and distances are JAX's arrays, and the paths stay fixed.
+    """
 
     legs: tuple[str, ...]
     days_prior: Floats  # falling: frame 0 is now
@@ -24,12 +28,28 @@ class Inventory:
 
     def over_legs(self, per_leg: Floats | Ints | Flags, padding: float = 0.0) -> Floats:
         """Lay out a number for each leg as [paths, most legs]."""
-        return np.append(per_leg, float(padding))[self.path_legs]
+        laid_out: Floats = namespace(per_leg).append(per_leg, float(padding))[self.path_legs]
+        return laid_out
 
     def onto_legs(self, per_path: Floats) -> Floats:
         """Add a number for each path to each of its legs."""
         path, position = np.nonzero(self.path_legs >= 0)
-        return np.bincount(self.path_legs[path, position], per_path[path], len(self.legs)).astype(float)
+        summed: Floats = totals(self.path_legs[path, position], per_path[path], len(self.legs))
+        return summed
+
+    def full_legs_of_paths(self) -> Floats:
+        """How many of each path's legs are full."""
+        full: Floats = self.over_legs(self.seats_left == 0).sum(1)
+        return full
+
+    def leg_paths(self) -> Ints:
+        """[legs, most paths], padded with -1."""
+        path, position = np.nonzero(self.path_legs >= 0)
+        leg = self.path_legs[path, position]
+        order, counts = np.argsort(leg, kind="stable"), np.bincount(leg, minlength=len(self.legs))
+        table = np.full((len(counts), counts.max()), -1)
+        table[np.arange(counts.max()) < counts[:, None]] = path[order]
+        return table
 
     def shared_legs(self) -> Flags:
         """Those that a connecting path uses."""

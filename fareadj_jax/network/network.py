@@ -17,6 +17,7 @@ import numpy as np
 from fareadj_jax.base.arrays import Ints
 from fareadj_jax.base.display import ShowsPublicNames, first_few, html_card
 from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.network.problem import Problem
 from fareadj_jax.network.products import Logit, Offers, Products, Sellup
 
 
@@ -24,7 +25,7 @@ from fareadj_jax.network.products import Logit, Offers, Products, Sellup
 class Network(Inventory, metaclass=ShowsPublicNames):
     """Legs, paths, fares and demand, as `read_network` returns them. The fields are not public."""
 
-    _PUBLIC: ClassVar[tuple[str, ...]] = ()
+    _PUBLIC: ClassVar[tuple[str, ...]] = ("problem",)
 
     paths: tuple[str, ...]
     classes: tuple[str, ...]
@@ -42,6 +43,12 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     def path_start(self) -> Ints:
         """The first row of each path."""
         return np.searchsorted(self.products.path, np.arange(len(self.paths) + 1, dtype=np.int32))
+
+    def problem(self) -> Problem:
+        """The same network as padded arrays, for `solve`. Its demand is a `DemandArrays`."""
+        from fareadj_jax.network.dense import problem_of  # which imports this module
+
+        return problem_of(self)
 
     def checksum(self) -> int:
         """Of all the numbers, in single precision so that processors that round differently agree."""

@@ -1,112 +1,178 @@
-"""Pooling each leg's products into buckets by value. Every class of every frame to come is a product."""
+"""The rules that pool each leg's products into buckets by value. They take NumPy or JAX arrays.
 
-from typing import NamedTuple
+Every class of every frame to come is a product, and an *item* is a product on one leg of its path.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.arrays import Ints
+from fareadj_jax.base.grouping import maxima, namespace, running_max, totals
+from fareadj_jax.base.numerics import ratio, rounding
 from fareadj_jax.network.inventory import Inventory
-from fareadj_jax.optimizers.leg_products import LegUses
 from fareadj_jax.optimizers.lp.simplex import DUAL_ERROR
-from fareadj_jax.runtime.threads import in_threads
+from fareadj_jax.optimizers.valuation import Valuation
 
 # Values that differ by less than this share of the leg's top value differ by rounding alone.
 TIE = 1e-9
-# A bucket's products gain the leg something, gain only other legs something, or lose revenue outright.
-GAINFUL, DISPLACED, CLOSED = range(3)
+# An item gains the leg something, gains only other legs something, loses revenue outright, or never opens.
+GAINFUL, DISPLACED, CLOSED, ABSENT = range(4)
 
 
 class ToCome(NamedTuple):
     """The demand for each row of the network, and the frames for which protections are wanted."""
 
-    path_start: Ints
-    value: Floats
-    demand: Floats
-    variance: Floats
-    frame: Ints  # counted from the first that is wanted
+    path: Any
+    value: Any
+    demand: Any
+    variance: Any
+    frame: Any  # counted from the first that is wanted
     frames: int
+
+
+class Items(NamedTuple):
+    """Arrays that broadcast."""
+
+    leg: Any
+    worth: Any  # to that leg
+    kind: Any
+    demand: Any
+    variance: Any = 0.0
+    frame: Any = 0
 
 
 class Pooled(NamedTuple):
     """Buckets leg by leg, from the best down. The amounts [frames, buckets] are from each frame on."""
 
     start: Ints
-    kind: Ints
-    value: Floats
-    demand: Floats
-    variance: Floats
-    of_row: Ints  # [rows, most legs]: the row's bucket on each leg of its path, or -1
+    kind: Any
+    value: Any
+    demand: Any
+    variance: Any
+    of_row: Any  # the bucket of each item, or -1. A driver lays it out as [rows, most legs]
+
+    @property
+    def fare(self) -> Any:
+        """As EMSRb takes it: 0 for a displaced bucket, and negative for a closed one."""
+        xp = namespace(self.value)
+        return xp.where(self.kind[None] == CLOSED, -1, xp.maximum(self.value, 0))
 
 
-def fill_buckets(
-    network: Inventory, rows: ToCome, uses: LegUses, most: int, reaching: Floats | None = None
-) -> Pooled:
-    """At most `most` a leg. `reaching` [rows, most legs] is the share of a row's demand that a leg counts."""
-    of_row = np.full((len(rows.value), network.path_legs.shape[1]), -1, np.int32)
-
-    def pool(legs: slice) -> tuple[tuple[Ints, Ints], Pooled]:
-        items = uses.items(legs, rows.path_start, rows.value)
-        kept = np.flatnonzero(np.isfinite(items.value))
-        start = np.searchsorted(kept, items.start)
-        value, kind = _worth(items.value[kept], rows.value[items.item[kept]])
-        below_the_rest = (kind == CLOSED) * 2 * abs(value).max(initial=0)
-        order = ragged.order_within(start, below_the_rest - value)
-        kept, value, kind = kept[order], value[order], kind[order]
-        row, position = items.item[kept], uses.position[items.use[kept]]
-        reach = items.sellable[kept] * (1.0 if reaching is None else reaching[row, position])
-        demand = rows.demand[row] * reach
-        edges = _bucket_starts(start, value, demand, kind, most)
-        bucket, top = ragged.owners(edges), value[edges[:-1]]
-        slot = np.clip(rows.frame[row], 0, rows.frames - 1).astype(np.int64) * len(top) + bucket
-
-        def to_come(amount: Floats) -> Floats:
-            by_frame = np.bincount(slot, amount, rows.frames * len(top)).reshape(rows.frames, len(top))
-            return np.cumsum(by_frame[::-1], axis=0, dtype=float)[::-1]
-
-        total, shortfall = to_come(demand), to_come(demand * (value - top[bucket]))
-        mean = top + np.divide(shortfall, total, out=np.zeros_like(total), where=total > 0)
-        variance = to_come(rows.variance[row] * reach)
-        return (row, position), Pooled(
-            np.searchsorted(edges, start), kind[edges[:-1]], mean, total, variance, bucket
-        )
-
-    parts, so_far = [], 0
-    for place, part in in_threads("Filling buckets", pool, ragged.slices(uses.item_counts(rows.path_start))):
-        of_row[place] = part.of_row + so_far
-        so_far += len(part.kind)
-        parts.append((np.diff(part.start), part.kind, part.value, part.demand, part.variance))
-    counts, kind, value, demand, variance = (
-        np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
-    )
-    return Pooled(ragged.starts(counts), kind, value, demand, variance, of_row)
-
-
-def _worth(to_leg: Floats, adjusted_fare: Floats) -> tuple[Floats, Ints]:
+def worth_and_kind(to_leg: Any, adjusted_fare: Any) -> tuple[Any, Any]:
     """Values to the leg, in which what is 0 but for rounding is 0, and their kinds."""
-    value = np.where(abs(to_leg) <= DUAL_ERROR * adjusted_fare, 0, to_leg)
-    return value, np.select([adjusted_fare < 0, value > 0], [CLOSED, GAINFUL], DISPLACED).astype(np.int8)
+    xp = namespace(to_leg)
+    is_there = adjusted_fare > -np.inf
+    is_nothing = abs(to_leg) <= max(DUAL_ERROR, rounding(to_leg)) * adjusted_fare
+    worth = xp.where(is_nothing | ~is_there, 0, to_leg)
+    kind = xp.where(adjusted_fare < 0, CLOSED, xp.where(worth > 0, GAINFUL, DISPLACED))
+    return worth, xp.where(is_there, kind, ABSENT).astype(np.int8)
 
 
-def _bucket_starts(start: Ints, value: Floats, demand: Floats, kind: Ints, most: int) -> Ints:
-    """One bucket for each distinct value or, on a leg with more than `most` of them, for each band."""
-    if not len(value):
-        return np.zeros(1, int)
-    leg = ragged.owners(start)
-    top = np.maximum(value[start[leg]], 0)
-    is_new = np.ones(len(value), bool)
-    is_new[1:] = (leg[1:] != leg[:-1]) | (value[:-1] - value[1:] > TIE * top[1:]) | (kind[1:] != kind[:-1])
-    distinct = np.cumsum(is_new) - 1
-    head = np.flatnonzero(is_new)[distinct]
-    ahead = np.concatenate([[0], np.cumsum(demand * (kind == GAINFUL))])
+def top_worths(network: Inventory, valuation: Valuation, path_top: Any) -> Any:
+    """The most that any path's highest value is worth to each leg, or 1 if that is nothing."""
+    is_leg, worth = network.path_legs >= 0, path_top[:, None] * valuation.share - valuation.charge
+    top = maxima(network.path_legs[is_leg], worth[is_leg], len(network.legs))
+    return namespace(top).where(top > 0, top, 1)
+
+
+def by_width(items: Items, top: Any, bands: int, frames: int, *, to_come: bool = True) -> Pooled:
+    """Bands of equal width from each leg's `top` down to zero, and then one for the displaced products.
+
+    Without `to_come`, each frame has only its own demand.
+    """
+    xp, count = namespace(items.worth), len(top) * (bands + 1)
+    bucket = width_buckets(items, top, bands)
+    revenue, demand, variance = (
+        _by_frame(items, bucket, amount, frames, count, to_come)
+        for amount in (items.worth * items.demand, items.demand, items.variance)
+    )
+    band = np.tile(np.arange(bands + 1), len(top))[None]
+    width = xp.repeat(top, bands + 1)[None] / bands * (band < bands)
+    floor = (bands - 1 - band) * width
+    mean = ratio(revenue, demand, floor + width / 2)
+    # Rounding must not take a mean out of its band. Unlike `clip`, this keeps the derivative at an edge.
+    mean = xp.where(mean < floor, floor, xp.where(mean > floor + width, floor + width, mean))
+    kind = np.where(band[0] < bands, GAINFUL, DISPLACED)
+    return Pooled(np.arange(len(top) + 1) * (bands + 1), kind, mean, demand, variance, bucket)
+
+
+def width_buckets(items: Items, top: Any, bands: int) -> Any:
+    xp = namespace(items.worth)
+    depth = xp.clip(((1 - items.worth / top[items.leg]) * bands).astype(np.int32), 0, bands - 1)
+    band = xp.where(items.kind == GAINFUL, depth, bands)
+    return xp.where(items.kind < CLOSED, items.leg * (bands + 1) + band, -1)
+
+
+def balanced(items: Items, item_start: Ints, most: int, frames: int, start: Ints | None = None) -> Pooled:
+    """One bucket for each distinct value or, on a leg with more than `most` of them, for each band.
+
+    The items are flat, by leg, kind and falling worth. Without a `start`, no bucket is empty.
+    """
+    xp, begins = namespace(items.worth), _begins_bucket(items, item_start, most)
+    so_far = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(begins, dtype=np.int32)])
+    start = so_far[item_start] if start is None else start
+    bucket = xp.where(items.kind < ABSENT, so_far[1:] - 1 + (start - so_far[item_start])[items.leg], -1)
+    count = int(start[-1])
+
+    def of_first(amount: Any) -> Any:
+        return totals(xp.where(begins, bucket, count), amount, count + 1)[:-1]
+
+    top, kind = of_first(items.worth), CLOSED + of_first(items.kind - CLOSED).astype(np.int8)
+    # A bucket of one value keeps it exactly.
+    below_top = items.worth - xp.append(top, 0)[bucket]
+    shortfall, demand, variance = (
+        _by_frame(items, bucket, amount, frames, count, to_come=True)
+        for amount in (items.demand * below_top, items.demand, items.variance)
+    )
+    return Pooled(start, kind, top[None] + ratio(shortfall, demand), demand, variance, bucket)
+
+
+def as_given(items: Items, bucket: Any, legs: int, width: int, frames: int, empty: Any = 0.0) -> Pooled:
+    """Each item in the given one of its leg's `width` buckets, or -1. One with no demand is worth `empty`."""
+    bucket = namespace(items.worth).where(
+        (bucket >= 0) & (items.kind < CLOSED), items.leg * width + bucket, -1
+    )
+    revenue, demand, variance = (
+        _by_frame(items, bucket, amount, frames, legs * width, to_come=True)
+        for amount in (items.worth * items.demand, items.demand, items.variance)
+    )
+    kind = np.full(legs * width, GAINFUL)
+    return Pooled(np.arange(legs + 1) * width, kind, ratio(revenue, demand, empty), demand, variance, bucket)
+
+
+def _by_frame(items: Items, bucket: Any, amount: Any, frames: int, count: int, to_come: bool) -> Any:
+    """Totals [frames, buckets]. An item of a later frame than is wanted counts in the last."""
+    xp = namespace(bucket)
+    slot = xp.where(bucket < 0, count, bucket)
+    if frames > 1:
+        slot = slot + xp.clip(items.frame, 0, frames - 1).astype(int) * (count + 1)
+    own = totals(slot, amount, frames * (count + 1)).reshape(frames, -1)[:, :-1]
+    return xp.cumsum(own[::-1], axis=0)[::-1] if to_come and frames > 1 else own
+
+
+def _begins_bucket(items: Items, start: Ints, most: int) -> Any:
+    xp, legs = namespace(items.worth), len(start) - 1
+    leg, worth, kind, is_there = items.leg, items.worth, items.kind, items.kind < ABSENT
+    if not len(worth):
+        return np.zeros(0, bool)
+
+    def after_first(flags: Any) -> Any:
+        return xp.concatenate([xp.ones(1, bool), flags]) & is_there
+
+    top, new_leg = xp.maximum(worth[xp.asarray(start)[leg]], 0), leg[1:] != leg[:-1]
+    falls = worth[:-1] - worth[1:] > max(TIE, rounding(worth)) * top[1:]
+    is_new = after_first(new_leg | falls | (kind[1:] != kind[:-1]))
+    head = running_max(xp.where(is_new, xp.arange(len(worth)), 0))  # the first item of the same value
+    ahead = xp.concatenate([xp.zeros(1), xp.cumsum(items.demand * (kind == GAINFUL))])
     # Bands are even in the mean of demand's share and value's, so none is crowded and none is wide.
-    by_demand = (ahead[head] - ahead[start[leg]]) / np.maximum(np.diff(ahead[start])[leg], 1e-6)
-    by_value = 1 - np.maximum(value[head], 0) / np.where(top > 0, top, 1)
-    others = np.sum([np.bincount(leg, kind == each) > 0 for each in (DISPLACED, CLOSED)], axis=0)
-    bands = np.maximum(most - np.maximum(others, 1), 1)[leg]
-    band = np.minimum(((by_demand + by_value) / 2 * bands + 1e-6).astype(int), bands - 1)
-    band = np.where(kind == GAINFUL, band, most + kind.astype(int))
+    by_demand = (ahead[head] - ahead[start][leg]) / xp.maximum(xp.diff(ahead[start])[leg], 1e-6)
+    by_value = 1 - xp.maximum(worth[head], 0) / xp.where(top > 0, top, 1)
+    others = sum(1 * (totals(leg, kind == each, legs) > 0) for each in (DISPLACED, CLOSED))[leg]  # type: ignore[index]
+    bands = xp.maximum(most - xp.maximum(others, 1), 1)
+    band = xp.minimum(((by_demand + by_value) / 2 * bands + 1e-6).astype(int), bands - 1)
+    band = xp.where(kind == GAINFUL, band, most + kind.astype(int))
     if most == 2:  # no bucket is left for the displaced products where some are closed
-        band[(kind == DISPLACED) & (others[leg] == 2)] = 0
-    crowded = np.bincount(leg, is_new)[leg] > most
-    return ragged.run_starts(leg, np.where(crowded, band, distinct))
+        band = xp.where((kind == DISPLACED) & (others == 2), 0, band)
+    label = xp.where(totals(leg, is_new, legs)[leg] > most, band, head)
+    return after_first(new_leg | (label[1:] != label[:-1]))

@@ -5,13 +5,14 @@ For any split, the legs' revenues add up to more than any policy earns. That sum
 its derivative by a leg's part is the leg's expected sales, so Adam moves value to the legs that sell least.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax  # type: ignore[import-untyped]
-from jax import Array
+from jax import Array, lax
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints, compiled
@@ -63,7 +64,7 @@ def split_values(
             bound, accepted = model.solve(np.maximum(share, LEAST_SHARE) * whole)
             best = share if bound < bounds[-1] else best
             bounds.append(min(bound, bounds[-1]))
-            if converged := step >= 2 * PATIENCE and bounds[-1 - PATIENCE] <= bounds[-1] * (1 + TOLERANCE):
+            if converged := bool(_has_settled(step, bounds[max(step + 1 - PATIENCE, 0)], bounds[-1])):
                 break
             gradient = jnp.asarray(np.pad(accepted.astype(np.float32), padding))
             shares, state = _improve(shares, state, gradient, owner, RATE * DECAY**step)
@@ -72,8 +73,43 @@ def split_values(
     return Split(whole * best / np.bincount(products.item, best)[products.item], step + 1, converged)
 
 
+class _Search(NamedTuple):
+    step: Array
+    share: Array
+    adam: Any
+    best: Array
+    bounds: Array  # the least so far, after each of the last steps
+
+
+def traced_shares(solve: Callable[[Array], tuple[Array, Array]], share: Array, is_leg: Array) -> Array:
+    """The same search under `jit`, on shares with a path's legs in the first axis.
+
+    `solve` gives the legs' total revenue, and the share of each product's demand that each leg accepts.
+    """
+    product = jnp.tile(jnp.arange(share[0].size), len(share))
+
+    def improve(last: _Search) -> _Search:
+        bound, accepted = solve(jnp.maximum(last.share, LEAST_SHARE))
+        best = jnp.where(bound < last.bounds[-1], last.share, last.best)
+        bounds = jnp.append(last.bounds[1:], jnp.minimum(bound, last.bounds[-1]))
+        # Padding seems to accept more than any leg can, and so never gets a share.
+        accepted, rate = jnp.where(is_leg, accepted, 2).ravel(), RATE * DECAY**last.step
+        moved, adam = _improve(last.share.ravel(), last.adam, accepted, product, rate)
+        return _Search(last.step + 1, moved.reshape(share.shape), adam, best, bounds)
+
+    def goes_on(last: _Search) -> Any:
+        return (last.step < MOST_STEPS) & ~_has_settled(last.step - 1, last.bounds[0], last.bounds[-1])
+
+    first = _Search(jnp.asarray(0), share, ADAM.init(share.ravel()), share, jnp.full(PATIENCE + 1, jnp.inf))
+    return lax.while_loop(goes_on, improve, first).best
+
+
+def _has_settled(step: Any, earlier_bound: Any, bound: Any) -> Any:
+    return (step >= 2 * PATIENCE) & (earlier_bound <= bound * (1 + TOLERANCE))
+
+
 @compiled()
-def _improve(share: Array, state: Any, accepted: Array, item: Array, rate: float) -> tuple[Array, Any]:
+def _improve(share: Array, state: Any, accepted: Array, item: Array, rate: Any) -> tuple[Array, Any]:
     """One step of Adam within each product's simplex of shares."""
 
     def totals(numbers: Array) -> Array:

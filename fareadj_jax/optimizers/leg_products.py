@@ -9,7 +9,6 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.network.inventory import Inventory
-from fareadj_jax.optimizers.lp.simplex import blocked_paths
 from fareadj_jax.optimizers.valuation import Valuation
 from fareadj_jax.runtime.threads import in_threads
 
@@ -114,7 +113,7 @@ def leg_uses(network: Inventory, valuation: Valuation, among: Flags | None = Non
     order = np.argsort(network.path_legs[path, position], kind="stable")
     path, position = path[order], position[order]
     leg = network.path_legs[path, position]
-    sellable = blocked_paths(network)[path] == (network.seats_left[leg] == 0)
+    sellable = network.full_legs_of_paths()[path] == (network.seats_left[leg] == 0)
     return LegUses(
         np.searchsorted(leg, np.arange(len(network.legs) + 1)),
         path,

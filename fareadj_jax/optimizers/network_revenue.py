@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fareadj_jax.optimizers.valuation import totals
+from fareadj_jax.base.grouping import totals
 
 
 def network_revenue(leg_revenue: Any, rent: Any, surplus: Any, path_legs: Any, share: Any) -> Any:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.base.grouping import namespace, totals
 from fareadj_jax.network.inventory import Inventory
 
 TIED_OVERLAP = 0.85  # from here on, legs share a fare in proportion to their costs
@@ -51,18 +52,22 @@ class Coupling(NamedTuple):
         return 1 - PULL * self.coupled, PULL * (self.coupled & (bid_price > LEAST_BID * top_value))
 
 
-def displaced(network: Inventory, cost: Floats) -> Valuation:
+def displaced(network: Inventory, cost: Any) -> Valuation:
     """Charge each leg the other legs' costs."""
     path_costs = network.over_legs(cost)
-    return Valuation(np.ones_like(path_costs), path_costs.sum(1, keepdims=True) - path_costs)
+    return Valuation(namespace(cost).ones_like(path_costs), path_costs.sum(1, keepdims=True) - path_costs)
 
 
-def prorated(network: Inventory, has_room: Flags) -> Valuation:
-    """Split each fare equally among its legs, leaving out those that have room unless they all do."""
-    is_leg = network.path_legs >= 0
-    may_fill = network.over_legs(~has_room) > 0
-    shares_fare = np.where(may_fill.any(1, keepdims=True), may_fill, is_leg)
-    return Valuation(shares_fare / shares_fare.sum(1, keepdims=True), np.zeros(is_leg.shape))
+def prorated(network: Inventory, has_room: Any, proration: str) -> Valuation:
+    """Split each fare equally or by distance, leaving out the legs that have room unless they all do."""
+    xp, may_fill = namespace(has_room), network.over_legs(~has_room) > 0
+    weight = 1.0 * xp.where(may_fill.any(1, keepdims=True), may_fill, network.path_legs >= 0)
+    if proration == "distance" and network.has_connections:
+        if network.distance is None:
+            remedy = "Give each leg a distance, or prorate equally"
+            raise InputError(InputProblem("proration is by distance, and the legs have none", remedy))
+        weight *= network.over_legs(network.distance)
+    return Valuation(weight / weight.sum(1, keepdims=True), xp.zeros(weight.shape))
 
 
 def coupling_of(network: Inventory, sales: Any) -> Coupling:
@@ -108,11 +113,4 @@ def _never_full(network: Inventory, pairs: LegPairs) -> Any:
     shared_paths, seats = np.bincount(pairs.pair), network.seats_left
     own_paths = network.onto_legs(np.ones(len(network.path_legs)))
     is_outlasted = (shared_paths == own_paths[pairs.leg]) & (seats[pairs.other] < seats[pairs.leg])
-    return np.bincount(pairs.leg, is_outlasted, len(seats)) > 0
-
-
-def totals(group: Any, amount: Any, groups: int) -> Any:
-    """The sum of the amounts in each group."""
-    if isinstance(amount, np.ndarray):
-        return np.bincount(group, amount, groups)
-    return amount.__array_namespace__().zeros(groups, amount.dtype).at[group].add(amount)
+    return totals(pairs.leg, is_outlasted, len(seats)) > 0

@@ -1,10 +1,12 @@
 """Seats available in each class, from nested booking limits or from bid prices."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Int
 
 from fareadj_jax.base.arrays import Floats, Numbers, compiled, is_traced
@@ -69,25 +71,34 @@ def _one_path(fare: Array, bid_price: Array, left: Array) -> Array:
     legs, seats = bid_price.shape
     last = (1 + jnp.arange(legs) * seats + left - 1)[None]
     flat = jnp.concatenate([jnp.zeros(1, bid_price.dtype), bid_price.ravel()])
-    return seats_covered(fare, flat, last, jnp.broadcast_to(left.min(), fare.shape), seats).astype(jnp.int32)
+    most, no_ceiling = jnp.broadcast_to(left.min(), fare.shape), jnp.full((1, legs), jnp.inf)
+    return seats_covered(flat, fare, last, most, no_ceiling[:, 0], no_ceiling, seats)
 
 
+@compiled("bound")
 def seats_covered(
-    fare: Values, bids: Values, last: Values, most: Values, bound: int, ceiling: Values | float = np.inf
-) -> Values:
+    bids: Array, fare: Array, last: Array, most: Array, best: Array, ceiling: Array, bound: int
+) -> Array:
     """Bisect for the most seats, up to `most`, whose bid prices each fare covers.
 
     `last` [rows, legs] points into `bids` at the price of the next seat sold, and later sales lie before
-    it. A leg that is not there points at `bids[0]`, which is zero. No row has more than `bound` seats,
-    or pays a leg more than `ceiling` [rows, legs].
+    it. A leg that is not there points at `bids[0]`, which is zero. No row has more than `bound` seats.
     """
-    xp = fare.__array_namespace__()
-    seats = xp.zeros_like(most)
-    for power in reversed(range(bound.bit_length())):
-        trial = seats + (1 << power)
-        price = xp.sum(xp.minimum(bids[xp.maximum(last - trial[:, None] + 1, 0)], ceiling), axis=1)
-        seats = xp.where((trial <= most) & covers(fare, price), trial, seats)
-    return seats  # type: ignore[no-any-return]
+
+    def halve(seats: Array, step: Array) -> tuple[Array, None]:
+        trial = seats + step
+        prices = bids[jnp.maximum(last - trial[:, None] + 1, 0)]
+        is_open = covers(fare, path_price(jnp.unstack(prices, axis=1), best, jnp.unstack(ceiling, axis=1)))
+        return jnp.where((trial <= most) & is_open, trial, seats), None
+
+    steps = 1 << np.arange(bound.bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(halve, jnp.zeros(most.shape, jnp.int32), jnp.asarray(steps))[0]
+
+
+def path_price(bid_prices: Sequence[Array], best: Array, ceilings: Sequence[Array]) -> Array:
+    """What a fare must cover: the sum of its legs' bid prices, or less for a route's best. See `ceiling`."""
+    whole, capped = reduce(jnp.add, bid_prices), reduce(jnp.add, map(jnp.minimum, bid_prices, ceilings))
+    return jnp.minimum(whole, jnp.maximum(best, capped))
 
 
 def covers(fare: Values, price: Values) -> Values:

@@ -6,12 +6,12 @@ lost on that leg. A route's best product loses nothing in the first case. So no 
 the top value among that leg's other routes, although the leg's bid price counts the product itself too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.grouping import maxima, namespace, totals
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.network.inventory import Inventory
 
@@ -19,8 +19,8 @@ from fareadj_jax.network.inventory import Inventory
 class Ceilings(NamedTuple):
     """A product that is worth at least its path's `best` pays no leg more than `most`."""
 
-    best: Floats  # [paths]; infinite for a path of one leg
-    most: Floats  # [paths, most legs]
+    best: Any  # [paths]; infinite for a path of one leg
+    most: Any  # [paths, most legs]
 
     @classmethod
     def none(cls, network: Inventory) -> "Ceilings":
@@ -28,25 +28,24 @@ class Ceilings(NamedTuple):
 
 
 def ceilings_of(network: Inventory, increments: Increments) -> Ceilings:
-    """A route is all the paths that use the same legs."""
     if not network.has_connections:
         return Ceilings.none(network)
     wanted = np.where(increments.demand > 0, increments.value, 0)
-    path_top = ragged.reduce_groups(np.maximum, wanted, increments.path_start)
-    routes, route = np.unique(np.sort(network.path_legs, axis=1), axis=0, return_inverse=True)
-    top = np.zeros(len(routes))
-    np.maximum.at(top, route, path_top)
+    return ceilings_at(network, ragged.reduce_groups(np.maximum, wanted, increments.path_start))
 
+
+def ceilings_at(network: Inventory, path_top: Any) -> Ceilings:
+    """From each path's top value with demand, in NumPy or JAX. A route is all paths with the same legs."""
+    xp, legs = namespace(path_top), len(network.legs)
+    routes, route = np.unique(np.sort(network.path_legs, axis=1), axis=0, return_inverse=True)
+    top = maxima(route, path_top, len(routes))
     user, position = np.nonzero(routes >= 0)
     leg, user_top = routes[user, position], top[user]
-    order = np.lexsort((-user_top, leg))
-    ranked = np.append(user_top[order], 0)
-    start = np.searchsorted(leg[order], np.arange(len(network.legs) + 1))
-    first, second = (
-        np.where(np.diff(start) > k, ranked.take(start[:-1] + k, mode="clip"), 0) for k in (0, 1)
-    )
+    first = maxima(leg, user_top, legs)
+    is_alone_first = (user_top == first[leg]) & (totals(leg, user_top == first[leg], legs) == 1)[leg]
+    second = maxima(leg, xp.where(is_alone_first, 0, user_top), legs)
     # A leg's best other route is its first, except for that route itself, which gets the second.
     is_first = top[route, None] == network.over_legs(first)
-    most = np.where(is_first, network.over_legs(second), network.over_legs(first))
+    most = xp.where(is_first, network.over_legs(second), network.over_legs(first))
     connects = (network.path_legs >= 0).sum(1) > 1
-    return Ceilings(np.where(connects, top[route], np.inf), most)
+    return Ceilings(xp.where(connects, top[route], np.inf), most)

@@ -86,6 +86,20 @@ def double_precision() -> AbstractContextManager[Any]:
     return jax.enable_x64(True)  # type: ignore[no-any-return]
 
 
+def on_host(function: Callable[..., Any], length: int, *arrays: jax.Array) -> jax.Array:
+    """Call NumPy code from under `jit`. It takes these arrays in float64, and gives `length` numbers."""
+    dtype = np.dtype(jax.numpy.result_type(float))
+
+    # The callback's thread may lack this one's float64, so the numbers travel as their bits.
+    def call(*bits: Any) -> Any:
+        numbers = (np.array(part).view(dtype).astype(float) for part in bits)
+        return np.ascontiguousarray(function(*numbers), dtype).view(np.uint32)
+
+    words = jax.ShapeDtypeStruct((length * dtype.itemsize // 4,), np.uint32)  # type: ignore[no-untyped-call]
+    bits = (array.astype(dtype).view(np.uint32) for array in arrays)
+    return jax.pure_callback(call, words, *bits, vmap_method="sequential").view(dtype)  # type: ignore[no-any-return]
+
+
 def on_devices(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
     """Compile a function of which each device runs its own call, from the first axis of every array.
 

@@ -1,7 +1,8 @@
 """What a method's controls really earn: a network in, tables of simulated revenue out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,12 +16,17 @@ from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
+from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.problem import Problem
 from fareadj_jax.optimizers.lp.simplex import solve_lp
-from fareadj_jax.optimizers.methods import DYNAMIC, MethodOptions
-from fareadj_jax.runtime.devices import Hardware
+from fareadj_jax.optimizers.options import CHOICES, MethodOptions
+from fareadj_jax.optimizers.own import Optimizer
+from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
+from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.simulation.known_demand.policies import Optimization
 from fareadj_jax.simulation.known_demand.runs import Outcome, run_all
+from fareadj_jax.workflows.given_controls import AnyControls, given_method
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
 
 
@@ -48,22 +54,29 @@ class Evaluation(Results):
 
 
 def evaluate(
-    network: Network,
+    network: Network | Problem,
     *,
-    method: str | Sequence[str] = "dp",
+    method: str | Optimizer | Sequence[str | Optimizer] = "dp",
     adjust: bool | Sequence[bool] = True,
     runs: int = 1000,
     seed: int = 0,
     reoptimize: int = 0,
     steps: int | None = None,
     buckets: int | None = None,
-    device: str | None = None,
+    device: DeviceChoice = None,
     precision: str = "float32",
+    adjustment: float | None = None,
+    lp: LpName = "exact",
+    bucket_rule: BucketRule = "balanced",
+    proration: Proration = "equal",
+    controls: AnyControls | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Evaluation:
     """Simulate controls against the network's own demand. Passengers choose among open classes and pay fares.
 
     Args:
-        network: from `read_network`.
+        network: from `read_network`, or a `Problem`.
         method: as for `optimize`, or several. All of them meet the same passengers.
         adjust: as for `optimize`. `(True, False)` runs each method both ways.
         runs: booking horizons to simulate.
@@ -71,40 +84,58 @@ def evaluate(
         reoptimize: how many more times each run's controls are solved from its seats left, after equal
             shares of the expected requests. This costs one optimisation for each run each time.
         steps: periods a frame, each with at most one request among legs that connect. The default is Poisson.
-        buckets, device, precision: as for `optimize`.
+        buckets, device, precision, adjustment, lp, bucket_rule, proration: as for `optimize`.
+        controls: ones to measure as they stand, in a first row called "given": files, folders or data frames
+            with `bid_prices` or `booking_limits`, a `Policy`, or what `optimize` or `solve` returns. Bid
+            prices are compared with the face fares, unless adjusted fares come with them.
+        encoding, decimal: as for `read_network`, for the files of controls.
     """
-    check_network(network)
-    methods = list(dict.fromkeys([method] if isinstance(method, str) else method))
-    adjustments = list(dict.fromkeys(np.atleast_1d(adjust).astype(bool).tolist()))
-    if not methods or not adjustments:
-        raise InputError(
-            InputProblem("there is nothing to evaluate", "Give at least one method and one adjust")
-        )
+    network, hardware = check_network(network), Hardware(device, precision)
     runs, seed = whole("runs", runs, 2, MAX_RUNS), whole("seed", seed, 0, 2**63 - 1)
     reoptimize = whole("reoptimize", reoptimize, 0, MAX_FRAMES)
-    steps, hardware = network.steps if steps is None else steps, Hardware(device, precision)
-    settings = [
-        MethodOptions(name, way, steps, False, buckets, hardware) for name in methods for way in adjustments
-    ]
+    steps, ways = network.steps if steps is None else steps, np.atleast_1d(adjust).astype(bool).tolist()
+    shared = MethodOptions(
+        "dp", any(ways), steps, False, buckets, hardware, adjustment, lp, bucket_rule, proration
+    )
+    settings = _compared(method, ways, shared, may_be_empty=controls is not None)
     # Passengers book on one device, and only the dynamic programs use them all.
-    seconds, device_name = Stopwatch(), hardware.name(None if set(methods) & set(DYNAMIC) else 1)
-    with seconds.timing("transform"):
-        transformed = {way: transform(network, adjust=way) for way in {True, *adjustments}}
-    with seconds.timing("simulate"):
-        optimizations = [Optimization(network, transformed[each.adjust], each) for each in settings]
-        price_demand = transformed[True].classes.price_demand
-        outcomes, policies = zip(*run_all(optimizations, price_demand, runs, seed, reoptimize), strict=True)
-    bounds = [policy.upper_bound for policy, each in zip(policies, settings, strict=True) if each.adjust]
-    bound = min(bounds) if bounds else solve_lp(network, transformed[True].increments).revenue
+    seconds, device_name = (
+        Stopwatch(),
+        hardware.name(None if any(each.is_dynamic for each in settings) else 1),
+    )
+    with seconds.timing("transform"), hardware.in_use():
+        scales = {(True, None), *((each.adjust, each.scale) for each in settings)}
+        transformed = {way: transform(network, adjust=way[0], scale=way[1]) for way in scales}
+    true, files, stated = transformed[True, None], network.files, network.notices
+    optimizations = [Optimization(network, transformed[each.adjust, each.scale], each) for each in settings]
+    if controls is not None:
+        given = given_method(controls, network, true, shared, Dialect(encoding, decimal))
+        optimizations, files, stated = (
+            [given.optimization, *optimizations],
+            files + given.files,
+            stated + given.notices,
+        )
+        settings.insert(0, given.optimization.settings)
+    with seconds.timing("simulate"), hardware.in_use():
+        results = run_all(optimizations, true.classes.price_demand, runs, seed, reoptimize)
+    outcomes, policies = zip(*results, strict=True)
+    bounds = {
+        each.name: one.upper_bound for one, each in zip(policies, settings, strict=True) if each.adjusts_fully
+    }
+    bound = min(bounds.values(), default=np.inf)
+    bound = bound if bound < np.inf else float(solve_lp(network, true.increments).revenue)
     tables = _tables(network, settings, outcomes, bound)
     revenue, error = (float(tables[0][name][0]) for name in ("revenue", "revenue_se"))
-    poisson = unused_sd(network, "in drawing passengers")
-    stated = (*network.notices, *poisson, *approximations(network, transformed[True]))
+    stated += (*unused_sd(network, "in drawing passengers"), *approximations(network, true))
+    if len(network.offers.cell) and not all(isinstance(each.method, str) for each in settings):
+        stated += ("Where these controls open a set of classes that the demand does not list, nobody buys.",)
     notices = tuple(dict.fromkeys([*stated, *(notice for policy in policies for notice in policy.notices)]))
     record = settings_record(network, settings[0]) | {"runs": runs, "seed": seed, "reoptimize": reoptimize}
     record |= {
         "buckets": buckets and int(buckets),
-        "compared": [[each.method, each.adjust] for each in settings],
+        "compared": [[each.name, each.adjust] for each in settings],
+        "adjustment": shared.scale or float(shared.adjust),
+        **{name: getattr(shared, name) for name in CHOICES},
     }
     del record["all_frames"]
     summary = summary_of(
@@ -116,10 +147,28 @@ def evaluate(
         revenue_se=error,
         load_factor=tables[0]["load_factor"][0],
         upper_bound=bound,
-        bound_method="lagrangian" if "lagrangian" in methods and True in adjustments else "lp",
+        bound_method="lagrangian" if "lagrangian" in bounds else "lp",
         notices=list(notices),
     )
-    return Evaluation(*tables, revenue, error, bound, notices=notices, summary=summary, _inputs=network.files)
+    return Evaluation(*tables, revenue, error, bound, notices=notices, summary=summary, _inputs=files)
+
+
+def _compared(
+    method: Any, ways: list[bool], shared: MethodOptions, *, may_be_empty: bool
+) -> list[MethodOptions]:
+    """Each method in each way of adjusting."""
+    is_several = isinstance(method, Iterable) and not isinstance(method, str | Optimizer)
+    settings: dict[tuple[str, bool], MethodOptions] = {}
+    for one, way in product(method if is_several else [method], ways):
+        each = replace(shared, method=one, adjust=way, adjustment=shared.adjustment if way else None)
+        if settings.setdefault((each.name, each.adjust), each).method != one:
+            fault = f"two methods are both called {each.name}"
+            raise InputError(InputProblem(fault, "Give each Optimizer an attribute name of its own"))
+    if not settings and not may_be_empty:
+        raise InputError(
+            InputProblem("there is nothing to evaluate", "Give at least one method and one adjust")
+        )
+    return list(settings.values())
 
 
 def _tables(
@@ -127,7 +176,7 @@ def _tables(
 ) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
     methods, classes, legs = [], [], []
     for each, outcome in zip(settings, outcomes, strict=True):
-        name: dict[str, Any] = {"method": each.method, "adjust": each.adjust}
+        name: dict[str, Any] = {"method": each.name, "adjust": each.adjust}
         runs, change = len(outcome.revenue), outcome.revenue - outcomes[0].revenue
         carried, bookings = network.capacity - outcome.seats_unsold / runs, outcome.class_bookings / runs
         totals = {"revenue": [outcome.revenue.mean()], "revenue_se": _standard_error(outcome.revenue)}

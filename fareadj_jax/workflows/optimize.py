@@ -1,7 +1,7 @@
 """The main job as one call: a network in, tables of controls out."""
 
 from contextvars import Context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -15,11 +15,15 @@ from fareadj_jax.frontier.transformed import Transformed
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.table import listed
+from fareadj_jax.network.dense import network_of
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.problem import Problem
 from fareadj_jax.optimizers.dp.engine import solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
-from fareadj_jax.optimizers.methods import DEFAULT_BUCKETS, DYNAMIC, MethodOptions, solve
-from fareadj_jax.runtime.devices import Hardware
+from fareadj_jax.optimizers.methods import MethodOptions, solve
+from fareadj_jax.optimizers.own import Optimizer
+from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
+from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.workflows import optimize_tables
 
@@ -29,8 +33,8 @@ class Controls(Results):
     """What `optimize` returns. The tables have the columns of the files of the same names.
 
     Attributes:
-        booking_limits: for emsrb and davn only.
-        bid_prices: for dp and lagrangian only.
+        booking_limits: for emsrb and davn, or an `Optimizer` that gives them.
+        bid_prices: for dp and lagrangian, or an `Optimizer` that gives them.
         allocation: for lp only.
         frontier: only when a path has logit or offers demand.
         expected_revenue: exact for legs on their own under dp and lagrangian, an estimate for dp on a
@@ -64,38 +68,51 @@ class Controls(Results):
 
 
 def optimize(
-    network: Network,
+    network: Network | Problem,
     *,
-    method: str = "dp",
+    method: str | Optimizer = "dp",
     adjust: bool = True,
     steps: int | None = None,
     all_frames: bool = False,
     buckets: int | None = None,
-    device: str | None = None,
+    device: DeviceChoice = None,
     precision: str = "float32",
+    adjustment: float | None = None,
+    lp: LpName = "exact",
+    bucket_rule: BucketRule = "balanced",
+    proration: Proration = "equal",
 ) -> Controls:
-    """Turn a network's fares and demand into seat controls. This runs on the host, not under `jit`.
+    """Turn a network's fares and demand into tables of seat controls. Under `jit`, use `solve`.
 
     Args:
-        network: from `read_network`.
+        network: from `read_network`, or a `Problem`.
         method: "dp" (exact on a lone leg, and decomposition on a network), "lagrangian" (slower, with
-            a tighter upper bound on a network), "emsrb", "lp" or "davn".
+            a tighter upper bound on a network), "emsrb", "lp", "davn", or your own `Optimizer`.
         adjust: false gives the same demands their face fares.
         steps: the paper's recursion with this many periods a frame. The default is Poisson arrivals.
         all_frames: keep bid prices or booking limits for every frame, not only the current one.
-        buckets: the most virtual buckets on a leg. The default is 16 for davn and 256 for emsrb.
-        device: "cpu", "gpu" or "tpu", for the dynamic programs. The default is JAX's.
+        buckets: the most virtual buckets on a leg. The default is 256 for emsrb and otherwise 16.
+        device: "cpu", "gpu", "tpu" or a `jax.Device`. The default is JAX's.
         precision: "float32" or "float64", for the dynamic programs. All else is float64.
+        adjustment: how much of the adjustment to make, from 0 to 1. It scales `frat5 - 1` where demand has a
+            sell-up curve, and otherwise the fare modifier. The default is 1.
+        lp: "exact", by HiGHS, or "smooth", which `solve` and the simulator use by default.
+        bucket_rule: "balanced" gives each distinct value a bucket while there is room. "width" cuts each
+            leg's values into bands of equal width, for dp and lagrangian too, as the simulator does.
+        proration: "equal" or "distance", for emsrb.
     """
-    check_network(network)
-    steps = network.steps if steps is None and method in DYNAMIC else steps
-    settings = MethodOptions(method, adjust, steps, all_frames, buckets, Hardware(device, precision))
-    seconds, device_name = Stopwatch(), settings.hardware.name(None if method in DYNAMIC else 0)
+    network, hardware = check_network(network), Hardware(device, precision)
+    settings = MethodOptions(
+        method, adjust, steps, all_frames, buckets, hardware, adjustment, lp, bucket_rule, proration
+    )
+    if steps is None and settings.preset.leg_solver in ("bellman", "own"):
+        settings = replace(settings, steps=network.steps)
+    seconds, device_name = Stopwatch(), hardware.name(None if settings.is_dynamic else 1)
     solution = solve(network, settings, seconds)
-    with seconds.timing("controls"):
+    with seconds.timing("controls"), hardware.in_use():
         has_sets = len(network.logit.cell) or len(network.offers.cell)
         tables = (
-            optimize_tables.adjusted_fares(network, solution.transformed.classes, adjust=adjust),
+            optimize_tables.adjusted_fares(network, solution.transformed.classes, adjust=settings.adjust),
             optimize_tables.availability(network, solution),
             optimize_tables.leg_results(network, solution),
             optimize_tables.booking_limits(network, solution.buckets) if solution.buckets else None,
@@ -106,7 +123,7 @@ def optimize(
     notices = (
         *network.notices,
         *_unused_options(settings),
-        *([] if method in DEFAULT_BUCKETS else unused_sd(network, f"by {method}")),
+        *([] if settings.preset.leg_solver in ("emsrb", "own") else unused_sd(network, f"by {method}")),
         *approximations(network, solution.transformed),
         *solution.notices,
     )
@@ -149,32 +166,41 @@ def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | 
     return optimize_tables.bid_prices(network, Context().run(job))
 
 
-def check_network(network: object) -> None:
+def check_network(network: object) -> Network:
+    if isinstance(network, Problem):
+        return network_of(network)
     if not isinstance(network, Network):
         fault = f"network has the type {type(network).__name__}"
-        raise InputError(InputProblem(fault, "Pass what read_network returns"))
+        raise InputError(InputProblem(fault, "Pass what read_network returns, or a Problem"))
+    return network
 
 
 def settings_record(network: Network, settings: MethodOptions) -> dict[str, Any]:
     return {
         "sources": [str(path) for path in network.files],
         "structure": network.structure,
-        "method": settings.method,
+        "method": settings.name,
         "adjust": bool(settings.adjust),
         "steps": settings.steps and int(settings.steps),
         "all_frames": bool(settings.all_frames),
-        "buckets": int(settings.buckets or 0) or DEFAULT_BUCKETS.get(settings.method),
+        "buckets": settings.bucket_count or int(settings.buckets or 0) or None,
         "precision": settings.hardware.precision,
+        "adjustment": settings.scale or float(settings.adjust),
+        "lp": settings.lp,
+        "bucket_rule": settings.bucket_rule,
+        "proration": settings.proration,
     }
 
 
 def _unused_options(settings: MethodOptions) -> list[str]:
     unused = {
-        "steps": settings.steps and settings.method not in DYNAMIC,
+        "steps": settings.steps and settings.preset.leg_solver not in ("bellman", "own"),
         "all_frames": settings.all_frames and settings.method == "lp",
-        "buckets": settings.buckets and settings.method not in DEFAULT_BUCKETS,
+        "buckets": settings.buckets and not settings.bucket_count,
+        "bucket_rule": settings.bucket_rule == "width" and not settings.bucket_count,
+        "proration": settings.proration == "distance" and settings.preset.valuation != "prorated",
     }
-    return [f"The {name} option does nothing for {settings.method}." for name, idle in unused.items() if idle]
+    return [f"The {name} option does nothing for {settings.name}." for name, idle in unused.items() if idle]
 
 
 def unused_sd(network: Network, where: str) -> list[str]:

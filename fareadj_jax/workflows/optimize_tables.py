@@ -9,8 +9,8 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Ints
 from fareadj_jax.frontier.transformed import Classes, Corners
 from fareadj_jax.network.network import Network
-from fareadj_jax.optimizers.booking_limits import Buckets
 from fareadj_jax.optimizers.dp.engine import BidPrices
+from fareadj_jax.optimizers.driver import Buckets
 from fareadj_jax.optimizers.lp.simplex import accepted_demand
 from fareadj_jax.optimizers.methods import MethodResult, seats_available
 

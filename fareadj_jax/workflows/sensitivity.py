@@ -13,21 +13,23 @@ from fareadj_jax.base.checks import whole
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_RUNS
 from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.demand.model import DemandModel
 from fareadj_jax.derivatives.chain import Chain
 from fareadj_jax.derivatives.spread import Spread, spread_of
 from fareadj_jax.derivatives.tangents import Directions
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.network.network import Network
-from fareadj_jax.optimizers.lp.simplex import blocked_paths
+from fareadj_jax.network.problem import Problem
 from fareadj_jax.optimizers.methods import MethodOptions, seats_available, solve
-from fareadj_jax.runtime.devices import Hardware
+from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.simulation.known_demand.misjudged import misjudged_revenue
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
 from fareadj_jax.workflows.optimize_tables import named
 
 BETA_SCALES = (0.5, 0.75, 1.5, 2.0)
 INPUTS = ("per_beta", "per_demand", "per_fare")
+OF_OTHER_METHODS = ("all_frames", "buckets", "adjustment", "lp", "bucket_rule", "proration")
 ERRORS = 1.959964  # standard errors on each side of a 95% interval
 # By default, each set of controls is simulated on about this many seats in all.
 SEATS_SIMULATED, FEWEST_RUNS, MOST_RUNS = 4_000_000, 8, 2048
@@ -57,26 +59,27 @@ class Sensitivity(Results):
 
 
 def sensitivity(
-    network: Network,
+    network: Network | Problem,
     *,
     beta_scales: Sequence[float] = BETA_SCALES,
     runs: int | None = None,
     seed: int = 0,
     steps: int | None = None,
-    device: str | None = None,
+    device: DeviceChoice = None,
     precision: str = "float32",
 ) -> Sensitivity:
     """Differentiate the dp method by beta, demand and fares, and measure the cost of a wrong beta.
 
     Args:
-        network: from `read_network`.
+        network: from `read_network`, or a `Problem`.
         beta_scales: the multiples of beta to build controls on. Demand at `base_fare` stays as it is.
         runs: booking horizons to simulate for `wrong_beta`, on legs that connect; others are exact. The
             default falls from 2,048 to 8 as the network grows. 0 leaves that table out.
         seed: fixes the passengers of those runs.
         steps, device, precision: as for `optimize`.
     """
-    check_network(network)
+    has_own_model = isinstance(network, Problem) and isinstance(network.demand, DemandModel)
+    network = check_network(network)
     settings = MethodOptions(
         steps=network.steps if steps is None else steps, hardware=Hardware(device, precision)
     )
@@ -86,16 +89,21 @@ def sensitivity(
         runs = 1 << int(affordable).bit_length() - 1
     runs = runs and whole("runs", runs, 2, MAX_RUNS)
     seconds, device_name = Stopwatch(), str(settings.hardware)
-    tables, revenue, price_demand, doubts = _derivatives(network, settings, seconds)
+    with settings.hardware.in_use():
+        tables, revenue, price_demand, doubts = _derivatives(network, settings, seconds)
+    if has_own_model:
+        doubts.append(
+            "per_fare holds the model's sales as they are. jax.grad of solve lets them answer to fares."
+        )
     has_beta = bool((network.sellup.demand > 0).any())
-    with seconds.timing("wrong_beta"):
+    with seconds.timing("wrong_beta"), settings.hardware.in_use():
         wrong = _wrong_beta(network, price_demand, scales * has_beta, settings, runs, seed) if runs else None
     no_beta = "No path has a sellup table, so there is no beta: per_beta is 0, and no wrong one is tried."
     notices = (*network.notices, *unused_sd(network, "by dp"), *doubts, *[no_beta] * (not has_beta))
     record = settings_record(network, settings) | {"beta_scales": scales, "runs": runs, "seed": seed}
     summary = summary_of(
         "sensitivity",
-        settings={name: value for name, value in record.items() if name not in ("all_frames", "buckets")},
+        settings={name: value for name, value in record.items() if name not in OF_OTHER_METHODS},
         device=device_name,
         seconds=dict(seconds),
         legs=len(network.legs),
@@ -171,7 +179,7 @@ def _in_doubt(
     path = products.path[now]
     price = network.over_legs(bid).sum(1)[path]
     error = np.sqrt(np.maximum(moved**2 - 2 * moved * spread.own[path] + spread.path_variance[path], 0))
-    kept = np.flatnonzero((abs(value - price) < ERRORS * error) & (blocked_paths(network) == 0)[path])
+    kept = np.flatnonzero((abs(value - price) < ERRORS * error) & (network.full_legs_of_paths() == 0)[path])
     columns = {
         "path": named(network.paths, path[kept]),
         "class": named(network.classes, products.fare_class[now[kept]]),

@@ -104,13 +104,13 @@ def pricing_dp(
     solution = bellman(adjusted.fare, adjusted.demand, seats=seats, steps=steps)
     met = solution.bid_price
     if steps is not None:
-        met = _after_first_period(*lax.stop_gradient((adjusted.fare, adjusted.demand, met)), int(steps))
+        met = after_first_period(*lax.stop_gradient((adjusted.fare, adjusted.demand, met)), int(steps))
     is_open = adjusted.fare[..., None, :] * (1 + rounding(fare)) >= met[..., None]
     return PricingSolution(*solution, jnp.where(is_open, fare[..., None, :], jnp.inf).min(-1))
 
 
 @compiled("steps")
-def _after_first_period(fare: Array, demand: Array, bid_price: Array, steps: int) -> Array:
+def after_first_period(fare: Array, demand: Array, bid_price: Array, steps: int) -> Array:
     """Each frame's bid prices one period after its start, which are those that its first request meets."""
     at_end = jnp.concatenate([bid_price[..., 1:, :], jnp.zeros_like(bid_price[..., :1, :])], axis=-2)
     rate = jnp.where(fare > 0, demand, 0) * (steps - 1) / steps

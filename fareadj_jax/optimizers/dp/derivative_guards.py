@@ -1,5 +1,6 @@
 """Where autodiff would give a wrong derivative of a dynamic program, it gets NaN or a refusal instead."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,19 @@ from fareadj_jax.base.errors import InputError, InputProblem
 def nan_unless(valid: Array, array: Array) -> Array:
     """NaN where not valid, in the derivatives too. `jnp.where` would give derivatives of 0."""
     return array * jnp.where(valid, 1, jnp.nan).astype(array.dtype)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def not_differentiable(method: str, inputs: Any) -> Any:
+    """The inputs as they are, for a method whose controls move in jumps or come from the host."""
+    return inputs
+
+
+@not_differentiable.defjvp
+def _no_derivative(method: str, primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        InputProblem(f"{method} has no derivative", "Differentiate dp or lp, with the smooth LP")
+    )
 
 
 @jax.custom_jvp

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +15,9 @@ from fareadj_jax.base.checks import aligned, checked, whole
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_EXACT_STATES, MAX_SEATS, MAX_STEPS
 from fareadj_jax.base.numerics import rounding
+from fareadj_jax.network.problem import Paths, checked_paths
 from fareadj_jax.optimizers.dp.derivative_guards import nan_unless, once_differentiable
 from fareadj_jax.optimizers.dp.recursion import DISCRETE, POISSON, Scheme, whole_step
-
-Routes: TypeAlias = tuple[tuple[int, ...], ...]
 
 STEPS_PER_REQUEST = 8
 FEWEST_STEPS = 64
@@ -76,15 +75,13 @@ def exact_network_dp(
 
 def checked_network(
     fare: Numbers, demand: Numbers, paths: Sequence[Sequence[int]], legs: int
-) -> tuple[Array, Array, Routes]:
+) -> tuple[Array, Array, Paths]:
     """Fare and demand as [paths, frames, classes], and the paths as tuples."""
     fare, demand = aligned(fare=checked("fare", fare, signed=True), demand=checked("demand", demand))
-    routes = tuple(tuple(whole("a path's leg", leg, 0, legs - 1) for leg in path) for path in paths)
+    routes = checked_paths(paths, legs)
     if fare.ndim not in (2, 3) or len(fare) != len(routes):
         fault = f"fare has shape {fare.shape} for {len(routes)} paths"
         raise InputError(InputProblem(fault, "Pass [paths, classes] or [paths, frames, classes]"))
-    if any(not route or len(set(route)) < len(route) for route in routes):
-        raise InputError(InputProblem("a path is empty or repeats a leg", "List each of its legs once"))
     return (fare, demand, routes) if fare.ndim == 3 else (fare[:, None], demand[:, None], routes)
 
 
@@ -107,7 +104,7 @@ def _step_count(demand: Array, steps: int | None) -> int:
 def _solve(
     fare: Array,
     demand: Array,
-    routes: Routes,
+    routes: Paths,
     shape: tuple[int, ...],
     steps: int,
     scheme: Scheme,

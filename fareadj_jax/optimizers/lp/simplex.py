@@ -7,13 +7,14 @@ runs of a path's columns enter as one pooled column, and a run is split when the
 Once none is, the duals satisfy complementary slackness for the full LP: the answer is exact.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.base.grouping import maxima, namespace
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.runtime.threads import in_threads
@@ -26,10 +27,22 @@ DUAL_ERROR = 1e-7  # the most by which a price may miss the marginal value, as a
 
 
 class LpSolution(NamedTuple):
-    displacement_cost: Floats  # for each leg
-    surplus: Floats  # for each path: sum(demand * max(0, value - its legs' costs))
-    revenue: float
-    sales: Floats  # for each path on a leg that connects, and 0 for the others
+    displacement_cost: Any  # for each leg
+    surplus: Any  # for each path: sum(demand * max(0, value - its legs' costs))
+    revenue: Any
+    sales: Any  # for each path on a leg that connects
+    converged: Any = True
+
+    @classmethod
+    def at(cls, network: Inventory, cost: Any, sales: Any, surplus: Any, best_margin: Any) -> "LpSolution":
+        """From the costs, and each path's `margins` over them. At any costs, the revenue is a bound."""
+        xp, is_leg = namespace(cost), network.path_legs >= 0
+        # Any price that sells nothing is a full leg's dual. This is the lowest that needs no other full leg.
+        asked = (network.over_legs(network.seats_left == 0) * best_margin[:, None])[is_leg]
+        closing = maxima(network.path_legs[is_leg], asked, len(cost))
+        cost = xp.where(closing > cost, closing, cost)
+        surplus = xp.where(network.full_legs_of_paths() > 0, 0, surplus)
+        return cls(cost, surplus, (cost * network.seats_left).sum() + surplus.sum(), sales)
 
 
 class Ranked(NamedTuple):
@@ -40,13 +53,8 @@ class Ranked(NamedTuple):
     demand: Floats
 
 
-def blocked_paths(network: Inventory) -> Floats:
-    """How many of each path's legs are full."""
-    return np.asarray(network.over_legs(network.seats_left == 0).sum(1))
-
-
 def solve_lp(network: Inventory, increments: Increments) -> LpSolution:
-    sellable = blocked_paths(network) == 0
+    sellable = network.full_legs_of_paths() == 0
     shared = _connecting_legs(network)
     in_lp = sellable & shared[network.path_legs[:, 0]]
     cost, sales = np.zeros(len(network.legs)), np.zeros(len(in_lp))
@@ -57,12 +65,7 @@ def solve_lp(network: Inventory, increments: Increments) -> LpSolution:
         if len(ranked.value):
             duals, sales[paths] = _simplex(ranked, network.path_legs[paths], network.seats_left)
             cost[shared] = duals[shared]
-    surplus, best_margin = margins(increments, network.over_legs(cost).sum(1))
-    # Any price that sells nothing is a dual of a full leg. This is the lowest that needs no other full leg.
-    path, position = np.nonzero(network.over_legs(network.seats_left == 0))
-    np.maximum.at(cost, network.path_legs[path, position], best_margin[path])
-    surplus[~sellable] = 0
-    return LpSolution(cost, surplus, float(cost @ network.seats_left + surplus.sum()), sales)
+    return LpSolution.at(network, cost, sales, *margins(increments, network.over_legs(cost).sum(1)))
 
 
 def accepted_demand(network: Inventory, increments: Increments, lp: LpSolution) -> Floats:
@@ -74,7 +77,7 @@ def accepted_demand(network: Inventory, increments: Increments, lp: LpSolution) 
     )
     group, room = group[path], np.append(lp.sales, network.seats_left)
     price = network.over_legs(lp.displacement_cost).sum(1)[path]
-    demand = increments.demand * ((increments.value > 0) & (blocked_paths(network) == 0)[path])
+    demand = increments.demand * ((increments.value > 0) & (network.full_legs_of_paths() == 0)[path])
     firm = demand * (increments.value > price * (1 + DUAL_ERROR))
     marginal = demand * (increments.value >= price * (1 - DUAL_ERROR)) - firm
     left, wanted = room - np.bincount(group, firm, len(room)), np.bincount(group, marginal, len(room))
@@ -83,7 +86,7 @@ def accepted_demand(network: Inventory, increments: Increments, lp: LpSolution) 
 
 def _connecting_legs(network: Inventory) -> Flags:
     """Those that a connection with seats on all its legs uses."""
-    connects = (blocked_paths(network) == 0) & ((network.path_legs >= 0).sum(1) > 1)
+    connects = (network.full_legs_of_paths() == 0) & ((network.path_legs >= 0).sum(1) > 1)
     return network.onto_legs(connects.astype(float)) > 0
 
 

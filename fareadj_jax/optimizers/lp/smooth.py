@@ -23,6 +23,7 @@ class SmoothSolution(NamedTuple):
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
     error: Float[Array, ""]  # in seats, on the worst leg
+    sales: Float[Array, " paths"]
 
 
 class _Point(NamedTuple):
@@ -30,6 +31,7 @@ class _Point(NamedTuple):
     surplus: Array  # by path: the second term of the dual
     spare: Array  # by leg: seats less sales, which is the gradient
     bend: Array  # by path: how fast sales fall as its cost rises
+    sales: Array  # by path
 
 
 def smooth_lp(
@@ -59,8 +61,8 @@ def smooth_lp(
         inverse = lax.rsqrt(margin**2 + width[None] ** 2)
         accepted = demand * (1 + margin * inverse) / 2
         bend = demand * (width[None] * inverse) ** 2 * inverse / 2
-        surplus = accepted / inverse
-        return _Point(cost, surplus.sum(0), seats - summed(accepted.sum(0), leg_paths), bend.sum(0))
+        surplus, sales = (accepted / inverse).sum(0), accepted.sum(0)
+        return _Point(cost, surplus, seats - summed(sales, leg_paths), bend.sum(0), sales)
 
     def violation(point: _Point) -> Array:
         return jnp.where((point.cost > 0) | (point.spare < 0), point.spare, 0)
@@ -86,7 +88,7 @@ def smooth_lp(
     first = (at(jnp.clip(start, 0, 2 * reach)), jnp.asarray(0.05, value.dtype), jnp.int32(0))
     point, _, count = lax.while_loop(unfinished, step, first)
     error = jnp.abs(violation(point)).max()
-    return SmoothSolution(point.cost, error <= tolerance, count, error)
+    return SmoothSolution(point.cost, error <= tolerance, count, error, point.sales)
 
 
 def path_totals(value: Array, demand: Array, top: Array, price: Array) -> tuple[Array, Array]:

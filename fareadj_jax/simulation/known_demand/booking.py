@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fareadj_jax.base.arrays import compiled
-from fareadj_jax.policy.availability import after_sale, covers
+from fareadj_jax.policy.availability import after_sale, covers, path_price
 from fareadj_jax.simulation.known_demand.policies import CLOSED, BidTables, Limits, OfferSteps
 from fareadj_jax.simulation.known_demand.requests import (
     CELL_SHIFT,
@@ -58,17 +58,18 @@ def book(
         first, end = _window(offer_steps.cell_start, cell, 2)
         value = _window(offer_steps.value, first, widths.offer_steps)
         if isinstance(controls, BidTables):
-            bid_prices = jnp.where(is_leg, _bid_prices(controls, run, legs, left, request.time), 0)
+            time = jnp.where(controls.by_frame, entry.frame, request.time)
+            bid_prices = jnp.unstack(jnp.where(is_leg, _bid_prices(controls, run, legs, left, time), 0))
             best, ceiling = (_at(part, entry.path) for part in offer_steps.ceilings)
-            best_pays = jnp.minimum(bid_prices, ceiling).sum()
-            is_open = covers(value, jnp.minimum(bid_prices.sum(), jnp.maximum(best, best_pays)))
+            is_open = covers(value, path_price(bid_prices, best, jnp.unstack(ceiling)))
         else:
             copy = jnp.minimum(run, len(controls.bucket) - 1).astype(first.dtype)
             bucket = lax.dynamic_slice(
                 controls.bucket, (copy, first, 0 * first), (1, widths.offer_steps, len(legs))
             )[0]
             # A leg's first request in a frame sets its limits, from the seats then left.
-            frame = jnp.maximum(_at(stock.frame, legs), entry.frame)
+            now = jnp.minimum(entry.frame, controls.last_frame).astype(entry.frame.dtype)
+            frame = jnp.maximum(_at(stock.frame, legs), now)
             withheld = _at(controls.withheld, (copy, frame - controls.first_frame, legs))
             renewed = jnp.clip(left[:, None] - withheld, 0, CLOSED).astype(withheld.dtype)
             limit = jnp.where((frame > _at(stock.frame, legs))[:, None], renewed, _at(stock.limit, legs))

@@ -69,7 +69,7 @@ def exact_revenue(optimization: Optimization, price_demand: Floats, lone: Flags)
 def _products(optimization: Optimization, price_demand: Floats, wanted: Flags) -> tuple[Ints, Floats]:
     """Leg by leg and frame by frame: believed value and demand, and true added sales and revenue."""
     network, increments = optimization.network, optimization.transformed.increments
-    cell_start, value, bits, _ = offer_steps(network, optimization.transformed, "dp")
+    cell_start, value, bits, _ = offer_steps(network, optimization.transformed, optimization.settings)
     cell = ragged.owners(cell_start)
     leg = network.path_legs[network.products.path[network.products.cell_start[:-1]], 0]
     item = np.flatnonzero(wanted[leg][cell] & (value >= 0) & (bits > 0))

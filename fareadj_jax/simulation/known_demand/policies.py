@@ -1,6 +1,6 @@
 """A method's controls as tables for the booking loop: the first ones, or new ones for each run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,18 @@ from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.frontier.transformed import Increments, Transformed
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.problem import Problem
+from fareadj_jax.optimizers.blocked import BlockedDriver
 from fareadj_jax.optimizers.buckets import ToCome
-from fareadj_jax.optimizers.dp.engine import solve_legs
-from fareadj_jax.optimizers.lp.simplex import LpSolution, solve_lp
-from fareadj_jax.optimizers.methods import DYNAMIC, MethodOptions, leg_problems, static_buckets
+from fareadj_jax.optimizers.decomposition import decompose
+from fareadj_jax.optimizers.dp.engine import BidPrices, solve_legs
+from fareadj_jax.optimizers.dp.leg_demand import LegDemand
+from fareadj_jax.optimizers.driver import Buckets
+from fareadj_jax.optimizers.options import MethodOptions
+from fareadj_jax.optimizers.own import Optimizer
+from fareadj_jax.optimizers.own_tables import OwnTables, ragged_bids
 from fareadj_jax.policy.ceiling import Ceilings, ceilings_of
+from fareadj_jax.policy.policy import Policy
 
 CLOSED = np.iinfo(np.int16).max
 
@@ -34,27 +41,40 @@ class BidTables(NamedTuple):
     price: Any
     leg_start: Any
     stride: Any
+    by_frame: Any = False  # there is a row for each frame and not each edge, which holds through the frame
 
 
 class Limits(NamedTuple):
     bucket: Any  # [copies, rows, most legs]
     withheld: Any  # [copies, frames, legs + 1, buckets]: the seats that a bucket must leave to better ones
     first_frame: Any
+    last_frame: Any  # in which the limits are set again
 
 
-class Policy(NamedTuple):
+class RunControls(NamedTuple):
     controls: BidTables | Limits
-    upper_bound: float
+    upper_bound: float = np.inf
     notices: tuple[str, ...] = ()
 
 
-def offer_steps(network: Network, transformed: Transformed, method: str) -> OfferSteps:
+@dataclass(frozen=True, eq=False)
+class Given(Optimizer):
+    """Controls that are never solved again."""
+
+    policy: Policy
+    name = "given"
+
+    def solve(self, problem: Problem) -> Policy:
+        return self.policy
+
+
+def offer_steps(network: Network, transformed: Transformed, settings: MethodOptions) -> OfferSteps:
     """Bid prices choose among the efficient offer sets, nested or not. Booking limits open class by class."""
     cell_start, increments, corners = network.products.cell_start, transformed.increments, transformed.corners
-    ceilings = ceilings_of(network, increments) if method in DYNAMIC else Ceilings.none(network)
+    ceilings = ceilings_of(network, increments) if settings.is_dynamic else Ceilings.none(network)
     own = np.uint64(1) << ragged.spans(0 * cell_start[1:], np.diff(cell_start)).astype(np.uint64)
     added = np.diff(increments.cell_start) - np.diff(cell_start)
-    if method not in (*DYNAMIC, "lp") or not added.any():
+    if settings.preset.leg_solver not in ("bellman", "fixed") or not added.any():
         return OfferSteps(cell_start, transformed.classes.value, own, ceilings)
     exact = added[corners.cell] > 0
     cell, bits = corners.cell[exact], corners.open_bits[exact]
@@ -73,51 +93,96 @@ class Optimization:
     transformed: Transformed
     settings: MethodOptions
 
-    def policy(self, seats: Ints, edges: Floats) -> Policy:
-        """Controls for `seats` [copies, legs] at the time `edges[0]`, with bid prices at every edge."""
-        network, settings, frames = self.network, self.settings, len(self.network.days_prior)
-        to_come = np.clip(np.arange(frames) + 1 - edges[0], 0, 1)
-        inventory, increments = (
-            _copies(network, seats),
-            _copied_increments(self.transformed.increments, to_come, len(seats)),
-        )
-        lp = solve_lp(inventory, increments)
-        leg_start = ragged.starts(inventory.seats_left)[:-1].reshape(seats.shape) - 1
-        if settings.method == "lp":
-            return Policy(BidTables(np.repeat(lp.displacement_cost, seats.ravel()), leg_start, 0), lp.revenue)
-        if settings.method not in DYNAMIC:
-            return Policy(self._limits(inventory, to_come, lp, edges), lp.revenue)
-        steps = None if settings.steps is None else np.rint(to_come * settings.steps).astype(int)
-        legs = leg_problems(inventory, increments, lp, settings, steps, certify=not edges[0])
-        cuts = np.append(edges, np.arange(np.floor(edges[-1]) + 1, frames + 1))
-        frame, length = cuts[:-1].astype(int), np.diff(cuts)
-        steps = None if settings.steps is None else np.rint(length * settings.steps).astype(int)
-        leg_demand = legs.leg_demand.sliced(frame, length / to_come[frame])
-        price = solve_legs(leg_demand, inventory.seats_left, steps, settings.hardware, all_frames=True).price
-        table = np.zeros((len(edges), price.shape[1]), settings.hardware.precision)
-        table[: len(price)] = price[: len(edges)]
-        return Policy(BidTables(table.ravel(), leg_start, price.shape[1]), legs.upper_bound, legs.notices)
+    @property
+    def is_given(self) -> bool:
+        return isinstance(self.settings.method, Given)
 
-    def _limits(self, inventory: Inventory, to_come: Floats, lp: LpSolution, edges: Floats) -> Limits:
-        network, classes, legs = self.network, self.transformed.classes, len(self.network.legs)
-        copies, first_frame = len(inventory.legs) // legs, int(edges[0])
-        frames, share = int(np.ceil(edges[-1])) - first_frame, to_come[network.products.frame]
-        rows = ToCome(
-            path_start=_repeated(network.path_start, copies),
+    def policy(self, seats: Ints, edges: Floats) -> RunControls:
+        """Controls for `seats` [copies, legs] at the time `edges[0]`, with bid prices at every edge."""
+        if self.is_given:
+            return self._own(self.network.seats_left[None], 0.0)
+        if isinstance(self.settings.method, Optimizer):
+            return self._own(seats, edges[0])
+        network, settings = self.network, self.settings
+        to_come = np.clip(np.arange(len(network.days_prior)) + 1 - edges[0], 0, 1)
+        driver = _TimedDriver(
+            _copies(network, seats),
+            settings,
+            _copied_increments(self.transformed.increments, to_come, len(seats)),
+            self._rows(to_come, len(seats), edges) if settings.preset.leg_solver == "emsrb" else None,
+            None if settings.steps is None else np.rint(to_come * settings.steps).astype(int),
+            certify=not edges[0],
+            edges=edges,
+        )
+        solved = decompose(driver)
+        controls: BidTables | Limits
+        if solved.buckets:
+            controls = self._limits(solved.buckets, seats, int(edges[0]))
+        elif solved.legs:
+            price = solved.legs.table.bids.price
+            table = np.zeros((len(edges), price.shape[1]), settings.hardware.precision)
+            table[: len(price)] = price[: len(edges)]
+            controls = BidTables(table.ravel(), _leg_starts(seats), price.shape[1])
+        else:
+            controls = BidTables(np.repeat(solved.bid_price, seats.ravel()), _leg_starts(seats), 0)
+        return RunControls(controls, float(solved.upper_bound), tuple(driver.notices))
+
+    def _rows(self, to_come: Floats, copies: int, edges: Floats) -> ToCome:
+        products, classes, first_frame = self.network.products, self.transformed.classes, int(edges[0])
+        share = to_come[products.frame]
+        return ToCome(
+            path=ragged.owners(_repeated(self.network.path_start, copies)),
             value=np.tile(classes.value, copies),
             demand=np.tile(classes.demand * share, copies),
             variance=np.tile(classes.variance * share, copies),
-            frame=np.tile(network.products.frame - first_frame, copies),
-            frames=frames,
+            frame=np.tile(products.frame - first_frame, copies),
+            frames=int(np.ceil(edges[-1])) - first_frame,
         )
-        buckets = static_buckets(inventory, rows, lp, self.settings)
-        leg = ragged.owners(buckets.pooled.start)
-        rank = np.arange(len(leg)) - buckets.pooled.start[leg]
+
+    def _limits(self, buckets: Buckets, seats: Ints, first_frame: int) -> Limits:
+        (copies, legs), leg = seats.shape, ragged.owners(buckets.pooled.start)
+        rank, frames = np.arange(len(leg)) - buckets.pooled.start[leg], len(buckets.booking_limit)
         width = int(ragged.size_class(rank.max(initial=0) + 1, (16, 64, 256)))
         withheld = np.full((copies, frames, legs + 1, width), CLOSED, np.int16)
-        withheld[leg // legs, :, leg % legs, rank] = (inventory.seats_left[leg] - buckets.booking_limit).T
+        withheld[leg // legs, :, leg % legs, rank] = (seats.ravel()[leg] - buckets.booking_limit).T
         bucket = np.append(rank, CLOSED).astype(np.int16)[buckets.pooled.of_row]
-        return Limits(bucket.reshape(copies, len(share), -1), withheld, first_frame)
+        return Limits(
+            bucket.reshape(copies, -1, bucket.shape[1]), withheld, first_frame, first_frame + frames - 1
+        )
+
+    def _own(self, seats: Ints, time: float) -> RunControls:
+        tables, first_frame = OwnTables(self.network, self.transformed.classes, self.settings), int(time)
+        policies = [tables.policy(own, time) for own in seats]
+        if policies[0].bid_price is not None:
+            price = ragged_bids(np.concatenate([each.bid_price for each in policies]), seats.ravel()).price
+            stride = price.shape[1] if len(price) > 1 else 0
+            return RunControls(BidTables(price.ravel(), _leg_starts(seats), stride, by_frame=True))
+        limit = np.stack([each.booking_limit for each in policies])
+        limit = limit[:, :, first_frame:] if limit.shape[2] > 1 else limit
+        withheld = (seats[..., None, None] - limit).swapaxes(1, 2).astype(np.int16)
+        withheld = np.pad(withheld, [(0, 0), (0, 0), (0, 1), (0, 0)], constant_values=CLOSED)
+        bucket = np.stack([tables.layout.rows(each.bucket) for each in policies])
+        bucket = np.where(bucket < 0, CLOSED, bucket).astype(np.int16)
+        return RunControls(Limits(bucket, withheld, first_frame, first_frame + limit.shape[2] - 1))
+
+
+@dataclass
+class _TimedDriver(BlockedDriver):
+    """It gives the bid prices at each of the `edges`, and then at each later frame."""
+
+    edges: Floats = field(kw_only=True)
+
+    def last_table(self, leg_demand: LegDemand) -> BidPrices:
+        edges, steps = self.edges, self.options.steps
+        cuts = np.append(edges, np.arange(np.floor(edges[-1]) + 1, len(self.network.days_prior) + 1))
+        frame, length = cuts[:-1].astype(int), np.diff(cuts)
+        periods = None if steps is None else np.rint(length * steps).astype(int)
+        sliced = leg_demand.sliced(frame, length / np.minimum(frame + 1 - edges[0], 1))
+        return solve_legs(sliced, self.network.seats_left, periods, self.options.hardware, all_frames=True)
+
+
+def _leg_starts(seats: Ints) -> Ints:
+    return ragged.starts(seats.ravel())[:-1].reshape(seats.shape) - 1
 
 
 def _repeated(start: Ints, copies: int) -> Ints:
@@ -130,7 +195,9 @@ def _copies(network: Network, seats: Ints) -> Inventory:
     path_legs = np.where(network.path_legs < 0, -1, network.path_legs + shift).reshape(
         -1, network.path_legs.shape[1]
     )
-    return Inventory(network.legs * len(seats), network.days_prior, seats.ravel().astype(np.int64), path_legs)
+    names, left = network.legs * len(seats), seats.ravel().astype(np.int64)
+    distance = None if network.distance is None else np.tile(network.distance, len(seats))
+    return Inventory(names, network.days_prior, left, path_legs, distance=distance)
 
 
 def _copied_increments(increments: Increments, to_come: Floats, copies: int) -> Increments:

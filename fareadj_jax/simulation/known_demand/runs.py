@@ -13,7 +13,13 @@ from fareadj_jax.network.network import Network
 from fareadj_jax.runtime.devices import double_precision
 from fareadj_jax.runtime.threads import in_threads
 from fareadj_jax.simulation.known_demand.booking import Stock, Widths, book
-from fareadj_jax.simulation.known_demand.policies import BidTables, Limits, Optimization, Policy, offer_steps
+from fareadj_jax.simulation.known_demand.policies import (
+    BidTables,
+    Limits,
+    Optimization,
+    RunControls,
+    offer_steps,
+)
 from fareadj_jax.simulation.known_demand.requests import CellEntry, Draws, PassengerTypes, passenger_types
 
 FEWEST_EDGES = 64
@@ -34,7 +40,7 @@ class Outcome(NamedTuple):
 
 def run_all(
     optimizations: Sequence[Optimization], price_demand: Floats, runs: int, seed: int, reoptimize: int
-) -> list[tuple[Outcome, Policy]]:
+) -> list[tuple[Outcome, RunControls]]:
     """Each optimization's outcome, and the policy that it started with. `price_demand` is the true one."""
     trial = _Trial(optimizations, price_demand, reoptimize)
     size = trial.batch_size(runs)
@@ -65,7 +71,7 @@ class _Trial:
         self.first = [
             optimization.policy(network.seats_left[None], self.edges[0]) for optimization in optimizations
         ]
-        by_cell = [offer_steps(network, each.transformed, each.settings.method) for each in optimizations]
+        by_cell = [offer_steps(network, each.transformed, each.settings) for each in optimizations]
         cells = CellEntry(*choices.cells.T)
         sizes = (max(np.diff(each.cell_start).max() for each in by_cell), cells.classes.max())
         widths = ragged.size_class(np.array(sizes)).tolist()
@@ -108,11 +114,14 @@ class _Trial:
         for stage, edges in enumerate(self.edges):
             controls = [
                 self._placed_controls(optimization.policy(np.asarray(stock.seats)[:, :-1], edges).controls)
-                if stage
+                if stage and not optimization.is_given
                 else first
                 for optimization, stock, first in zip(self.optimizations, stocks, self.controls, strict=True)
             ]
-            stocks = [self._restocked(*both) for both in zip(stocks, controls, strict=True)]
+            stocks = [
+                stock if stage and optimization.is_given else self._restocked(stock, own)
+                for optimization, stock, own in zip(self.optimizations, stocks, controls, strict=True)
+            ]
             for draws, count in _evened(self.demand.draw(random, edges[0], edges[-1], size), edges, size):
                 for k, (revenue, bookings, class_revenue) in enumerate(totals):
                     stocks[k], rows = book(

@@ -1,0 +1,82 @@
+"""Ladders as independent demand, with no adjustment, the whole of it, or a part."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fareadj_jax.demand.ladder import Ladder, hybrid_ladder
+from fareadj_jax.demand.sellup import ladder_sellup
+from fareadj_jax.frontier.ladder import ladder_hull
+
+
+class Independent(NamedTuple):
+    value: Any
+    demand: Any
+    variance: Any
+    efficient: Any
+
+
+class Spread(NamedTuple):
+    variance: Any  # of a class's own demand
+    is_total: Any  # it covers the demand from the other tables too
+
+
+class Curve(NamedTuple):
+    """Exponential sell-up. The arrays broadcast against the fares."""
+
+    demand: Any
+    beta: Any
+    base_fare: Any
+
+    def scaled(self, scale: Any, lowest_fare: Array) -> "Curve":
+        """With `frat5 - 1` times the scale, and the same demand at a fare that no class is below."""
+        anchor = jnp.minimum(self.base_fare, lowest_fare)
+        return Curve(ladder_sellup(anchor, *self, first=True), self.beta / scale, anchor)
+
+
+def independent_ladders(
+    fare: Array,
+    first: Array,
+    own: tuple[Array, Array],
+    spread: Spread,
+    curve: Curve,
+    adjust: bool,
+    scale: Any = None,
+) -> tuple[Independent, Array]:
+    """Also gives all the price demand. `own` is product and price demand, and classes are the first axis."""
+    product, price = own
+    from_curve = ladder_sellup(fare, *curve, first=first)
+    ladder = hybrid_ladder(fare, product, price + from_curve, first)
+    found = independent(ladder, spread, from_curve, adjust, scale)
+    if scale is not None:
+        family = jnp.cumsum(first, 0)
+        in_family = family[:, None] == family[None]
+        lowest = jnp.where(in_family, fare[None], jnp.inf).min(1)
+        believed = ladder_sellup(fare, *curve.scaled(scale, lowest), first=first)
+        value = ladder_hull(hybrid_ladder(fare, product, believed, first), believed).fare
+        has_only_curve = (curve.demand > 0) & ~(in_family & (price[None] > 0)).any(1)
+        value = jnp.where(has_only_curve, value, found.value)
+        found = found._replace(value=value, efficient=value >= 0)
+    return found, price + from_curve
+
+
+def independent(
+    ladder: Ladder, spread: Spread, from_other_tables: Array, adjust: bool, scale: Any
+) -> Independent:
+    """Demand with no stated sd is Poisson."""
+    variance = jnp.where(spread.is_total, 0, from_other_tables) + spread.variance
+    if not adjust:
+        return Independent(ladder.fare, ladder.demand, variance, jnp.ones_like(ladder.idle))
+    adjusted = ladder_hull(ladder, variance)
+    if scale is None:
+        return Independent(adjusted.fare, adjusted.demand, adjusted.sd**2, adjusted.efficient)
+    value = partly_adjusted(ladder.fare, adjusted.fare, scale)
+    return Independent(value, ladder.demand, variance, value >= 0)
+
+
+def partly_adjusted(face: Array, adjusted: Array, scale: Any) -> Array:
+    """The fare less a share of its modifier. A class that can only lose revenue stays closed."""
+    opens = (adjusted > -jnp.inf) & (face > -jnp.inf)
+    face, adjusted = jnp.where(opens, face, 0), jnp.where(opens, adjusted, 0)
+    return jnp.where(opens, face - scale * (face - adjusted), -jnp.inf)

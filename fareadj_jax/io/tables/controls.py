@@ -1,0 +1,189 @@
+"""An airline's own bid prices or booking limits, as a policy that can be evaluated."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.io.files.entries import Entry, unpacked
+from fareadj_jax.io.files.folders import by_name, list_folder
+from fareadj_jax.io.files.opening import open_file
+from fareadj_jax.io.parsing.dialect import Dialect
+from fareadj_jax.io.parsing.headings import squeezed
+from fareadj_jax.io.parsing.schema import CLASS, DAYS_PRIOR, LEG, PATH, Column, Schema
+from fareadj_jax.io.parsing.sheet import Sheet
+from fareadj_jax.io.parsing.table import Findings, Table, read_table
+from fareadj_jax.io.tables.sources import Source, files_of, table_sheets
+from fareadj_jax.network.dense import Layout
+from fareadj_jax.network.network import Network
+from fareadj_jax.policy.policy import Policy
+
+SEATS_LEFT = Column("seats_left", "count", required=False)
+ADJUSTED_FARE = Column("adjusted_fare", may_be_empty=True, may_be_negative=True)
+BID_PRICES = Schema("bid_prices", (LEG, DAYS_PRIOR, SEATS_LEFT, Column("bid_price", "money")))
+BOOKING_LIMITS = Schema("booking_limits", (LEG, CLASS, DAYS_PRIOR, Column("booking_limit", "count")))
+ADJUSTED_FARES = Schema("adjusted_fares", (PATH, CLASS, DAYS_PRIOR, ADJUSTED_FARE))
+SCHEMAS = {schema.name: schema for schema in (BID_PRICES, BOOKING_LIMITS, ADJUSTED_FARES)}
+WANTED = "Give a table of leg and bid_price, or one of leg, class and booking_limit"
+
+
+class GivenControls(NamedTuple):
+    policy: Policy
+    value: Floats | None = None  # each row's adjusted fare, if they were given too
+    files: tuple[Path, ...] = ()
+    notices: tuple[str, ...] = ()
+
+
+def read_controls(sources: list[Source], network: Network, dialect: Dialect) -> GivenControls:
+    sheets, findings = {name: list[Sheet]() for name in SCHEMAS}, Findings()
+    for source in sources:
+        for name, found in _sheets(source, dialect).items():
+            sheets[name] += found
+    given = [found[0] for found in (sheets["bid_prices"], sheets["booking_limits"]) if found]
+    if len(given) != 1:
+        fault = (
+            f"the controls have {'both bid prices and' if given else 'neither bid prices nor'} booking limits"
+        )
+        raise InputError(InputProblem(fault, WANTED, str(sources[0]) if _is_file(sources[0]) else None))
+    header = {squeezed(heading) for heading in given[0].header}
+    if "bucket" in header and "class" not in header:
+        remedy = "Give limits by class. To measure those of davn or emsrb, evaluate that method"
+        raise InputError(InputProblem("the limits are for virtual buckets", remedy, given[0].name))
+    tables = {name: read_table(SCHEMAS[name], found, findings) for name, found in sheets.items()}
+    findings.stop_if_any()
+    if sheets["bid_prices"]:
+        policy = _bid_prices(tables["bid_prices"], network, findings)
+    else:
+        policy = _booking_limits(tables["booking_limits"], network, findings)
+    value = _adjusted_fares(tables["adjusted_fares"], network, findings) if sheets["adjusted_fares"] else None
+    files = files_of([sheet for found in sheets.values() for sheet in found])
+    return GivenControls(policy, value, files, tuple(findings.notices))
+
+
+def _is_file(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).exists()
+
+
+def _sheets(source: Source, dialect: Dialect) -> dict[str, list[Sheet]]:
+    """The tables of a folder or workbook go by their names, and a table on its own by its columns."""
+    names: dict[str, object] = {}
+    if _is_file(source):
+        entry = unpacked(Entry.at(Path(str(source))))
+        if entry.is_folder:
+            names |= list_folder(entry, SCHEMAS).tables
+        elif not isinstance(book := open_file(entry, dialect), Sheet):
+            names |= by_name({title: title for title in book.titles}, SCHEMAS, book.name)
+    if names:
+        return {
+            name: [_quiet(sheet) for sheet in table_sheets(source, SCHEMAS[name], dialect)] for name in names
+        }
+    sheets = table_sheets(source, BID_PRICES, dialect, "the controls")
+    header = {squeezed(heading) for heading in sheets[0].header}
+    for name in ("booking_limits", "bid_prices", "adjusted_fares"):
+        if header & {squeezed(name), squeezed(name[:-1])}:
+            return {name: sheets}
+    raise InputError(
+        InputProblem("the table holds no controls", WANTED, sheets[0].name, sheets[0].header_row)
+    )
+
+
+def _quiet(sheet: Sheet) -> Sheet:
+    """Each of the tables is looked for alone, and would name the others as ignored."""
+    return replace(sheet, notices=tuple(notice for notice in sheet.notices if ": ignored " not in notice))
+
+
+def _numbered(table: Table, column: str, names: tuple[str, ...], findings: Findings) -> Ints:
+    number = table.codes(column, pl.Series(names, dtype=pl.String))
+    remedy = f"Spell it as the network's tables do, or remove the rows of this {column}"
+    findings.refuse(table, number < 0, column, f"the network has no {column} {{{column}}}", remedy)
+    return number
+
+
+def _frames(table: Table, network: Network, findings: Findings) -> Ints:
+    """A table with no days_prior starts now."""
+    days = table.numbers("days_prior", network.days_prior[0])
+    frame = np.searchsorted(-network.days_prior, -days).clip(max=len(network.days_prior) - 1)
+    starts = ", ".join(f"{day:g}" for day in network.days_prior[:12])
+    fault, remedy = "no frame starts at days_prior {days_prior}", f"Use the network's frames: {starts}"
+    findings.refuse(table, network.days_prior[frame] != days, "days_prior", fault, remedy)
+    return frame
+
+
+def _held(
+    table: Table, column: str, place: tuple[Ints, ...], shape: tuple[int, ...], findings: Findings
+) -> Floats:
+    """[owners, frames, entries], with NaN for none. A frame with no rows repeats the one before."""
+    findings.stop_if_any()
+    key = np.ravel_multi_index(place, shape)
+    order = np.argsort(key, kind="stable")
+    findings.refuse_repeats(table, key[order], order, column, "the row")
+    findings.stop_if_any()
+    numbers, is_listed = np.full(shape, np.nan), np.zeros(shape[:2], bool)
+    numbers[place], is_listed[place[:2]] = table.numbers(column, -np.inf), True
+    latest = np.maximum.accumulate(is_listed * np.arange(shape[1]), axis=1)
+    return np.take_along_axis(numbers, latest[..., None], 1)
+
+
+def _require(
+    table: Table, numbers: Floats, needed: Flags, network: Network, fault: str, **axes: object
+) -> None:
+    """`fault` is a template over the names of the first and last axes."""
+    if len(missing := np.argwhere(np.isnan(numbers) & needed)):
+        owner, frame, entry = missing[0]
+        first, last = (names[k] for names, k in zip(axes.values(), (owner, entry), strict=True))  # type: ignore[index]
+        text = fault.format(**dict(zip(axes, (first, last), strict=True)))
+        text += f" at days_prior {network.days_prior[frame]:g}" if table.has("days_prior") else ""
+        text += f", and {len(missing) - 1:,} more are missing" if len(missing) > 1 else ""
+        raise InputError(InputProblem(text, "Add a row for each", table.sheets[0].name))
+
+
+def _bid_prices(table: Table, network: Network, findings: Findings) -> Policy:
+    leg, frame = _numbered(table, "leg", network.legs, findings), _frames(table, network, findings)
+    findings.stop_if_any()
+    # One row for a leg and frame is its price for every seat.
+    by_seat = table.has("seats_left") and len(np.unique(np.stack([leg, frame]), axis=1).T) < len(table)
+    seat = table.numbers("seats_left", 1).astype(int) - 1 if by_seat else np.zeros(len(table), int)
+    kept = np.flatnonzero((seat >= 0) & (seat < np.maximum(network.seats_left[leg], 1)))
+    shape = (len(network.legs), len(network.days_prior), max(network.seats_left.max(), 1) if by_seat else 1)
+    price = _held(table.take(kept), "bid_price", (leg[kept], frame[kept], seat[kept]), shape, findings)
+    needed = np.arange(shape[2]) < network.seats_left[:, None, None]
+    fault = "leg {leg} has no bid price" + " for {seats} seats left" * by_seat
+    _require(table, price, needed, network, fault, leg=network.legs, seats=range(1, shape[2] + 1))
+    return Policy(bid_price=np.nan_to_num(price))
+
+
+def _booking_limits(table: Table, network: Network, findings: Findings) -> Policy:
+    leg, frame = _numbered(table, "leg", network.legs, findings), _frames(table, network, findings)
+    place = (leg, frame, _numbered(table, "class", network.classes, findings))
+    products, shape = network.products, (len(network.legs), len(network.days_prior), len(network.classes))
+    limit = _held(table, "booking_limit", place, shape, findings)
+    is_sold = np.zeros((shape[0] + 1, *shape[1:]), bool)
+    is_sold[network.path_legs[products.path], products.frame[:, None], products.fare_class[:, None]] = True
+    needed = is_sold[:-1] & (network.seats_left > 0)[:, None, None]
+    fault = "leg {leg} has no booking limit for class {name}"
+    _require(table, limit, needed, network, fault, leg=network.legs, name=network.classes)
+    if (network.seats_left < network.capacity).any():
+        findings.notices.append("The given booking limits are taken to count the seats left, not those sold.")
+    bucket = Layout.of(network).padded(products.fare_class.astype(np.int32))[..., None]
+    return Policy(booking_limit=np.nan_to_num(limit if frame.any() else limit[:, :1]), bucket=bucket)
+
+
+def _adjusted_fares(table: Table, network: Network, findings: Findings) -> Floats:
+    """An empty cell closes its class, as in the results of `optimize`."""
+    path, frame = _numbered(table, "path", network.paths, findings), _frames(table, network, findings)
+    place = (path, frame, _numbered(table, "class", network.classes, findings))
+    products, shape = network.products, (len(network.paths), len(network.days_prior), len(network.classes))
+    value, rows = (
+        _held(table, "adjusted_fare", place, shape, findings),
+        (products.path, products.frame, products.fare_class),
+    )
+    needed = np.zeros(shape, bool)
+    needed[rows] = True
+    fault = "path {path} has no adjusted fare for class {name}"
+    _require(table, value, needed, network, fault, path=network.paths, name=network.classes)
+    return value[rows]

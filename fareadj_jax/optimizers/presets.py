@@ -1,0 +1,25 @@
+"""The built-in methods, each a preset of one decomposition. The command line reads this without JAX."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+LpName: TypeAlias = Literal["exact", "smooth"]
+BucketRule: TypeAlias = Literal["balanced", "width"]
+Proration: TypeAlias = Literal["equal", "distance"]
+
+
+class Preset(NamedTuple):
+    """What a leg gets of a fare, how the leg is then solved, and how many buckets it has by default."""
+
+    valuation: Literal["coupled", "split", "displaced", "prorated", "own"]
+    leg_solver: Literal["bellman", "emsrb", "fixed", "own"]
+    buckets: int | None = None
+
+
+PRESETS = {
+    "dp": Preset("coupled", "bellman", 16),
+    "emsrb": Preset("prorated", "emsrb", 256),
+    "lp": Preset("displaced", "fixed"),
+    "davn": Preset("displaced", "emsrb", 16),
+    "lagrangian": Preset("split", "bellman", 16),
+}
+OWN = Preset("own", "own")  # of a user's `Optimizer`

@@ -1,0 +1,224 @@
+"""The driver for padded arrays, which runs the whole decomposition under `jit` and `vmap`.
+
+Paths are in the last axis, where a CPU's vectors are full. Items are [stages, frames, classes, paths], and a
+*stage* is a place in a path: its first leg, its second, and so on.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.grouping import maxima
+from fareadj_jax.base.numerics import ratio
+from fareadj_jax.frontier.arrays import DenseDemand
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers import buckets
+from fareadj_jax.optimizers.buckets import GAINFUL, Items, Pooled, ToCome
+from fareadj_jax.optimizers.dp.bellman import after_first_period, bellman
+from fareadj_jax.optimizers.driver import Buckets, Driver, LegPrices, Round
+from fareadj_jax.optimizers.emsrb import ranked_emsrb
+from fareadj_jax.optimizers.lp.dense import DenseLp
+from fareadj_jax.optimizers.lp.simplex import LpSolution
+from fareadj_jax.optimizers.options import MethodOptions
+from fareadj_jax.optimizers.valuation import ROUNDS, Valuation
+from fareadj_jax.policy.ceiling import Ceilings, ceilings_at
+
+
+class DenseTable(NamedTuple):
+    price: Array  # [legs, frames, seats]
+    met: Array  # [legs, seats], by a request now: with steps, the prices at the first period's end
+
+
+@dataclass
+class TracedDriver(Driver):
+    network: Inventory
+    options: MethodOptions
+    classes: DenseDemand  # [frames, classes, paths]; nested, for booking limits
+    increments: DenseDemand  # exact, for the LP and the dynamic programs
+    most_seats: int
+
+    def dense_lp(self) -> DenseLp:
+        value, demand, _ = (part.reshape(-1, part.shape[-1]) for part in self.increments)
+        return DenseLp(self.network, value, demand, self.options.lp)
+
+    def solve_lp(self) -> LpSolution:
+        return self.dense_lp().solve()
+
+    def surplus(self, cost: Array) -> Array:
+        return self.dense_lp().surplus(cost)
+
+    def repeat(self, one_round: Round, cost: Array, refines: Array) -> tuple[Any, LegPrices]:
+        if not self.network.has_connections:
+            return one_round(cost, True)
+
+        def visit(last: tuple[Array, LegPrices], is_last: Array) -> tuple[Any, None]:
+            cost, legs = lax.cond(is_last | refines, lambda: one_round(last[0], is_last), lambda: last)
+            return (cost, legs._replace(valid=legs.valid & last[1].valid)), None
+
+        # The last round is one of the same loop, so that the recursion is compiled once.
+        blank = jax.tree.map(jnp.ones_like, jax.eval_shape(one_round, cost, jnp.asarray(True))[1])
+        return lax.scan(visit, (cost, blank), np.arange(ROUNDS + 1) == ROUNDS)[0]
+
+    def ceilings(self) -> Ceilings:
+        value, demand, _ = lax.stop_gradient(self.increments)
+        return ceilings_at(self.network, jnp.where(demand > 0, value, 0).max((0, 1), initial=0))
+
+    def by_stage(self, per_use: Any) -> Array:
+        """From [paths, most legs] to the axes of items."""
+        return jnp.asarray(per_use).T[:, None, None]
+
+    def items(self, products: DenseDemand, share: Array, charge: Array | float = 0.0) -> Items:
+        """What the products are worth to each leg. A leg counts no demand that a full one turns away."""
+        network, (value, demand, variance) = self.network, (part[None] for part in products)
+        is_leg = network.path_legs >= 0
+        is_sellable = network.full_legs_of_paths()[:, None] == network.over_legs(network.seats_left == 0)
+        to_leg = jnp.where(value > -jnp.inf, value, 0) * share - charge
+        worth, kind = buckets.worth_and_kind(to_leg, jnp.where(self.by_stage(is_leg), value, -jnp.inf))
+        leg, counts = self.by_stage(network.path_legs.clip(0).astype(np.int32)), self.by_stage(is_sellable)
+        frame = jnp.arange(value.shape[1]).reshape(1, -1, 1, 1)
+        return Items(leg, worth, kind, demand * counts, variance * counts, frame)
+
+    def top_worths(self, valuation: Valuation) -> Array:
+        top: Array = buckets.top_worths(self.network, valuation, self.increments.value.max((0, 1), initial=0))
+        return lax.stop_gradient(top)
+
+    def solve_legs(self, valuation: Valuation, among: Array, is_last: Any) -> LegPrices:
+        share, charge = map(self.by_stage, valuation)
+        return self.solve_shares(share, charge, self.top_worths(valuation), is_last)
+
+    def solve_shares(self, share: Array, charge: Any, top: Array, is_last: Any) -> LegPrices:
+        """`top` is for the width rule."""
+        return self.solve_items(self.items(self.increments, share, charge), top)
+
+    def solve_items(self, items: Items, top: Array) -> LegPrices:
+        value, demand = self._leg_products(items, top)
+        seats, steps = jnp.asarray(self.network.seats_left), self.options.steps
+        requests = demand * (seats > 0)[:, None, None]
+        solved = bellman(value, requests, seats=self.most_seats, steps=steps)
+        met = lax.stop_gradient(solved.bid_price)
+        if steps is not None:
+            met = after_first_period(*lax.stop_gradient((value, requests)), met, steps)
+        top_value = jnp.where(demand > 0, value, 0).max((1, 2))
+        return self.leg_prices(solved.bid_price, met[:, 0], top_value, solved.valid.all())
+
+    def leg_prices(self, price: Array, met: Array, top_value: Array, valid: Array) -> LegPrices:
+        seat, left = jnp.arange(1, self.most_seats + 1)[None], self.network.seats_left[:, None]
+        revenue, next_seat = (
+            jnp.where(which, price[:, 0], 0).sum(1) for which in (seat <= left, seat == left)
+        )
+        # Rounding must not let a price fall as seats are sold.
+        table = DenseTable(price, lax.cummin(jnp.maximum(met, 0), 1))
+        return LegPrices(revenue, next_seat, top_value, table, valid)
+
+    def _leg_products(self, items: Items, top: Array) -> tuple[Array, Array]:
+        """Values and demands [legs, frames, products]."""
+        network, frames = self.network, items.worth.shape[1]
+        if bands := self.options.bucket_count:
+            pooled = buckets.by_width(items, top, bands, frames, to_come=False)
+            value, demand = (
+                part.reshape(frames, len(top), -1)[..., :-1] for part in (pooled.value, pooled.demand)
+            )
+            return value.swapaxes(0, 1), demand.swapaxes(0, 1)
+        path = network.leg_paths()
+        stage = (network.path_legs[path] == np.arange(len(path))[:, None, None]).argmax(2)
+        is_gainful = (items.kind == GAINFUL)[stage, :, :, path] & (path >= 0)[..., None, None]
+        value, demand = (
+            jnp.where(is_gainful, part[stage, :, :, path], 0).swapaxes(1, 2).reshape(len(path), frames, -1)
+            for part in (items.worth, items.demand)
+        )
+        return value, demand
+
+    def solve_split(self) -> tuple[LegPrices, Any]:
+        share, converged = self.split()
+        legs = self.solve_shares(share, 0.0, self.split_top(share), True)
+        # The mean of a band is worth less than its products, so banded legs prove no bound.
+        return legs._replace(
+            valid=legs.valid & converged
+        ), np.inf if self.options.bucket_count else legs.revenue.sum()
+
+    def split_top(self, share: Array) -> Array:
+        items = self.items(self.increments, share)
+        worth = jnp.where((items.kind == GAINFUL) & (items.demand > 0), items.worth, 0).max(
+            (1, 2), keepdims=True
+        )
+        top = maxima(items.leg, worth, len(self.network.legs))
+        return jnp.where(top > 0, top, 1)
+
+    def split(self) -> tuple[Array, Array]:
+        """Each item's share of its product's value, and whether the LP that they start from converged."""
+        from fareadj_jax.optimizers import lagrangian  # optax is slow to import
+
+        is_leg = self.by_stage(self.network.path_legs >= 0)
+        cost = self.by_stage(self.network.over_legs(self.lp.displacement_cost))
+        share = ratio(cost, cost.sum(0, keepdims=True), is_leg / is_leg.sum(0, keepdims=True))
+        whole = self.items(self.increments, jnp.ones_like(cost))
+        share, converged = jnp.broadcast_to(share, whole.worth.shape), jnp.asarray(self.lp.converged)
+        if not self.network.has_connections:
+            return share, converged
+
+        def bound_and_accepted(share: Array) -> tuple[Array, Array]:
+            def bound(worth: Array) -> Array:
+                total: Array = self.solve_items(
+                    whole._replace(worth=worth), self.split_top(share)
+                ).revenue.sum()
+                return total
+
+            total, sales = jax.value_and_grad(bound)(share * whole.worth)
+            return total, ratio(sales, whole.demand)
+
+        return lagrangian.traced_shares(bound_and_accepted, share, is_leg), converged
+
+    @property
+    def bucketed(self) -> DenseDemand:
+        """The products that fill the buckets."""
+        return self.classes
+
+    @property
+    def rows(self) -> ToCome:
+        frames, classes, paths = self.bucketed.value.shape
+        value, demand, variance = (part.ravel() for part in self.bucketed)
+        path, frame = (
+            jnp.tile(jnp.arange(paths), frames * classes),
+            jnp.repeat(jnp.arange(frames), classes * paths),
+        )
+        return ToCome(path, value, demand, variance, frame, frames if self.options.all_frames else 1)
+
+    def fill(self, valuation: Valuation, frames: int, reaching: Array | None = None) -> Pooled:
+        items = self.items(self.bucketed, *map(self.by_stage, valuation))
+        if reaching is not None:
+            reach = reaching.T.reshape(items.worth.shape)
+            items = items._replace(demand=items.demand * reach, variance=items.variance * reach)
+        if self.options.bucket_rule == "width":
+            pooled = buckets.by_width(items, self.top_worths(valuation), self.options.bucket_count, frames)
+        else:
+            pooled = self._balanced(items, frames)
+        return pooled._replace(of_row=pooled.of_row.reshape(len(items.worth), -1).T)
+
+    def _balanced(self, items: Items, frames: int) -> Pooled:
+        """Padding is sorted along, as absent items of leg 0."""
+        legs, shape = len(self.network.legs), items.worth.shape
+        flat = Items._make(jnp.broadcast_to(part, shape).ravel() for part in items)
+        order = jnp.lexsort((-flat.worth, flat.kind, flat.leg))
+        uses = np.bincount(self.network.path_legs.clip(0).ravel(), minlength=legs)
+        counts, most = uses * shape[1] * shape[2], self.options.bucket_count
+        start = np.arange(legs + 1) * min(most, counts.max())
+        pooled = buckets.balanced(
+            Items._make(part[order] for part in flat), ragged.starts(counts), most, frames, start
+        )
+        return pooled._replace(of_row=jnp.empty_like(pooled.of_row).at[order].set(pooled.of_row))
+
+    def protect(self, pooled: Pooled, most_protected: Any) -> Buckets:
+        frames, legs = most_protected.shape
+        products = (
+            jnp.moveaxis(part.reshape(frames, legs, -1), 2, 0)
+            for part in (pooled.fare, pooled.demand, pooled.variance)
+        )
+        seats = jnp.broadcast_to(jnp.asarray(self.network.seats_left, float)[None], (frames, legs))
+        limits = ranked_emsrb(*products, seats, jnp.asarray(most_protected))  # type: ignore[call-arg]
+        protection, limit = (jnp.moveaxis(part, 0, 2).reshape(frames, -1) for part in limits[:2])
+        return Buckets(pooled, protection, limit, limits.bid_price[0])
