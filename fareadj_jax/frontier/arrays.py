@@ -27,7 +27,11 @@ class DenseDemand(NamedTuple):
     @classmethod
     def of(cls, cells: Cells, value: Array, demand: Array, variance: Array) -> "DenseDemand":
         on_sale = cells.on_sale
-        return cls(jnp.where(on_sale, value, -jnp.inf), demand * on_sale, variance * on_sale)
+        return cls(
+            jnp.where(on_sale, value, -jnp.inf),
+            jnp.where(on_sale, demand, 0),
+            jnp.where(on_sale, variance, 0),
+        )
 
     def paths_last(self) -> "DenseDemand":
         return DenseDemand._make(jnp.moveaxis(part, 0, 2) for part in self)
@@ -53,13 +57,14 @@ def transform_arrays(cells: Cells, adjust: bool, scale: Any = None) -> DenseTran
     def ranked(*arrays: Array) -> list[Array]:
         return [classes_first(array, order) for array in arrays]
 
+    def sold(*arrays: Array) -> list[Array]:
+        return ranked(*(jnp.where(on_sale, array, 0) for array in arrays))
+
     falling, families = ranked(fare, family)
     first = one_family(falling) | (families != jnp.roll(families, 1, axis=0))
-    product, price = ranked(demand.product_demand * on_sale, demand.price_demand * on_sale)
-    spread = Spread(*ranked(demand.variance, demand.variance_is_total))
-    curve = Curve(
-        *ranked(*(part * on_sale for part in (demand.sellup_demand, demand.beta, demand.base_fare)))
-    )
+    product, price = sold(demand.product_demand, demand.price_demand)
+    spread = Spread(*sold(demand.variance), *ranked(demand.variance_is_total))
+    curve = Curve(*sold(demand.sellup_demand, demand.beta, demand.base_fare))
     found, buyers = independent_ladders(falling, first, (product, price), spread, curve, adjust, scale)
     classes = DenseDemand.of(cells, *(classes_last(part, rank) for part in found[:3]))
     transformed = DenseTransformed(classes, classes)

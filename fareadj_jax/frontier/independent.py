@@ -7,6 +7,7 @@ from jax import Array
 
 from fareadj_jax.demand.ladder import Ladder, hybrid_ladder
 from fareadj_jax.demand.sellup import ladder_sellup
+from fareadj_jax.demand.willingness import share_willing
 from fareadj_jax.frontier.ladder import ladder_hull
 
 
@@ -32,7 +33,9 @@ class Curve(NamedTuple):
     def scaled(self, scale: Any, lowest_fare: Array) -> "Curve":
         """With `frat5 - 1` times the scale, and the same demand at a fare that no class is below."""
         anchor = jnp.minimum(self.base_fare, lowest_fare)
-        return Curve(ladder_sellup(anchor, *self, first=True), self.beta / scale, anchor)
+        return Curve(
+            self.demand * share_willing(self.beta, anchor - self.base_fare), self.beta / scale, anchor
+        )
 
 
 def independent_ladders(

@@ -146,6 +146,15 @@ def cells_of(problem: Problem) -> Cells:
     return Cells(spread(fare), spread(on_sale), by_class)
 
 
+def is_usable(cells: Cells) -> Array:
+    """Whether the numbers of the classes on sale are finite and not negative, for those that are traced."""
+    by_class = [jnp.where(cells.on_sale, part, 0) for part in (cells.fare, *cells.demand[:-1])]
+    numbers = [
+        part for part in jax.tree.leaves((by_class, cells.demand.choice_cells)) if part.dtype.kind == "f"
+    ]
+    return jnp.stack([(jnp.isfinite(part) & (part >= 0)).all() for part in numbers]).all()
+
+
 def inventory_of(paths: Paths, seats: Any, frames: int, distance: Any = None) -> Inventory:
     longest = max(map(len, paths))
     path_legs = np.array([(*legs, *[-1] * (longest - len(legs))) for legs in paths], np.int32)

@@ -16,7 +16,7 @@ from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.demand.model import StandardDemand
 from fareadj_jax.frontier.arrays import DenseDemand, DenseTransformed, transform_arrays, untransformed
 from fareadj_jax.network.inventory import Inventory
-from fareadj_jax.network.problem import Cells, Paths, Problem, cells_of, inventory_of
+from fareadj_jax.network.problem import Cells, Paths, Problem, cells_of, inventory_of, is_usable
 from fareadj_jax.optimizers.decomposition import Decomposition, decompose
 from fareadj_jax.optimizers.dp.bellman import MOST_STEPS
 from fareadj_jax.optimizers.dp.derivative_guards import nan_unless, not_differentiable
@@ -194,9 +194,8 @@ def _finished(
     if options.scale or (not options.adjust and inputs.cells.demand.choice_cells):
         true = _transformed(inputs.cells, fixed, True).increments
         bound = jnp.maximum(bound, _lp(_network(inputs, fixed), true, options).revenue)
-    numbers = [part for part in jax.tree.leaves(inputs) if jnp.issubdtype(part.dtype, jnp.floating)]
-    for part in (*numbers, inputs.seats, fixed.most_seats - inputs.seats):
-        valid &= (jnp.isfinite(part) & (part >= 0)).all()
+    valid &= is_usable(inputs.cells) & ((inputs.seats >= 0) & (inputs.seats <= fixed.most_seats)).all()
+    valid &= True if inputs.distance is None else (inputs.distance > 0).all()
     revenue = bound if solved.revenue is None else solved.revenue
     revenue, bid_price, bound, cost = (
         nan_unless(valid, part) for part in (revenue, solved.bid_price, bound, cost)

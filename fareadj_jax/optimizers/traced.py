@@ -174,14 +174,9 @@ class TracedDriver(Driver):
         return lagrangian.traced_shares(bound_and_accepted, share, is_leg), converged
 
     @property
-    def bucketed(self) -> DenseDemand:
-        """The products that fill the buckets."""
-        return self.classes
-
-    @property
     def rows(self) -> ToCome:
-        frames, classes, paths = self.bucketed.value.shape
-        value, demand, variance = (part.ravel() for part in self.bucketed)
+        frames, classes, paths = self.classes.value.shape
+        value, demand, variance = (part.ravel() for part in self.classes)
         path, frame = (
             jnp.tile(jnp.arange(paths), frames * classes),
             jnp.repeat(jnp.arange(frames), classes * paths),
@@ -189,7 +184,7 @@ class TracedDriver(Driver):
         return ToCome(path, value, demand, variance, frame, frames if self.options.all_frames else 1)
 
     def fill(self, valuation: Valuation, frames: int, reaching: Array | None = None) -> Pooled:
-        items = self.items(self.bucketed, *map(self.by_stage, valuation))
+        items = self.items(self.classes, *map(self.by_stage, valuation))
         if reaching is not None:
             reach = reaching.T.reshape(items.worth.shape)
             items = items._replace(demand=items.demand * reach, variance=items.variance * reach)

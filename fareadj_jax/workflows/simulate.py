@@ -17,7 +17,7 @@ from fareadj_jax.io.config.study import Config, ReadStudy, read_study
 from fareadj_jax.io.output import trial_store
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import check_folder, summary_of
-from fareadj_jax.runtime.devices import Hardware
+from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.simulation.carriers.settings import BUILT_IN
 from fareadj_jax.simulation.carriers.study import Study
@@ -72,13 +72,14 @@ def simulate(
     scenarios: Sequence[str] = (),
     history: bool = False,
     resume: str | os.PathLike[str] | None = None,
-    device: str | None = None,
+    device: DeviceChoice = None,
 ) -> Simulation:
     """Let carriers forecast, optimise and compete for simulated passengers, departure after departure.
 
     Args:
         configs: TOML files, PassengerSim's YAML files, or mappings shaped like the TOML. Later ones
-            override earlier ones.
+            override earlier ones. In a mapping, a system's `optimizer` may be your own `Optimizer`, and its
+            `forecast` your own `Forecaster`.
         trials: independent chains of departures. This and the next three override the settings.
         departures: in each trial, with the burn.
         burn: the first departures of each trial, which are left out of the means.
@@ -86,7 +87,7 @@ def simulate(
         scenarios: the names of those to run. The default is all.
         history: also give the booking history, which needs a single scenario.
         resume: a folder in which finished trials are kept, and from which a later call takes them.
-        device: "cpu", "gpu" or "tpu". The default is JAX's.
+        device: "cpu", "gpu", "tpu" or a `jax.Device`. The default is JAX's.
 
     Raises:
         InputError: with the file, place and remedy of each problem.
@@ -101,7 +102,7 @@ def simulate(
         _check_history(study)
     folder = None if resume is None else Path(resume)
     if folder:
-        check_folder(folder)
+        _check_resume(study, folder)
     with seconds.timing("simulate"):
         marks = [trial_store.fingerprint(study, one) for one in study.scenarios]
         claim = trial_store.Claim(marks, study.run.trials, bool(history))
@@ -144,6 +145,13 @@ def _check_history(study: Study) -> None:
     if rows > MOST_HISTORY_ROWS:
         fault = f"the history would have {rows:,} rows, and the limit is {MOST_HISTORY_ROWS:,}"
         raise InputError(InputProblem(fault, "Run fewer trials"))
+
+
+def _check_resume(study: Study, folder: Path) -> None:
+    if own := [method.own for one in study.scenarios for method in one.program.methods if repr(method.own)]:
+        fault = f"kept trials would not show whether {own[0]!r} has changed since"
+        raise InputError(InputProblem(fault, "Leave resume out"))
+    check_folder(folder)
 
 
 def _all_trials(

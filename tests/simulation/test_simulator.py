@@ -9,10 +9,13 @@ import pytest
 from scipy.optimize import linprog
 
 import fareadj_jax as fa
+from fareadj_jax.frontier.arrays import DenseDemand
+from fareadj_jax.optimizers.lp.dense import Routes
 from fareadj_jax.optimizers.lp.smooth import smooth_lp
+from fareadj_jax.policy.ceiling import Ceilings
 from fareadj_jax.simulation.carriers.booking import NO_SALE, FramePolicy, book_frame
-from fareadj_jax.simulation.carriers.controls import optimise, uncontrolled
-from fareadj_jax.simulation.carriers.forecasts import CarrierForecast, Records, carrier_forecast
+from fareadj_jax.simulation.carriers.controls import frame_control
+from fareadj_jax.simulation.carriers.forecasts import Records, carrier_forecast, pooled_forecast
 from fareadj_jax.simulation.carriers.passengers import QUEUE, draw_passengers
 from tests.reference_simulator import censored_normal
 from tests.simulated import NETWORK_D, duopoly, market, one_leg, study_of
@@ -85,7 +88,8 @@ def test_a_queue_books_as_one_passenger_at_a_time_would(random):
     bucket = random.choice(6, (2, 7, 3), p=[0.3, 0.2, 0.2, 0.15, 0.1, 0.05])
     bids = np.r_[-np.sort(-random.uniform(0, 250, (4, 41))), np.zeros((1, 41))].astype(np.float32)
     value = np.where(np.isfinite(offers.fare), offers.fare, 0)
-    policy = FramePolicy(offers.path_legs.T[:, :, None] * 6 + bucket, value, bids)
+    best, ceiling = value[:, 1], random.uniform(0, 250, (7, 2)).astype(np.float32)
+    policy = FramePolicy(offers.path_legs.T[:, :, None] * 6 + bucket, value, bids, Ceilings(best, ceiling))
     left, bought = jax.jit(book_frame)(offers, policy, people, 0, limit, np.full(len(people.row), NO_SALE))
 
     sold, expected = np.zeros_like(limit), []
@@ -93,7 +97,7 @@ def test_a_queue_books_as_one_passenger_at_a_time_would(random):
         options, dislike = [(np.inf, NO_SALE)], people.disutility[:, k]
         for path in offers.market_paths[people.market[k]]:
             legs = offers.path_legs[path]
-            price = sum(bids[leg, limit[leg, 0] - sold[leg].sum()] for leg in legs if leg < 4)
+            prices = np.array([bids[leg, limit[leg, 0] - sold[leg].sum()] if leg < 4 else 0 for leg in legs])
             reasons = [offers.connections[path], offers.carrier[path] != people.carrier[k]]
             reasons.append(abs(offers.departs[path] - people.time[k]) > 120)
             for rung, fare in enumerate(offers.fare[path]):
@@ -101,6 +105,7 @@ def test_a_queue_books_as_one_passenger_at_a_time_would(random):
                 has_seat = all(
                     limit[leg, b] > sold[leg, b:].sum() for leg, own in uses for b in range(own + 1)
                 )
+                price = np.minimum(prices, ceiling[path] if fare >= best[path] else np.inf).sum()
                 if has_seat and price <= fare <= people.willing[k]:
                     options.append((fare + dislike @ [*reasons, rung > 0, rung > 1], path * 3 + rung))
         expected.append(min(options)[1])
@@ -117,7 +122,7 @@ def test_ties_are_broken_at_random():
     free = {"other_carrier": [0, 0], "other_time": [0, 0]}
     scenario = study_of(settings, {"segments": {"business": free, "leisure": free}}).scenarios[0]
     offers, people = scenario.world.offers, jax.tree.map(lambda part: part[0], drawn(scenario, 1))
-    policy = FramePolicy(np.broadcast_to(offers.path_legs.T[:, :, None], (2, 10, 3)), None, None)
+    policy = FramePolicy(np.broadcast_to(offers.path_legs.T[:, :, None], (2, 10, 3)), None, None, None)
     nobody = np.full(len(people.row), NO_SALE)
     bought = jax.jit(book_frame)(offers, policy, people, 0, np.full((7, 1), 10**6), nobody)[1]
     wins = np.bincount(offers.carrier[np.asarray(bought)[: people.start[1]] // 3])
@@ -129,7 +134,7 @@ def test_the_standard_outlook_is_the_products_forecast(random):
     ends = random.choice(3, (26, 4, 3, 3), p=[0.2, 0.1, 0.7]) * (random.random((4, 3, 3)) > 0.1)
     ends = np.minimum(ends, random.choice([1, 2], (4, 3, 3), p=[0.1, 0.9])) * np.asarray(airline.on_sale)
     bookings = random.poisson(random.choice([0.1, 5], (4, 3, 3)), ends.shape) * (ends > 0)
-    forecast = jax.jit(carrier_forecast, static_argnums=0)(method, airline, Records(bookings, ends), 26)
+    forecast = jax.jit(carrier_forecast, static_argnums=0)(method, airline, Records(bookings, ends), 26, None)
     mean, sd = (
         np.moveaxis(part, 0, -1) for part in fa.standard_forecast(*np.moveaxis([bookings, ends / 2], -1, 1))
     )
@@ -148,8 +153,9 @@ def price_outlook(study, lowest_open, booked):
     rung = np.arange(len(airline.fare))[None, None, :, None] + np.zeros((26, 1, 1, 1), int)
     ends = 2 * (rung <= lowest_open) * np.asarray(airline.on_sale)
     records = Records(booked * (rung == lowest_open), ends)
-    forecast = jax.jit(carrier_forecast, static_argnums=0)(method, airline, records, 26)
-    return CarrierForecast(*(np.asarray(part)[0, :, 0] for part in forecast))
+    forecast = jax.jit(carrier_forecast, static_argnums=0)(method, airline, records, 26, None)
+    forecast = forecast._replace(value=np.maximum(forecast.value, -1), top=None, valid=None)
+    return jax.tree.map(lambda part: np.asarray(part)[0, :, 0], forecast)
 
 
 def test_hybrid_outlooks():
@@ -180,10 +186,12 @@ def test_hybrid_outlooks():
 def control_of(study, value, demand, variance, seats, frame=0):
     """From arrays [frames, classes, paths] whose values are the same in every frame."""
     method, airline = parts(study)
-    to_come = (np.cumsum(part[::-1], 0)[::-1] for part in (demand, variance))
-    forecast = CarrierForecast(*map(jnp.asarray, (value, demand, value, *to_come)))
-    free = uncontrolled(method, airline, frame, jnp.array(seats), max(seats))
-    return jax.jit(optimise, static_argnums=0)(method, airline, forecast, frame, free, free.displacement_cost)
+    seats, classes = jnp.array(seats), DenseDemand(*map(jnp.asarray, (value, demand, variance)))
+    forecast = pooled_forecast(method, airline, seats, classes)
+    forecast = forecast._replace(pool_value=classes.value)
+    return jax.jit(frame_control, static_argnums=0)(
+        method, airline, forecast, frame, seats, 0.0 * seats, True
+    )
 
 
 @pytest.mark.parametrize("optimizer", ["emsrb", "davn"])
@@ -222,7 +230,7 @@ def test_network_controls_charge_only_the_other_legs():
     for leg, (paths, charge) in enumerate((([0, 1], [0, control.displacement_cost[1]]), ([1, 2], [0, 0]))):
         worth = (value[1:, :, paths] - np.array(charge)).reshape(3, -1)
         exact = fa.bellman(worth, to_come[:, :, paths].reshape(3, -1), seats=30).bid_price[0]
-        np.testing.assert_allclose(control.bid_price[leg], exact, atol=0.005 * value.max())
+        np.testing.assert_allclose(control.bid_price[leg, :30], exact, atol=0.005 * value.max())
 
     study, *_ = network_case({"optimizer": "davn", "buckets": 64})
     control = control_of(study, value, demand, demand, [20, 26], frame=1)
@@ -247,7 +255,8 @@ def test_davn_leaves_the_marginal_connection_to_its_tight_leg():
 
 def test_the_smooth_lp_comes_close_to_the_exact_one(random):
     small = {"hubs": {"cities": 5, "banks": 2}}
-    routes = study_of(NETWORK_D, small).scenarios[0].world.airlines[0].routes
+    method, airline = parts(study_of(NETWORK_D, small))
+    routes = jax.device_get(Routes.of(method.network(airline, airline.distance)))
     paths, legs = routes.path_legs.shape[1], routes.leg_paths.shape[1]
     value = (random.uniform(80, 250, paths) * np.array([4, 2, 1, 0.3, -1])[:, None]).astype(np.float32)
     demand = random.gamma(0.7, 4, value.shape).astype(np.float32) * (random.random(paths) > 0.1)

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from fareadj_jax.base.indexing import entry, take
-from fareadj_jax.policy.availability import after_sale, covers
+from fareadj_jax.policy.availability import after_sale, covers, path_price
+from fareadj_jax.policy.ceiling import Ceilings
 from fareadj_jax.simulation.carriers.passengers import PATH_COSTS, QUEUE, Passengers
 from fareadj_jax.simulation.carriers.world import Marketplace
 
@@ -20,11 +21,12 @@ NO_SALE = -1
 
 
 class FramePolicy(NamedTuple):
-    """One frame's controls. The last two are None when no carrier has bid prices that vary by seat."""
+    """One frame's controls. The last three are None when no carrier has bid prices that vary by seat."""
 
     slot: Int[Array, "stages paths classes"]  # leg * buckets + bucket
     value: Float[Array, "paths classes"] | None
     bid_price: Float[Array, "legs seats+1"] | None  # by the seats left
+    ceilings: Ceilings | None
 
 
 def open_classes(
@@ -34,12 +36,14 @@ def open_classes(
     is_open = jnp.ones((*paths.shape, offers.fare.shape[1]), bool)
     for slot in policy.slot:
         is_open &= take(available.ravel(), take(slot, paths)) > 0
-    if policy.value is None or policy.bid_price is None:
+    if policy.value is None or policy.bid_price is None or policy.ceilings is None:
         return is_open
     legs, last = take(offers.path_legs, paths), policy.bid_price.shape[1] - 1
     left = jnp.minimum(take(available.ravel(), legs * available.shape[1]), last)
-    price = take(policy.bid_price.ravel(), legs * (last + 1) + left).sum(-1, keepdims=True)
-    return is_open & covers(take(policy.value, paths), price)
+    prices = jnp.unstack(take(policy.bid_price.ravel(), legs * (last + 1) + left), axis=-1)
+    best, ceiling = (take(part, paths) for part in policy.ceilings)
+    price = path_price(prices, best, jnp.unstack(ceiling, axis=-1))
+    return is_open & covers(take(policy.value, paths), price[..., None])
 
 
 def book_frame(
@@ -64,9 +68,12 @@ def book_frame(
         slots = jnp.stack(
             [jnp.where(sells, take(slot.ravel(), offer), (legs - 1) * buckets) for slot in policy.slot], 1
         )
-        value = None if policy.value is None else take(policy.value.ravel(), offer)
+        terms = None
+        if policy.value is not None and policy.ceilings is not None:
+            best, ceiling = (take(part, lax.div(offer, policy.value.shape[1])) for part in policy.ceilings)
+            terms = jnp.column_stack([jnp.maximum(take(policy.value.ravel(), offer), 0), best, ceiling])
         served, available = _take_seats(
-            slots, value, policy.bid_price, jnp.minimum(end - first, QUEUE), available
+            slots, terms, policy.bid_price, jnp.minimum(end - first, QUEUE), available
         )
         # Those not served yet are written again later.
         return first + served, available, lax.dynamic_update_slice_in_dim(bought, choice, first, 0)
@@ -122,12 +129,15 @@ def _at_random(eligible: Array, lot: Array) -> Array:
 
 def _take_seats(
     slots: Int[Array, "queue stages"],
-    value: Array | None,
+    terms: Array | None,
     bid_price: Array | None,
     waiting: Array,
     available: Array,
 ) -> tuple[Array, Array]:
-    """Sell to each in turn until one's choice has closed, and give the number served."""
+    """Sell to each in turn until one's choice has closed, and give the number served.
+
+    A row of `terms` is the value of one's choice, and then its path's ceilings.
+    """
     buckets = available.shape[1]
 
     def slot_of(k: Array, stage: int) -> Array:
@@ -139,14 +149,17 @@ def _take_seats(
         is_open = k < waiting
         for slot in own:
             is_open &= entry(flat, slot) > 0
-        if value is not None and bid_price is not None:
+        if terms is not None and bid_price is not None:
             seats = bid_price.shape[1]
             legs = [lax.div(slot, buckets) for slot in own]
-            prices = (
+            prices = [
                 entry(bid_price.ravel(), leg * seats + jnp.minimum(entry(flat, leg * buckets), seats - 1))
                 for leg in legs
+            ]
+            value, best, *ceilings = (
+                entry(terms.ravel(), k * terms.shape[1] + j) for j in range(terms.shape[1])
             )
-            is_open &= covers(jnp.maximum(entry(value, k), 0), sum(prices, jnp.float32(0)))
+            is_open &= covers(value, path_price(prices, best, ceilings))
         # The first has only just chosen. Rounding must not say otherwise, or the queue would stall.
         return is_open | (k == 0)
 

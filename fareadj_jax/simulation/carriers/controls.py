@@ -2,20 +2,24 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from fareadj_jax.base.numerics import ratio
-from fareadj_jax.optimizers.dp.recursion import POISSON, State, advance, gain_of_products
-from fareadj_jax.optimizers.emsrb import ranked_emsrb
-from fareadj_jax.optimizers.lp.smooth import smooth_lp, summed
+from fareadj_jax.frontier.arrays import DenseDemand
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.buckets import as_given
+from fareadj_jax.optimizers.decomposition import decompose
+from fareadj_jax.optimizers.own import Optimizer, own_policy
+from fareadj_jax.optimizers.valuation import prorated
 from fareadj_jax.policy.availability import covers
+from fareadj_jax.policy.ceiling import Ceilings
+from fareadj_jax.simulation.carriers.drivers import CarrierDriver, carrier_driver, from_now
 from fareadj_jax.simulation.carriers.forecasts import CarrierForecast
 from fareadj_jax.simulation.carriers.world import Airline, Method
 
-LEGS_AT_ONCE = 8
-FEWEST_STEPS = 2
 # Gives a class that nobody is expected to book the plain mean of its fares.
 TOKEN_DEMAND = 1e-6
 
@@ -23,150 +27,88 @@ TOKEN_DEMAND = 1e-6
 class Control(NamedTuple):
     """In the form that `booking` describes, but for one carrier."""
 
-    bucket: Int[Array, "stages classes paths"]
+    bucket: Int[Array, "stages classes paths"]  # -1 closes the class, where the stage is a leg
     limit: Int[Array, "buckets legs"]
     value: Float[Array, "classes paths"]  # negative for a class that is closed
-    bid_price: Float[Array, "legs seats"] | None  # for 1, 2, ... seats left
     displacement_cost: Float[Array, " legs"]
     converged: Bool[Array, ""]
+    valid: Bool[Array, ""]  # false if a user's own code gave numbers that cannot be used
+    bid_price: Float[Array, "legs seats"] | None = None  # for 1, 2, ... seats left
+    ceilings: Ceilings | None = None
 
 
-def limit_count(method: Method) -> int:
-    """How many nested limits a leg has. Under davn, the last is for what the other legs' costs outweigh."""
-    return {"emsrb": method.buckets, "davn": method.buckets + 1}.get(method.optimizer, 1)
-
-
-def uncontrolled(method: Method, airline: Airline, frame: Array, seats: Array, most_seats: int) -> Control:
-    """First come, first served, in the shapes of the carrier's own method."""
-    legs = len(seats)
-    return Control(
-        jnp.zeros((len(airline.mileage_share), *airline.fare.shape), jnp.int32),
-        jnp.broadcast_to(seats[None], (limit_count(method), legs)),
-        jnp.where(airline.on_sale[frame], airline.fare, -1),
-        jnp.zeros((legs, most_seats)) if method.optimizer == "dp" else None,
-        jnp.zeros(legs),
-        jnp.asarray(True),
-    )
-
-
-def optimise(
-    method: Method, airline: Airline, forecast: CarrierForecast, frame: Array, free: Control, last_cost: Array
+def frame_control(
+    method: Method,
+    airline: Airline,
+    forecast: CarrierForecast | None,
+    frame: Array,
+    seats: Array,
+    last_cost: Array,
+    is_controlled: Array,
 ) -> Control:
-    """`free` is this frame's `uncontrolled`, and `last_cost` is a guess at the displacement costs."""
-    seats, routes = free.limit[0].astype(jnp.float32), airline.routes
-    value, pool_value = forecast.value[frame], forecast.pool_value[frame]
-    sellable = summed((seats == 0).astype(jnp.float32), routes.path_legs) == 0
-    demand, variance = (
-        part[frame] * sellable[None] for part in (forecast.pool_demand, forecast.pool_variance)
-    )
-    control = free._replace(value=value)
-    if method.optimizer == "emsrb":
-        share, charge = airline.mileage_share, jnp.zeros_like(airline.mileage_share)
+    """First come, first served, until the carrier has a history. `last_cost` is a guess at the LP's duals."""
+    network, yes = method.network(airline, seats), jnp.asarray(True)
+    bucket = jnp.zeros((network.path_legs.shape[1], *airline.fare.shape), jnp.int32)
+    value = jnp.where(airline.on_sale[frame], airline.fare, -1)
+    free = Control(bucket, seats[None], value, jnp.zeros(len(seats)), yes, yes)
+    if forecast is None:
+        return free
+    control = free._replace(value=jnp.maximum(forecast.value[frame], -1), valid=forecast.valid)
+    if method.own.optimizer:
+        control = _own(method.own.optimizer, network, from_now(forecast, frame), method.most_seats, control)
+    elif method.by_class:
+        control = _by_class(carrier_driver(method, network, forecast, frame, last_cost), airline, control)
     else:
-        lp = smooth_lp(pool_value, demand, seats, *routes, last_cost)
-        control = control._replace(displacement_cost=lp.displacement_cost, converged=lp.converged)
-        cost = jnp.append(lp.displacement_cost, 0)[routes.path_legs]
-        if method.optimizer == "lp":
-            return control._replace(value=jnp.where(covers(value, cost.sum(0, keepdims=True)), value, -1))
-        # On a leg, a product is charged for the other legs only.
-        share, charge = jnp.ones_like(cost), cost.sum(0, keepdims=True) - cost
-    bands = _Bands.of(airline, share, charge, method.buckets, len(seats))
-    if free.bid_price is not None:
-        bids = _bid_prices(bands, forecast, sellable, frame, free.bid_price.shape[1])
-        return control._replace(bid_price=bids)
-    worth = bands.worth(pool_value)
-    if method.by_class:
-        bucket = jnp.broadcast_to(airline.fare_class[None], worth.shape)
-        weight = demand + TOKEN_DEMAND * airline.on_sale[0]
-        revenue, total, spread = bands.pooled(bucket, worth * weight[None], weight[None], variance[None])
-        # Classes nest in their listed order, so none may be worth more than one above it.
-        mean = lax.cummin(ratio(revenue, total, airline.fare.max()), 0)
-    else:
-        bucket, now = bands.band(worth), bands.worth(value)
-        revenue, total, spread = bands.pooled(bucket, worth * demand[None], demand[None], variance[None])
-        mean, bucket = bands.mean(revenue, total), bands.band(now)
-    if method.optimizer == "emsrb":
-        limits = ranked_emsrb(mean, total, spread, seats)
-    else:
-        mean, total, spread = (jnp.pad(part, ((0, 1), (0, 0))) for part in (mean, total, spread))
-        limits = ranked_emsrb(mean, total, spread, seats, most_protected=seats)
-    return control._replace(bucket=bucket, limit=limits.booking_limit)
+        control = _decomposed(carrier_driver(method, network, forecast, frame, last_cost), control)
+    no_prices = None if control.bid_price is None else jnp.zeros_like(control.bid_price)
+    free = free._replace(bid_price=no_prices, ceilings=control.ceilings)
+    chosen: Control = jax.tree.map(lambda own, usual: jnp.where(is_controlled, own, usual), control, free)
+    return chosen
 
 
-class _Bands(NamedTuple):
-    """Each leg's values, from its highest down to zero, in bands of equal width."""
-
-    path_legs: Array
-    share: Array
-    charge: Array
-    top: Array  # by leg, and 1 for the padding
-    number: int
-
-    @classmethod
-    def of(cls, airline: Airline, share: Array, charge: Array, number: int, legs: int) -> "_Bands":
-        path_legs = airline.routes.path_legs
-        top = jnp.zeros(legs + 1).at[path_legs].max(airline.fare[:1] * share - charge)
-        return cls(path_legs, share, charge, jnp.where(top > 0, top, 1), number)
-
-    def worth(self, value: Array) -> Array:
-        """What products [products, paths] are worth to each leg of their path: [stages, products, paths]."""
-        is_leg = self.path_legs < len(self.top) - 1
-        return jnp.where(is_leg[:, None], value[None] * self.share[:, None] - self.charge[:, None], 0)
-
-    def band(self, worth: Array) -> Array:
-        """The band of each worth, or one past the last if it is negative."""
-        depth = ((1 - worth / self.top[self.path_legs][:, None]) * self.number).astype(jnp.int32)
-        return jnp.where(worth < 0, self.number, jnp.clip(depth, 0, self.number - 1))
-
-    def pooled(self, band: Array, *amounts: Array) -> list[Array]:
-        """Each amount's totals [bands, legs]."""
-        legs = len(self.top)
-        slot = (band * legs + self.path_legs[:, None]).ravel()
-        empty = jnp.zeros((self.number + 1) * legs)
-        totals = (
-            empty.at[slot].add(
-                jnp.broadcast_to(amount, band.shape).ravel(),
-                mode="promise_in_bounds",
-                wrap_negative_indices=False,
-            )
-            for amount in amounts
+def _decomposed(driver: CarrierDriver, control: Control) -> Control:
+    solved, network = decompose(driver), driver.network
+    if driver.options.preset.valuation in ("coupled", "displaced"):
+        control = control._replace(
+            displacement_cost=driver.lp.displacement_cost, converged=driver.lp.converged
         )
-        return [total.reshape(-1, legs)[:-1, :-1] for total in totals]
+    if solved.legs:
+        return control._replace(bid_price=solved.legs.table.met, ceilings=driver.ceilings())
+    if solved.buckets:
+        limit = solved.buckets.booking_limit.reshape(len(network.legs), -1)
+        bucket = driver.buckets_now(solved.buckets.pooled)
+        return _with_limits(control, jnp.where(bucket < 0, -1, bucket % limit.shape[1]), limit.T)
+    price = jnp.asarray(network.over_legs(solved.bid_price)).sum(1)
+    return control._replace(value=jnp.where(covers(control.value, price[None]), control.value, -1))
 
-    def mean(self, revenue: Array, demand: Array) -> Array:
-        """The mean value in each band, or its middle if it is empty."""
-        width = self.top[None, :-1] / self.number
-        floor = jnp.arange(self.number - 1, -1, -1)[:, None] * width
-        return jnp.clip(ratio(revenue, demand, floor + width / 2), floor, floor + width)
+
+def _with_limits(control: Control, bucket: Array, limit: Array) -> Control:
+    """Under a first bucket that holds all the seats."""
+    bucket = jnp.where(bucket < 0, -1, bucket + 1).astype(jnp.int32)
+    return control._replace(bucket=bucket, limit=jnp.concatenate([control.limit, limit]))
 
 
-def _bid_prices(bands: _Bands, forecast: CarrierForecast, sellable: Array, now: Array, seats: int) -> Array:
-    """Each leg's dynamic program, from departure back to the middle of this frame, where it is held."""
-    frames, legs = len(forecast.value), len(bands.top) - 1
-    size = min(LEGS_AT_ONCE, legs)
-    spare = -legs % size
+def _by_class(driver: CarrierDriver, airline: Airline, control: Control) -> Control:
+    """Classic leg EMSRb, in which each fare class is a bucket."""
+    network, classes = driver.network, driver.options.bucket_count
+    legs, bucket = len(network.legs), jnp.broadcast_to(airline.fare_class[None], control.bucket.shape)
+    share = prorated(network, jnp.zeros(legs, bool), driver.options.proration).share
+    items = driver.items(driver.classes, driver.by_stage(share))
+    items = items._replace(demand=items.demand + TOKEN_DEMAND * airline.on_sale[None, :1])
+    pooled = as_given(items, airline.fare_class[None, None], legs, classes, 1, empty=airline.fare.max())
+    # Classes nest in their listed order, so none may be worth more than one above it.
+    pooled = pooled._replace(value=lax.cummin(pooled.value.reshape(legs, classes), 1).reshape(1, -1))
+    limit = driver.protect(pooled, np.full((1, legs), np.inf)).booking_limit
+    return control._replace(bucket=bucket, limit=limit.reshape(legs, classes).T)
 
-    def back_one_frame(done: Array, bids: Array) -> Array:
-        frame = frames - 1 - done
-        worth = bands.worth(forecast.value[frame])
-        demand = (forecast.demand[frame] * sellable[None] * jnp.where(frame == now, 0.5, 1.0))[None]
-        revenue, rate = bands.pooled(bands.band(worth), worth * demand, demand)
-        value, rate = (
-            jnp.pad(part, ((0, 0), (0, spare))).reshape(len(part), -1, size).swapaxes(0, 1)
-            for part in (bands.mean(revenue, rate), rate)
-        )
-        solved: Array = lax.map(_advance_legs, (bids, value, rate))
-        return solved
 
-    bids: Array = lax.fori_loop(
-        0, frames - now, back_one_frame, jnp.zeros(((legs + spare) // size, size, seats))
+def _own(
+    optimizer: Optimizer, network: Inventory, classes: DenseDemand, most: int, control: Control
+) -> Control:
+    policy = own_policy(
+        optimizer, network, DenseDemand._make(jnp.moveaxis(part, 2, 0) for part in classes), most
     )
-    # Rounding must not let a price fall as seats are sold.
-    return lax.cummin(jnp.maximum(bids.reshape(-1, seats)[:legs], 0), 1)
-
-
-def _advance_legs(tile: tuple[Array, Array, Array]) -> Array:
-    bids, value, rate = tile
-    # One request a step is the most that is stable.
-    steps = jnp.maximum(jnp.ceil(rate.sum(0)), FEWEST_STEPS).astype(jnp.int32)
-    return advance(State(bids, bids, None), gain_of_products(value, rate), POISSON, steps, steps.max()).bid
+    control = control._replace(valid=control.valid & policy.valid)
+    if policy.bid_price is not None:
+        return control._replace(bid_price=policy.bid_price[:, 0])
+    return _with_limits(control, policy.bucket[:, 0].T, policy.booking_limit[:, 0].T)

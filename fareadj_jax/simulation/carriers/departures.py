@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax, random
 from jaxtyping import Int
 
+from fareadj_jax.policy.ceiling import Ceilings
 from fareadj_jax.simulation.carriers.booking import NO_SALE, FramePolicy, book_frame, open_classes
-from fareadj_jax.simulation.carriers.controls import Control, limit_count, optimise, uncontrolled
+from fareadj_jax.simulation.carriers.controls import Control, frame_control
 from fareadj_jax.simulation.carriers.forecasts import POOLS, CarrierForecast, Records, carrier_forecast
 from fareadj_jax.simulation.carriers.passengers import Passengers, draw_passengers
 from fareadj_jax.simulation.carriers.world import Program, World
@@ -34,6 +35,7 @@ class Tally(NamedTuple):
     seats_left: Int[Array, " legs"]
     passengers: Int[Array, ""]
     unsolved: Int[Array, ""]  # LPs that stopped short
+    invalid: Int[Array, " carriers"]  # frames in which a user's own code gave numbers that cannot be used
 
 
 class Day(NamedTuple):
@@ -45,6 +47,7 @@ class Day(NamedTuple):
     seats_left: Int[Array, " legs"]
     opening_costs: tuple[Array, ...]
     unsolved: Int[Array, ""]
+    invalid: Int[Array, " carriers"]
 
 
 def blank_memories(program: Program, world: World) -> tuple[Memory, ...]:
@@ -53,13 +56,14 @@ def blank_memories(program: Program, world: World) -> tuple[Memory, ...]:
         frames, classes, paths = airline.on_sale.shape
         shape = (program.window, frames, classes, paths)
         records, forecast = Records._make(np.zeros(shape, kind) for kind in (np.int16, np.int8)), None
-        if method.optimizer != "fcfs":
-            pools = POOLS if method.adjusts else classes
-            widths = (classes, classes, pools, pools, pools)
-            forecast = CarrierForecast._make(np.zeros((frames, width, paths), np.float32) for width in widths)
-        memories.append(
-            Memory._make((records, forecast, np.zeros(airline.routes.leg_paths.shape[1], np.float32)))
-        )
+        if method.forecast:
+            pools, stages = POOLS if method.adjusts else classes, max(map(len, method.paths))
+            shapes = [(frames, width, paths) for width in (classes,) * 3 + (pools,) * 3] + [(paths,)]
+            share = np.zeros((stages, frames, classes, paths), np.float32) if method.splits_fares else None
+            forecast = CarrierForecast._make(
+                [*(np.zeros(each, np.float32) for each in shapes), np.True_, share]
+            )
+        memories.append(Memory._make((records, forecast, np.zeros(len(airline.distance), np.float32))))
     return tuple(memories)
 
 
@@ -81,12 +85,12 @@ def run_departures(
         memories = refreshed(program, world, state[0], number)
         day = fly(program, world, memories, people, number)
         by_frame = jnp.stack([day.bookings[:, paths].sum((1, 2)) for paths, _ in spans(world)])
-        tally = Tally(day.bookings.sum(0), by_frame, day.seats_left, people.wanted, day.unsolved)
+        tally = Tally(day.bookings.sum(0), by_frame, day.seats_left, people.wanted, day.unsolved, day.invalid)
         tallies = jax.tree.map(lambda every, one: every.at[k].set(one), state[1], tally)
         return remembered(program, world, memories, day, number), tallies
 
     paths, classes = world.offers.fare.shape
-    shapes = ((paths - 1, classes), (carriers, frames), world.offers.seats.shape, (), ())
+    shapes = ((paths - 1, classes), (carriers, frames), world.offers.seats.shape, (), (), (carriers,))
     empty = Tally(*(jnp.zeros((DEPARTURES_A_CALL, *shape), jnp.int32) for shape in shapes))
     done: tuple[tuple[Memory, ...], Tally] = lax.fori_loop(0, count, depart, (memories, empty))
     return done
@@ -96,7 +100,7 @@ def spans(world: World) -> list[tuple[slice, slice]]:
     """Each carrier's paths and legs among all."""
     found, path, leg = [], 0, 0
     for airline in world.airlines:
-        paths, legs = airline.fare.shape[1], airline.routes.leg_paths.shape[1]
+        paths, legs = airline.fare.shape[1], len(airline.distance)
         found.append((slice(path, path + paths), slice(leg, leg + legs)))
         path, leg = path + paths, leg + legs
     return found
@@ -109,9 +113,11 @@ def refreshed(
     age = number + 1 - program.control_from
 
     def renewed() -> list[CarrierForecast | None]:
+        each = zip(program.methods, world.airlines, memories, spans(world), strict=True)
         return [
-            memory.forecast and carrier_forecast(method, airline, memory.records, number)
-            for method, airline, memory in zip(program.methods, world.airlines, memories, strict=True)
+            memory.forecast
+            and carrier_forecast(method, airline, memory.records, number, world.offers.seats[legs])
+            for method, airline, memory, (_, legs) in each
         ]
 
     is_due = (age >= 0) & (age % program.forecast_every == 0)
@@ -125,46 +131,44 @@ def fly(
     """Sell one departure, frame by frame."""
     offers, frames = world.offers, len(world.demand.arrived)
     paths, classes = len(offers.fare) - 1, offers.fare.shape[1]
+    is_controlled = number + 1 >= program.control_from
 
     def sell(state: tuple[Array, Array, tuple[Array, ...]], frame: Array) -> tuple[Any, Any]:
         seats, bought, costs = state
-        free = [
-            uncontrolled(method, airline, frame, seats[legs], most)
-            for method, airline, (_, legs), most in zip(
-                program.methods, world.airlines, spans(world), program.most_seats, strict=True
-            )
+        each = zip(program.methods, world.airlines, memories, spans(world), costs, strict=True)
+        controls = [
+            frame_control(method, airline, memory.forecast, frame, seats[legs], cost, is_controlled)
+            for method, airline, memory, (_, legs), cost in each
         ]
-
-        def optimised() -> list[Control]:
-            each = zip(program.methods, world.airlines, memories, free, costs, strict=True)
-            return [
-                optimise(method, airline, memory.forecast, frame, control, cost)
-                if memory.forecast
-                else control
-                for method, airline, memory, control, cost in each
-            ]
-
-        controls = lax.cond(number + 1 >= program.control_from, optimised, lambda: free)
         policy, before = _joined(program, world, controls)
         after, bought = book_frame(offers, policy, people, frame, before, bought)
         ends = sum(
             open_classes(offers, policy, end, jnp.arange(paths)).astype(jnp.int8) for end in (before, after)
         )
         costs = tuple(control.displacement_cost for control in controls)
-        return (after[:-1, 0], bought, costs), (ends, costs, sum(~control.converged for control in controls))
+        failures = jnp.array([[~control.converged, ~control.valid] for control in controls])
+        return (after[:-1, 0], bought, costs), (ends, costs, failures)
 
     start = (
         offers.seats,
         jnp.full(len(people.row), NO_SALE),
         tuple(memory.opening_cost for memory in memories),
     )
-    (seats, bought, _), (ends, costs, unsolved) = lax.scan(sell, start, jnp.arange(frames))
+    (seats, bought, _), (ends, costs, failures) = lax.scan(sell, start, jnp.arange(frames))
     frame = (people.start[1:-1, None] <= jnp.arange(len(bought))[None]).sum(0)
     is_lost = (bought == NO_SALE) | (jnp.arange(len(bought)) >= people.start[-1])
     cell = jnp.where(is_lost, frames * paths * classes, frame * paths * classes + bought)
     bookings = jnp.zeros(frames * paths * classes, jnp.int32).at[cell].add(1, mode="drop")
     opening = tuple(cost[0] for cost in costs)
-    return Day(bought, bookings.reshape(ends.shape), ends, seats, opening, unsolved.sum())
+    return Day(
+        bought,
+        bookings.reshape(ends.shape),
+        ends,
+        seats,
+        opening,
+        failures[..., 0].sum(),
+        failures[..., 1].sum(0),
+    )
 
 
 def remembered(
@@ -186,17 +190,26 @@ def remembered(
 
 def _joined(program: Program, world: World, controls: list[Control]) -> tuple[FramePolicy, Array]:
     """All carriers' controls as one, and the seats available in each leg's buckets."""
-    shut = max(limit_count(method) for method in program.methods)
+    shut = max(len(control.limit) for control in controls)
     limits = [jnp.pad(control.limit, ((0, shut + 1 - len(control.limit)), (0, 0))).T for control in controls]
     available = jnp.concatenate([*limits, jnp.full((1, shut + 1), ENDLESS).at[0, shut].set(0)])
     value = jnp.pad(jnp.concatenate([control.value.T for control in controls]), ((0, 1), (0, 0)))
-    bucket = jnp.concatenate([control.bucket.swapaxes(1, 2) for control in controls], 1)
-    bucket = jnp.where(value[None] < 0, shut, jnp.pad(bucket, ((0, 0), (0, 1), (0, 0))))
-    slot = world.offers.path_legs.T[:, :, None] * (shut + 1) + bucket
+    path_legs = world.offers.path_legs.T[:, :, None]
+    stages, is_leg = len(path_legs), path_legs < len(available) - 1
+    buckets = (
+        jnp.pad(control.bucket, ((0, stages - len(control.bucket)), (0, 0), (0, 0))) for control in controls
+    )
+    bucket = jnp.pad(jnp.concatenate([part.mT for part in buckets], 1), ((0, 0), (0, 1), (0, 0)))
+    bucket = jnp.where(is_leg, jnp.where(bucket < 0, shut, bucket), 0)
+    slot = path_legs * (shut + 1) + jnp.where(value[None] < 0, shut, bucket)
     if all(control.bid_price is None for control in controls):
-        return FramePolicy(slot, None, None), available
-    bids = jnp.zeros((len(available), max(program.most_seats) + 1))
-    for control, (_, legs) in zip(controls, spans(world), strict=True):
+        return FramePolicy(slot, None, None, None), available
+    bids = jnp.zeros((len(available), max(method.most_seats for method in program.methods) + 1))
+    best, most = jnp.full(len(value), jnp.inf), jnp.zeros((len(value), stages))
+    for control, (paths, legs) in zip(controls, spans(world), strict=True):
         if control.bid_price is not None:
             bids = bids.at[legs, 1 : 1 + control.bid_price.shape[1]].set(control.bid_price)
-    return FramePolicy(slot, value, bids), available
+        if control.ceilings:
+            best = best.at[paths].set(control.ceilings.best)
+            most = most.at[paths, : len(control.bucket)].set(control.ceilings.most)
+    return FramePolicy(slot, value, bids, Ceilings(best, most)), available

@@ -4,13 +4,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax, vmap
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fareadj_jax.base.numerics import ratio
 from fareadj_jax.demand.ladder import hybrid_ladder, one_family
-from fareadj_jax.demand.sellup import frat5_to_beta, ladder_sellup
+from fareadj_jax.demand.sellup import ladder_sellup
+from fareadj_jax.demand.willingness import beta_of
+from fareadj_jax.forecasting.forecaster import BookingHistory, fares_to_forecast, predicted
 from fareadj_jax.forecasting.pickup import hybrid_forecast, standard_forecast
+from fareadj_jax.frontier.arrays import DenseDemand, transform_arrays
+from fareadj_jax.frontier.independent import Curve
 from fareadj_jax.frontier.ladder import ladder_hull
+from fareadj_jax.network.problem import Cells, is_usable
+from fareadj_jax.optimizers.traced import TracedDriver
 from fareadj_jax.simulation.carriers.world import Airline, Method
 
 # So that the forecasters' iterations stay in a core's cache.
@@ -29,36 +35,76 @@ class Records(NamedTuple):
 
 
 class CarrierForecast(NamedTuple):
-    """Each frame's own demand, and in the last three all that is to come from each frame on."""
+    """Each frame's own demand, and in the pools all that is to come from each frame on."""
 
-    value: Float[Array, "frames classes paths"]  # the adjusted or face fare, or -1 when not on sale
+    value: Float[Array, "frames classes paths"]  # the adjusted or face fare; minus infinity when not on sale
     demand: Float[Array, "frames classes paths"]
+    variance: Float[Array, "frames classes paths"]
     pool_value: Float[Array, "frames pools paths"]
     pool_demand: Float[Array, "frames pools paths"]
     pool_variance: Float[Array, "frames pools paths"]
+    top: Float[Array, " paths"]  # the highest value
+    valid: Bool[Array, ""]
+    share: Float[Array, "stages frames classes paths"] | None  # the Lagrangian's split
+
+    def classes(self) -> DenseDemand:
+        return DenseDemand(self.value, self.demand, self.variance)
 
 
-def carrier_forecast(method: Method, airline: Airline, records: Records, filled: Array) -> CarrierForecast:
-    """Forecast, transform and pool. `filled` is the number of departures so far."""
+def carrier_forecast(
+    method: Method, airline: Airline, records: Records, filled: Array, seats: Array
+) -> CarrierForecast:
+    """Forecast and transform. `filled` is the number of departures so far, and `seats` are the legs' own."""
+    if method.own.forecaster:
+        return pooled_forecast(method, airline, seats, *_own(method, airline, records, filled))
     product, price, variance = (
         _hybrid(airline, records)
         if method.forecast == "hybrid"
         else _standard(records, filled, unconstrain=method.unconstrain)
     )
-    fare = jnp.broadcast_to(airline.fare[None], product.shape)
-    value = _adjusted(airline, product, price) if method.adjusts else fare
-    value = jnp.where(airline.on_sale & (value >= 0), value, -1)
-    demand, variance = (jnp.where(value >= 0, amount, 0) for amount in (product + price, variance))
-    if not method.adjusts:
-        return CarrierForecast(value, demand, fare, _to_come(demand), _to_come(variance))
-    # Adjusted fares differ by frame, so a path's products pool by value and not by class.
-    pool = jnp.minimum((value / airline.fare[None, :1] * POOLS).astype(jnp.int32), POOLS - 1)
-    member = pool[:, :, None] == jnp.arange(POOLS)[None, None, :, None]
-    revenue, total, spread = (
-        _to_come(jnp.where(member, amount[:, :, None], 0).sum(1))
-        for amount in (value * demand, demand, variance)
-    )
-    return CarrierForecast(value, demand, ratio(revenue, total), total, spread)
+    value = _adjusted(airline, product, price) if method.adjusts else airline.fare[None]
+    classes = DenseDemand(jnp.where(airline.on_sale, value, -jnp.inf), product + price, variance)
+    return pooled_forecast(method, airline, seats, classes)
+
+
+def pooled_forecast(
+    method: Method, airline: Airline, seats: Array, classes: DenseDemand, valid: Array | bool = True
+) -> CarrierForecast:
+    """With all that need not be done again in every frame."""
+    value, sells = classes.value, classes.value >= 0
+    worth, demand, variance = (jnp.where(sells, amount, 0) for amount in classes)
+    classes, share = DenseDemand(value, demand, variance), None
+    if method.adjusts:  # adjusted fares differ by frame, so a path's products pool by value and not by class
+        pool = jnp.minimum((worth / airline.fare[None, :1] * POOLS).astype(jnp.int32), POOLS - 1)
+        member = pool[:, :, None] == jnp.arange(POOLS)[None, None, :, None]
+        revenue, total, spread = (
+            _to_come(jnp.where(member, amount[:, :, None], 0).sum(1))
+            for amount in (worth * demand, demand, variance)
+        )
+        pools = (ratio(revenue, total), total, spread)
+    else:
+        pools = (jnp.broadcast_to(airline.fare[None], value.shape), _to_come(demand), _to_come(variance))
+    if method.splits_fares:
+        driver = TracedDriver(
+            method.network(airline, seats), method.options, classes, classes, method.most_seats
+        )
+        share = driver.split()[0]
+    return CarrierForecast(*classes, *pools, worth.max((0, 1)), jnp.asarray(valid), share)
+
+
+def _own(method: Method, airline: Airline, records: Records, filled: Array) -> tuple[DenseDemand, Array]:
+    """A user's forecast, transformed, and whether its numbers can be used."""
+    assert method.own.forecaster
+    bookings, ends = (jnp.moveaxis(jnp.roll(ring, -filled, 0), 3, 0).astype(jnp.float32) for ring in records)
+    fare, on_sale = (jnp.moveaxis(part, 2, 0) for part in (_fares(airline), airline.on_sale))
+    history = BookingHistory(bookings, ends / 2, jnp.broadcast_to(fare[:, None], ends.shape), fare, on_sale)
+    cells = Cells(fare, on_sale, predicted(method.own.forecaster, history))
+    found = transform_arrays(cells, method.adjusts, airline.adjustment if method.adjusts else None)
+    return found.classes.paths_last(), found.valid & is_usable(cells)
+
+
+def _fares(airline: Airline) -> Array:
+    return fares_to_forecast(airline.fare[None], airline.on_sale, airline.fare[None, -1:])
 
 
 def _to_come(amount: Array) -> Array:
@@ -104,8 +150,7 @@ def _as_history(bookings: Array, open_ends: Array) -> tuple[Array, Array]:
 
 def _hybrid(airline: Airline, records: Records) -> tuple[Array, ...]:
     """The same three, from `hybrid_forecast`."""
-    # Placed just under the lowest fare, a class that is not on sale takes no demand from those that are.
-    fare = jnp.where(airline.on_sale, airline.fare[None], airline.fare[None, -1:] * (1 - 1e-6))
+    fare = _fares(airline)
     paths = fare.shape[-1]
     size = min(PATHS_AT_ONCE, paths)
 
@@ -127,10 +172,10 @@ def _adjusted(airline: Airline, product: Array, price: Array) -> Array:
     """The marginal revenue transformation, at the FRAT5 that the carrier's scaling gives."""
     on_sale, product = jnp.moveaxis(airline.on_sale, 1, 0), jnp.moveaxis(product, 1, 0)
     fare = jnp.broadcast_to(airline.fare[:, None], product.shape)
-    beta = frat5_to_beta(1 + airline.adjustment * (airline.frat5 - 1), fare[-1])
+    curve = Curve(jnp.maximum(price.sum(1), LEAST_Q), beta_of(airline.frat5, fare[-1]), fare[-1])
     # A class that is not on sale repeats the fare above it, and so adds nobody.
     ceiling = jnp.where(on_sale, fare, 0).max(0, keepdims=True)
     steps = lax.cummin(jnp.where(on_sale, fare, ceiling), 0)
-    price = ladder_sellup(steps, jnp.maximum(price.sum(1), LEAST_Q), beta, fare[-1])
+    price = ladder_sellup(steps, *curve.scaled(airline.adjustment, fare[-1]))
     ladder = hybrid_ladder(steps, product, price, one_family(fare))
     return jnp.moveaxis(ladder_hull(ladder, ladder.demand).fare, 0, 1)

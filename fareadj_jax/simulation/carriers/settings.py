@@ -1,10 +1,24 @@
 """The simulator's settings, as its TOML files have them."""
 
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    StringConstraints,
+    WrapValidator,
+)
 
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.display import name_of
 from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES, MAX_LEGS_PER_PATH, MAX_SEATS
+from fareadj_jax.forecasting.forecaster import Forecaster
+from fareadj_jax.optimizers.own import Optimizer
+from fareadj_jax.optimizers.presets import PRESETS, BucketRule, LpName, Proration
 
 Place: TypeAlias = tuple[str | int, ...]
 
@@ -39,6 +53,23 @@ def _by_frame(curve: Any) -> Any:
         raise ValueError("days cannot be negative")
     return curve
 
+
+def _or_instance_of(kind: type) -> WrapValidator:
+    """Settings that are given in Python may hold a user's own object in place of a name."""
+
+    def validate(given: object, by_name: Any) -> object:
+        if isinstance(given, type) and issubclass(given, kind):
+            raise ValueError(f"pass an instance, as {given.__name__}()")
+        return given if isinstance(given, kind) else by_name(given)
+
+    return WrapValidator(validate)
+
+
+if TYPE_CHECKING:
+    OptimizerName: TypeAlias = str | Optimizer
+    ForecastName: TypeAlias = str | Forecaster
+else:
+    OptimizerName, ForecastName = Literal["fcfs", *PRESETS], Literal["standard", "hybrid"]
 
 Plain = BeforeValidator(_not_flag)
 Name: TypeAlias = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
@@ -97,14 +128,17 @@ class Segment(Section):
 
 
 class System(Section):
-    optimizer: Literal["fcfs", "emsrb", "lp", "davn", "dp"]
-    forecast: Literal["standard", "hybrid"] = "standard"
+    optimizer: Annotated[OptimizerName, _or_instance_of(Optimizer), PlainSerializer(name_of)]
+    forecast: Annotated[ForecastName, _or_instance_of(Forecaster), PlainSerializer(name_of)] = "standard"
     unconstrain: bool = True
     frat5: Ratio | Name | None = Field(None, union_mode="left_to_right")
     sellup: str | None = None
     adjustment: Number = Field(0.0, ge=0, le=10)
     nesting: Literal["value", "class"] = "value"
     buckets: Count | None = Field(None, ge=2, le=256)
+    lp: LpName = "smooth"
+    bucket_rule: BucketRule = "width"
+    proration: Proration = "distance"
 
 
 class Leg(Section):
@@ -180,9 +214,7 @@ class Settings(Section):
     fares: list[Fare] = []
 
 
-BUILT_IN = {
-    name: System.model_validate({"optimizer": name}) for name in ("fcfs", "emsrb", "lp", "davn", "dp")
-}
+BUILT_IN = {name: System.model_validate({"optimizer": name}) for name in ("fcfs", *PRESETS)}
 
 
 class Faults:
@@ -209,3 +241,14 @@ class SettingsFault(Exception):
     def __init__(self, found: list[tuple[Place, str, str]]) -> None:
         super().__init__(found)
         self.found = found
+
+
+def curve_by_frame(curve: dict[float, float], days: Floats, place: tuple[str, str], faults: Faults) -> Floats:
+    keys = -1.0 - np.arange(len(days)) if -1 in curve else days
+    if set(curve) != set(keys):
+        listed = ", ".join(f"{day:g}" for day in days[:20])
+        faults.add(
+            place, "the curve does not match the frames", f"Give one value for each of the days {listed}"
+        )
+        faults.stop_if_any()
+    return np.array([curve[key] for key in keys])

@@ -1,14 +1,14 @@
 """From settings to arrays. Scenarios share the network and the passengers, and differ in the systems."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.limits import MAX_REQUESTS
-from fareadj_jax.demand.willingness import frat5_of
+from fareadj_jax.network.problem import Paths
 from fareadj_jax.simulation.carriers.hubs import with_hub_network
 from fareadj_jax.simulation.carriers.passengers import room_for
 from fareadj_jax.simulation.carriers.schedule import Market, Path, find_paths
@@ -19,25 +19,20 @@ from fareadj_jax.simulation.carriers.settings import (
     Leg,
     Run,
     Settings,
-    System,
+    curve_by_frame,
 )
+from fareadj_jax.simulation.carriers.systems import SellupReader, believed_frat5, check_system, method_of
 from fareadj_jax.simulation.carriers.world import (
     Airline,
     Marketplace,
-    Method,
     Population,
     Program,
-    Routes,
     World,
 )
-
-# Beta [frames, paths] from a file, for these paths and days. It is NaN where the file has none.
-SellupReader: TypeAlias = Callable[[str, Sequence[str], Floats], Floats]
 
 MOST_PASSENGERS = 2_000_000
 MOST_RECORDS = 500_000_000
 MOST_CHOICES = 4_096
-DEFAULT_BUCKETS = {"emsrb": 32, "davn": 32, "dp": 16}
 ONLY_SCENARIO = "base"
 
 
@@ -87,24 +82,25 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
     most_seats = tuple(
         max(1, *(leg.capacity for leg in legs if leg.carrier == name)) for name in settings.carriers
     )
+    routes = [_routes(carrier, paths, legs) for carrier in settings.carriers]
     run, scenarios = settings.run, []
     for name, systems in _line_ups(settings, only, faults).items():
         chosen = [(BUILT_IN | settings.systems)[system] for system in systems]
         believers = []
         for carrier, airline, system, label in zip(settings.carriers, airlines, chosen, systems, strict=True):
             own = [path.name for path in paths if path.carrier == carrier]
-            frat5 = _frat5(settings, label, system, airline, own, days, read_sellup, faults)
+            frat5 = believed_frat5(settings, label, system, airline, own, days, read_sellup, faults)
             believers.append(airline._replace(frat5=_single(frat5), adjustment=_single(system.adjustment)))
-        methods = tuple(_method(system, len(settings.booking.classes)) for system in chosen)
-        program = Program(
-            methods, room_for(demand), most_seats, run.window, run.control_from, run.forecast_every
+        methods = tuple(
+            map(method_of, chosen, [len(settings.booking.classes)] * len(chosen), routes, most_seats)
         )
+        program = Program(methods, room_for(demand), run.window, run.control_from, run.forecast_every)
         scenarios.append(Scenario(name, systems, program, World(demand, offers, tuple(believers))))
     faults.stop_if_any()
     if legs[0].distance is None:
         notices.append("The legs have no distances, so each counts as 1 in load factor, yield and proration.")
     if run.burn < run.control_from + run.window and any(
-        method.optimizer != "fcfs" for scenario in scenarios for method in scenario.program.methods
+        method.forecast for scenario in scenarios for method in scenario.program.methods
     ):
         notices.append(
             f"A burn of {run.burn} leaves in departures whose controls rest on uncontrolled history."
@@ -149,43 +145,7 @@ def _check_basics(settings: Settings, faults: Faults) -> Floats:
         fault = f"a burn of {run.burn} leaves none of the {run.departures} departures"
         faults.add(("run", "burn"), fault, "Lower burn, or raise departures")
     for name, system in settings.systems.items():
-        hybrid, beliefs = (
-            system.forecast == "hybrid",
-            (system.frat5 is not None) + (system.sellup is not None),
-        )
-        checks = (
-            (
-                hybrid and beliefs != 1,
-                "a hybrid forecast needs one belief about sell-up",
-                "Give frat5 or sellup",
-            ),
-            (
-                hybrid and not system.unconstrain,
-                "a hybrid forecast always unconstrains",
-                "Remove unconstrain",
-            ),
-            (
-                not hybrid and (system.adjustment or beliefs),
-                "adjustment, frat5 and sellup need a hybrid forecast",
-                'Add forecast = "hybrid", or remove them',
-            ),
-            (0 < system.adjustment < 0.01, "adjustment is too small", "Give 0 for none, or 0.01 or more"),
-            (hybrid and system.optimizer == "fcfs", "fcfs uses no forecast", "Choose another optimizer"),
-            (
-                system.nesting == "class"
-                and (system.optimizer != "emsrb" or system.adjustment or system.buckets),
-                "nesting by class is for emsrb without adjustment or buckets",
-                "Remove nesting",
-            ),
-            (
-                system.buckets and system.optimizer not in DEFAULT_BUCKETS,
-                f"{system.optimizer} has no buckets",
-                "Remove buckets",
-            ),
-        )
-        for bad, fault, remedy in checks:
-            if bad:
-                faults.add(("systems", name), fault, remedy)
+        check_system(name, system, faults)
     faults.stop_if_any()
     return days
 
@@ -210,17 +170,6 @@ def _check_sizes(settings: Settings, paths: list[Path], demand: Population, faul
         if size > most:
             faults.add((place,), f"there are {size:,.0f} {what}, and the limit is {most:,}", remedy)
     faults.stop_if_any()
-
-
-def _by_frame(curve: dict[float, float], days: Floats, place: tuple[str, str], faults: Faults) -> Floats:
-    keys = -1.0 - np.arange(len(days)) if -1 in curve else days
-    if set(curve) != set(keys):
-        listed = ", ".join(f"{day:g}" for day in days[:20])
-        faults.add(
-            place, "the curve does not match the frames", f"Give one value for each of the days {listed}"
-        )
-        faults.stop_if_any()
-    return np.array([curve[key] for key in keys])
 
 
 def _restrictions(settings: Settings, paths: list[Path], faults: Faults, notices: list[str]) -> list[str]:
@@ -253,7 +202,7 @@ def _demand(
         if name is None or not faults.known(("demands", k, "curve"), name, settings.curves, "curve"):
             continue
         if name not in curves:
-            curves[name] = _by_frame(settings.curves[name], days, ("curves", name), faults)
+            curves[name] = curve_by_frame(settings.curves[name], days, ("curves", name), faults)
             if (np.diff(curves[name]) < 0).any() or abs(curves[name][-1] - 1) > 1e-6:
                 remedy = "Give the share that has come by the end of each frame"
                 faults.add(("curves", name), "the curve does not rise to 1", remedy)
@@ -316,6 +265,14 @@ def _numbered(legs: list[Leg]) -> dict[tuple[str, str], int]:
     return {(leg.carrier, leg.flight): k for k, leg in enumerate(legs)}
 
 
+def _routes(carrier: str, paths: list[Path], legs: list[Leg]) -> Paths:
+    """The legs of each of a carrier's paths, in its own numbering."""
+    number = _numbered([leg for leg in legs if leg.carrier == carrier])
+    return tuple(
+        tuple(number[carrier, leg.flight] for leg in path.legs) for path in paths if path.carrier == carrier
+    )
+
+
 def _airline(
     settings: Settings,
     carrier: str,
@@ -325,27 +282,15 @@ def _airline(
     fare: Floats,
     fare_class: Ints,
 ) -> Airline:
-    is_own, stages = (
-        np.array([path.carrier == carrier for path in paths]),
-        max(len(path.legs) for path in paths),
-    )
+    is_own = np.array([path.carrier == carrier for path in paths])
     paths, fare = [path for path in paths if path.carrier == carrier], fare[is_own].T
-    number = _numbered([leg for leg in legs if leg.carrier == carrier])
-    path_legs = [[number[carrier, leg.flight] for leg in path.legs] for path in paths]
-    leg_paths: list[list[int]] = [[] for _ in number]
-    for k, used in enumerate(path_legs):
-        for leg in used:
-            leg_paths[leg].append(k)
-    miles = _padded([[leg.distance or 1.0 for leg in path.legs] for path in paths], 0.0, stages).T
+    distance = [leg.distance or 1.0 for leg in legs if leg.carrier == carrier]
     ahead = _padded([[fare.advance_purchase for fare in path.fares] for path in paths], 0.0, len(fare)).T
     # A 21-day fare is already closed in the frame that starts on day 21.
     in_time = (days[:, None, None] > ahead) | (ahead == 0) | (not settings.booking.advance_purchase)
-    routes = Routes(
-        _single(_padded(path_legs, len(number), stages).T), _single(_padded(leg_paths, len(paths)).T)
-    )
     ladder = np.minimum.accumulate(np.where(fare > 0, fare, np.inf))
-    arrays = (miles / miles.sum(0), ladder, fare_class[is_own].T, in_time & (fare > 0), 0.0, 0.0)
-    return Airline(routes, *map(_single, arrays))
+    arrays = (distance, ladder, fare_class[is_own].T, in_time & (fare > 0), 0.0, 0.0)
+    return Airline._make(map(_single, arrays))
 
 
 def _line_ups(settings: Settings, only: Sequence[str], faults: Faults) -> dict[str, tuple[str, ...]]:
@@ -361,39 +306,3 @@ def _line_ups(settings: Settings, only: Sequence[str], faults: Faults) -> dict[s
         faults.known(("scenarios",), name, scenarios, "scenario")
     faults.stop_if_any()
     return {name: tuple((settings.carriers | scenarios[name]).values()) for name in only or scenarios}
-
-
-def _method(system: System, classes: int) -> Method:
-    by_class = system.nesting == "class"
-    buckets = classes if by_class else system.buckets or DEFAULT_BUCKETS.get(system.optimizer, 1)
-    return Method(
-        system.forecast, system.unconstrain, system.adjustment > 0, system.optimizer, by_class, buckets
-    )
-
-
-def _frat5(
-    settings: Settings,
-    label: str,
-    system: System,
-    airline: Airline,
-    paths: list[str],
-    days: Floats,
-    read_sellup: SellupReader,
-    faults: Faults,
-) -> Floats:
-    """The carrier's belief [frames, paths], relative to each path's lowest fare."""
-    belief = system.frat5 or 2.0  # a standard forecast never looks at it
-    curve = np.full(len(days), belief if isinstance(belief, float) else np.nan)
-    if isinstance(belief, str) and belief in settings.frat5:
-        curve = _by_frame(settings.frat5[belief], days, ("frat5", belief), faults)
-    elif isinstance(belief, str):
-        remedy = "Give a number above 1, or the name of a curve under frat5"
-        faults.add(("systems", label, "frat5"), f"{belief} is not a FRAT5", remedy)
-    if system.sellup is None:
-        return np.repeat(curve[:, None], len(paths), axis=1)
-    beta = read_sellup(system.sellup, paths, days)
-    if len(lacking := np.argwhere(np.isnan(beta) & np.asarray(airline.on_sale).any(1))):
-        fault = f"the table has no beta for {paths[lacking[0, 1]]} at days_prior {days[lacking[0, 0]]:g}"
-        faults.add(("systems", label, "sellup"), fault, "Calibrate on a history of the same network")
-    frat5: Floats = frat5_of(np.nan_to_num(beta, nan=1.0), np.asarray(airline.fare[-1]))
-    return np.clip(frat5, 1.001, 1e6)

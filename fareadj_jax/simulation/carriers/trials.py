@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.runtime.jax_compat import CPU_OPTIONS, NO_LIBRARY, jit_for_one_core
 from fareadj_jax.runtime.threads import core_count, progress
 from fareadj_jax.simulation.carriers.departures import (
@@ -135,6 +136,11 @@ def _count(study: Study, scenario: Scenario, tally: Tally, first: int, batch: in
     """Add some departures to the trial's totals. Batch -1 is the burn."""
     if tally.passengers.max() + QUEUE > scenario.program.most_passengers:
         raise MemoryError("a day drew more passengers than there was room for")
+    for day, carrier in np.argwhere(tally.invalid)[:1]:
+        source = repr(scenario.program.methods[carrier].own)
+        fault = f"{source} gave a number that is negative or not finite, in departure {first + day + 1}"
+        remedy = "Allow for classes that were never open, and for paths and frames with no demand"
+        raise InputError(InputProblem(fault, remedy, f"systems.{scenario.systems[carrier]}"))
     trial.counts[:] += (tally.passengers.sum(), tally.unsolved.sum())
     days, sales = slice(first, first + len(tally.sales)), np.asarray(tally.sales)
     sold = np.asarray(scenario.world.offers.seats - tally.seats_left)

@@ -1,9 +1,17 @@
 """What is simulated, as arrays. Legs and paths run by carrier, and a path's classes by falling fare."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float, Int
+
+from fareadj_jax.base.display import name_of
+from fareadj_jax.forecasting.forecaster import Forecaster
+from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.network.problem import Paths, inventory_of
+from fareadj_jax.optimizers.options import MethodOptions
+from fareadj_jax.optimizers.own import Optimizer
 
 
 class Population(NamedTuple):
@@ -36,18 +44,10 @@ class Marketplace(NamedTuple):
     time_window: Float[Array, ""]
 
 
-class Routes(NamedTuple):
-    """Which legs a carrier's paths use, both ways round. An index one past the end is padding."""
-
-    path_legs: Int[Array, "stages paths"]
-    leg_paths: Int[Array, "uses legs"]
-
-
 class Airline(NamedTuple):
     """What one carrier knows or believes, with its own numbering of legs and paths."""
 
-    routes: Routes
-    mileage_share: Float[Array, "stages paths"]
+    distance: Float[Array, " legs"]
     fare: Float[Array, "classes paths"]  # padding repeats the lowest fare
     fare_class: Int[Array, "classes paths"]
     on_sale: Bool[Array, "frames classes paths"]
@@ -61,15 +61,38 @@ class World(NamedTuple):
     airlines: tuple[Airline, ...]
 
 
-class Method(NamedTuple):
-    """The part of a carrier's system that shapes the compiled program."""
+@dataclass(frozen=True, eq=False, repr=False)
+class OwnCode:
+    """A user's objects. They may change between calls, so no other holder counts as equal to this one."""
 
-    forecast: str
+    optimizer: Optimizer | None = None
+    forecaster: Forecaster | None = None
+
+    def __repr__(self) -> str:
+        return " or ".join(name_of(part) for part in (self.forecaster, self.optimizer) if part)
+
+
+NOTHING_OWN = OwnCode()
+
+
+class Method(NamedTuple):
+    """The part of a carrier's system and network that shapes the compiled program."""
+
+    forecast: str | None  # None for first come, first served
     unconstrain: bool
     adjusts: bool
-    optimizer: str
+    options: MethodOptions
     by_class: bool
-    buckets: int
+    paths: Paths
+    most_seats: int
+    own: OwnCode
+
+    @property
+    def splits_fares(self) -> bool:
+        return self.options.preset.valuation == "split"
+
+    def network(self, airline: Airline, seats: Array) -> Inventory:
+        return inventory_of(self.paths, seats, len(airline.on_sale), airline.distance)
 
 
 class Program(NamedTuple):
@@ -77,7 +100,6 @@ class Program(NamedTuple):
 
     methods: tuple[Method, ...]
     most_passengers: int
-    most_seats: tuple[int, ...]
     window: int
     control_from: int
     forecast_every: int
