@@ -105,7 +105,7 @@ class Selling:
             is_made &= ~takes | (taken <= (self.capacity - self.sold)[legs, date])
             np.add.at(self.sold, (legs, date), takes & is_made)
         rows = self._named(path, date, rung, "booking_date", day)
-        cancelled = pl.col("departure") - pl.duration(days=pl.Series(cancel_day))
+        cancelled = pl.col("departure") - pl.duration(days=pl.lit(pl.Series(cancel_day)))
         return rows.with_columns(cancel_date=pl.when(pl.Series(is_lost)).then(cancelled)).filter(is_made)
 
     def _named(self, path: Ints, date: Ints, rung: Ints, when: str, days_prior: Ints) -> pl.DataFrame:

@@ -55,7 +55,8 @@ class Cells:
         for typed, fault, remedy in parsed.refusals:
             self.checks.append(Check(column, _among(cells, typed), fault, remedy))
         self.notices += parsed.notices
-        return _mapped(cells, parsed.typed, parsed.value)
+        is_same = parsed.value.dtype == cells.dtype and parsed.value.equals(parsed.typed)
+        return cells if is_same else _mapped(cells, parsed.typed, parsed.value)
 
 
 def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) -> Cells:
@@ -97,6 +98,8 @@ def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) 
         _read_numbers(sheet, {column: position[column] for column in written}, doubted, cells)
     if DAYS in cells.frame.columns:
         _count_days_back(sheet, cells)
+    # In one piece each, columns of numbers pass to NumPy with no copy.
+    cells.frame = cells.frame.with_columns(it.rechunk() for it in cells.frame if it.dtype == pl.Float64)
     cells.checks[:0] = _flaws(sheet, position, len(cells.frame))
     return cells
 

@@ -249,8 +249,7 @@ def _holds_letters(sheet: Sheet, k: int) -> bool:
 
 def _completed(table: Table, findings: Findings) -> Table:
     """With one spelling for what a file may give in several."""
-    # In one piece each, columns of numbers pass to NumPy with no copy.
-    frame = table.frame.with_columns(it.rechunk() for it in table.frame if it.dtype == pl.Float64)
+    frame = table.frame
     if table.has("origin"):
         frame = frame.with_columns(market=pl.col("origin") + "-" + pl.col("destination"))
     if table.has("closed"):
