@@ -13,6 +13,7 @@ from fareadj_jax.cli.options import (
     MethodParts,
     Precision,
     Structure,
+    leg_noun,
     load_network,
 )
 from fareadj_jax.cli.reading import AS_SAVED, Reading
@@ -100,7 +101,8 @@ def evaluate(
         static and not reoptimize
     )
     note([*result.notices, arrivals(result.summary["settings"]["steps"]), f"Controls are {solves}.{advice}"])
-    size = f"{counted(runs, 'run')} of {counted(len(network.legs), 'leg')}"
+    legs = len(result.leg_loads) // len(result.methods)
+    size = f"{counted(runs, 'run')} of {counted(legs, leg_noun(network))}"
     say(f"Simulated {size}, in {time.perf_counter() - began:.1f} s on {result.summary['device']}.")
     _summarise(result)
     say_written(files)

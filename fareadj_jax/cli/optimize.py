@@ -16,6 +16,7 @@ from fareadj_jax.cli.options import (
     MethodParts,
     Precision,
     Structure,
+    leg_noun,
     load_network,
 )
 from fareadj_jax.cli.reading import AS_SAVED, Reading
@@ -101,16 +102,17 @@ def _run(
 ) -> None:
     import numpy as np
 
+    from fareadj_jax.io.output.parts import spooling
     from fareadj_jax.runtime.hosts import team
     from fareadj_jax.workflows import optimize as workflow
 
     began, hosts = time.perf_counter(), team.get()
-    with working():
+    with working(), spooling():
         if hosts.rank == 0:
             optional = SOLVER_TABLES[PRESETS[options["method"]].leg_solver]
             reporting.check_output(out, "optimize", workflow.Controls, format, optional)
         network, seconds = load_network(source, structure, reading)
-        reporting.check_names(network.legs, network.paths)
+        reporting.check_network(network)
         if hosts.size > 1:
             job = zlib.crc32(repr(options | {"device": None}).encode(), network.checksum())
             if np.ptp(hosts.exchange(np.array(job))):
@@ -141,12 +143,14 @@ def _assumption(settings: dict[str, Any], connected: bool) -> str:
 
 
 def _summarise(network: "Network", controls: "Controls", seconds: float) -> None:
+    from fareadj_jax.network.timetable import DatedNetwork, with_labels
+
     settings = controls.summary["settings"]
-    sizes = (("leg", network.legs), ("path", network.paths), ("frame", network.days_prior))
+    sizes = {leg_noun(network): "legs", "path": "paths", "frame": "frames"}
     how = f"{settings['method']} {'with' if settings['adjust'] else 'without'} fare adjustment"
     is_partial = 0 < settings["adjustment"] < 1
     how += f" scaled by {settings['adjustment']:g}" * is_partial
-    size = ", ".join(counted(len(things), noun) for noun, things in sizes)
+    size = ", ".join(counted(controls.summary[key], noun) for noun, key in sizes.items())
     say(f"Solved {size} by {how}, in {seconds:.1f} s on {controls.summary['device']}.")
     say()
     belief = "" if settings["adjust"] else " (if nobody bought down)"
@@ -156,10 +160,28 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
         say(f"  Expected revenue  {controls.expected_revenue:,.2f}{belief or estimate}")
     if controls.upper_bound is not None:
         say(f"  Upper bound       {controls.upper_bound:,.2f}{belief}")
+    if isinstance(network, DatedNetwork):
+        say(
+            f"  Open now          {controls._open_classes:,} of {counted(controls._rows('availability'), 'class')}"
+        )
+        say()
+    else:
+        _summarise_classes(controls)
+    legs = (
+        with_labels(controls.leg_results)
+        .sort("bid_price", descending=True, maintain_order=True)
+        .head(LEGS_SHOWN)
+    )
+    title = "Tightest legs" if len(controls.leg_results) > LEGS_SHOWN else "Leg"
+    lines_of_legs = ((leg, str(left), figure(bid), figure(cost)) for leg, left, bid, cost in legs.iter_rows())
+    say_table((title, "Seats left", "Bid price", "Displacement cost"), lines_of_legs)
+
+
+def _summarise_classes(controls: "Controls") -> None:
     seats, fares = controls.availability["seats"], controls.adjusted_fares
     now = fares.filter(days_prior=fares["days_prior"].max())
     say(f"  Open now          {(seats > 0).sum():,} of {counted(len(seats), 'class')}")
-    if settings["adjust"]:
+    if controls.summary["settings"]["adjust"]:
         losing = [(table["adjusted_fare"].fill_null(-1) < 0).sum() for table in (now, fares)]
         later = f" now, {losing[1]:,} over all frames" if len(fares) > len(now) else ""
         say(f"  Closed by adjustment, as buy-down would cost more than they earn: {losing[0]:,}{later}")
@@ -170,7 +192,3 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
         lines = ((*row[:2], figure(row[2]), figure(row[3]), str(row[4])) for row in rows)
         say_table(("Path", "Class", "Fare", "Adjusted fare", "Seats"), lines, 2)
         say()
-    legs = controls.leg_results.sort("bid_price", descending=True, maintain_order=True).head(LEGS_SHOWN)
-    title = "Tightest legs" if len(network.legs) > LEGS_SHOWN else "Leg"
-    lines_of_legs = ((leg, str(left), figure(bid), figure(cost)) for leg, left, bid, cost in legs.iter_rows())
-    say_table((title, "Seats left", "Bid price", "Displacement cost"), lines_of_legs)

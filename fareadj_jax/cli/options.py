@@ -59,3 +59,12 @@ def load_network(source: list[Path], structure: str, reading: Reading) -> tuple[
     began = time.perf_counter()
     network = read_network(*source, structure=structure, **reading.keywords())
     return network, {"read": time.perf_counter() - began}
+
+
+def leg_noun(network: "Network") -> str:
+    """What a schedule's legs are counted as."""
+    from fareadj_jax.network.timetable import DatedNetwork
+
+    if not isinstance(network, DatedNetwork):
+        return "leg"
+    return "cabin" if "cabin" in network.resources.names.columns else "dated leg"

@@ -11,6 +11,7 @@ from fareadj_jax.base.errors import InputError, InputProblem
 
 if TYPE_CHECKING:
     from fareadj_jax.io.output.results import Results
+    from fareadj_jax.network.network import Network
 
 
 @Parameter(name="*", group="Report")
@@ -55,6 +56,17 @@ class Reporting:
 
         checked_names("leg", self._asked("leg"), legs)
         checked_names("path", self._asked("path"), paths)
+
+    def check_network(self, network: "Network") -> None:
+        """As `check_names`. A schedule's legs may be asked for with a departure or a cabin."""
+        from fareadj_jax.network.timetable import DatedNetwork
+        from fareadj_jax.reporting.focus import chosen_rows
+
+        if not isinstance(network, DatedNetwork):
+            self.check_names(network.legs, network.paths)
+        elif self.wanted:
+            chosen_rows("leg", self._asked("leg"), network.resources.names)
+            chosen_rows("path", self._asked("path"), network.patterns.names.select("path"))
 
     def write(self, result: "Results", out: Path | None, format: str) -> list[Path]:
         if not out:

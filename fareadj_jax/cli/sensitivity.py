@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from fareadj_jax.cli.options import Device, Format, Precision, Structure, load_network
+from fareadj_jax.cli.options import Device, Format, Precision, Structure, leg_noun, load_network
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
@@ -57,7 +57,7 @@ def sensitivity(
         optional = ["wrong_beta"] * (runs != 0)
         reporting.check_output(out, "sensitivity", workflow.Sensitivity, format, optional)
         network, seconds = load_network(source, structure, reading)
-        reporting.check_names(network.legs, network.paths)
+        reporting.check_network(network)
         result = workflow.sensitivity(
             network,
             beta_scales=beta_scales,
@@ -73,23 +73,28 @@ def sensitivity(
     note(
         [*result.notices, arrivals(result.summary["settings"]["steps"]), *smoothed * network.has_connections]
     )
-    size = f"{counted(len(network.legs), 'leg')} and {counted(len(network.paths), 'path')}"
+    size = (
+        f"{counted(result.summary['legs'], leg_noun(network))} and {counted(result.summary['paths'], 'path')}"
+    )
     say(f"Differentiated {size}, in {time.perf_counter() - began:.1f} s on {result.summary['device']}.")
     _summarise(result)
     say_written(files)
 
 
 def _summarise(result: "Sensitivity") -> None:
+    from fareadj_jax.network.timetable import with_labels
     from fareadj_jax.workflows.sensitivity import most_sensitive
 
     say()
     say(f"  Expected revenue is {result.expected_revenue:,.2f}. What a rise of 1% does:")
     say()
-    paths = most_sensitive(result.path_sensitivity, SHOWN).select("path", *INPUTS).rows()
+    paths = with_labels(most_sensitive(result.path_sensitivity, SHOWN)).select("path", *INPUTS).rows()
     rows = [("Whole network", *(result.summary[name] for name in INPUTS)), *paths]
     say_table(("Revenue", *INPUTS.values()), ((name, *_for_one_percent(rest)) for name, *rest in rows))
     say()
-    legs = most_sensitive(result.leg_sensitivity, SHOWN).select("leg", "bid_price", *INPUTS).rows()
+    legs = (
+        with_labels(most_sensitive(result.leg_sensitivity, SHOWN)).select("leg", "bid_price", *INPUTS).rows()
+    )
     lines = ((leg, figure(bid), *_for_one_percent(rest)) for leg, bid, *rest in legs)
     say_table(("Bid price", "Now", *INPUTS.values()), lines)
     if (doubtful := result.classes_in_doubt) is not None:

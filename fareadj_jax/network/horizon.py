@@ -118,7 +118,9 @@ class Horizon:
         return [
             span
             for group in groups
-            for span in _windows(self.days[group], rows[group], margin if crossing[group].any() else 0, most_rows)
+            for span in _windows(
+                self.days[group], rows[group], margin if crossing[group].any() else 0, most_rows
+            )
         ]
 
     def whole(self) -> Network:

@@ -14,6 +14,7 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.problem import Problem
 
 DEPARTURE, CABIN = "departure", "cabin"
 DAY_ZERO = date(1970, 1, 1)
@@ -98,6 +99,12 @@ class DatedNetwork(Network):
     @property
     def path_names(self) -> list[str]:
         return self.patterns.names["path"].unique().sort().to_list()
+
+    def problem(self) -> Problem:
+        """All the dates that have not flown as one problem, with a leg for each resource."""
+        from fareadj_jax.network.horizon import Horizon  # which imports this module
+
+        return Horizon(self).whole().problem()
 
     def checksum(self) -> int:
         total = zlib.crc32(repr(self.today).encode(), super().checksum())

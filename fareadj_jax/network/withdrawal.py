@@ -26,7 +26,10 @@ def withdrawn(network: Network, is_off: Flags) -> Network:
     spread = old.variance[moves] * moved / (moved + old.product_demand[moves])
     inherited, variance = (np.bincount(heir[moves], amount, len(kept)) for amount in (moved, spread))
     products = Products(
-        **{name: getattr(old, name)[kept] for name in ("path", "frame", "fare_class", "fare", "product_demand")},
+        **{
+            name: getattr(old, name)[kept]
+            for name in ("path", "frame", "fare_class", "fare", "product_demand")
+        },
         price_demand=old.price_demand[kept] + inherited,
         variance=old.variance[kept] + variance,
         variance_is_total=old.variance_is_total[kept],

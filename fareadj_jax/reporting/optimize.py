@@ -80,15 +80,22 @@ def _of_schedule(controls: Controls, legs: list[str], paths: list[str]) -> Conte
     detail = one_departure(controls, asked if legs else tightest, paths)
     own_legs = detail.legs.filter(pl.col("leg").is_in(asked["leg"].implode()))
     # A leg is shown in the cabin that was chosen for it, if that is on this date.
-    own_legs = pl.concat([asked.select(own_legs.columns).join(own_legs, own_legs.columns, "semi", nulls_equal=True), own_legs])
+    own_legs = pl.concat(
+        [asked.select(own_legs.columns).join(own_legs, own_legs.columns, "semi", nulls_equal=True), own_legs]
+    )
     own_paths = detail.paths.filter(pl.col("path").is_in(paths))
     labels = (
         with_labels(rows.unique(kind, keep="first", maintain_order=True))[kind].to_list()
         for kind, rows in (("leg", own_legs), ("path", own_paths))
     )
     sections = [each for each in contents(detail.controls, *labels).sections if each.title != TIGHTEST]
-    outline = [_tightest(with_labels(tightest.sort("bid_price", descending=True, maintain_order=True)), with_labels(asked)["leg"].to_list())]
-    answer = f"{controls._open_classes:,} of {controls._class_count:,} classes are open now."
+    outline = [
+        _tightest(
+            with_labels(tightest.sort("bid_price", descending=True, maintain_order=True)),
+            with_labels(asked)["leg"].to_list(),
+        )
+    ]
+    answer = f"{controls._open_classes:,} of {controls._rows('availability'):,} classes are open now."
     if DEPARTURE in tightest.columns:
         answer += f" Fares and controls are shown for {detail.legs[DEPARTURE][0]}."
         outline.insert(0, _by_departure(tightest))
@@ -241,9 +248,9 @@ def _leg_controls(controls: Controls, legs: list[str]) -> Section:
     if (limits := controls.booking_limits) is not None:
         charts = {}
         for leg in legs:
-            steps = marks.chart(limits.filter(leg=leg).filter(pl.col("days_prior") == pl.max("days_prior"))).mark_line(
-                interpolate="step-after", point=True, color=marks.BLUE
-            )
+            steps = marks.chart(
+                limits.filter(leg=leg).filter(pl.col("days_prior") == pl.max("days_prior"))
+            ).mark_line(interpolate="step-after", point=True, color=marks.BLUE)
             x = number_axis(alt.X, "value", "Bucket's value (currency a passenger)")
             y = number_axis(alt.Y, "booking_limit", "Nested booking limit (seats)")
             charts[f"booking limits {leg}"] = marks.titled(steps.encode(x=x, y=y), leg)

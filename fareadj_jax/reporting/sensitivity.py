@@ -51,7 +51,9 @@ def contents(result: Sensitivity, legs: list[str], paths: list[str]) -> Contents
 
 def _shown(table: pl.DataFrame, kind: str, asked: list[str]) -> pl.DataFrame:
     ranked = most_sensitive(table, len(table))
-    return with_labels(pl.concat([chosen_rows(kind, asked, ranked), ranked.head(RANKED)]).unique(maintain_order=True))
+    return with_labels(
+        pl.concat([chosen_rows(kind, asked, ranked), ranked.head(RANKED)]).unique(maintain_order=True)
+    )
 
 
 def _effects(rows: pl.DataFrame, kind: str, title: str, unit: str) -> Any:
@@ -87,7 +89,9 @@ def _wrong_beta(wrong: pl.DataFrame) -> Section:
 def _doubts(result: Sensitivity, classes: pl.DataFrame, legs: list[str], paths: list[str]) -> Section:
     asked = pl.col("leg").is_in(legs)
     widest = result.leg_sensitivity.sort(asked, "bid_price_se", descending=True, maintain_order=True)
-    rows = with_labels(widest.head(RANKED + len(legs))).rename({"bid_price_low": "low", "bid_price_high": "high"})
+    rows = with_labels(widest.head(RANKED + len(legs))).rename(
+        {"bid_price_low": "low", "bid_price_high": "high"}
+    )
     value = ("bid_price", "Bid price (currency a seat)")
     chart = marks.intervals(rows, ("leg", "Leg"), value, "The widest 95% intervals")
     shown = classes.sort(
@@ -104,5 +108,9 @@ def _doubts(result: Sensitivity, classes: pl.DataFrame, legs: list[str], paths: 
     state = pl.when("open").then(pl.lit("open")).otherwise(pl.lit("closed"))
     text = f"Classes that beta's errors leave in doubt now: {len(classes):,}. The least sure come first."
     return Section(
-        "What is in doubt", text, {"intervals": chart}, with_labels(shown.head(RANKED)).with_columns(state=state), columns
+        "What is in doubt",
+        text,
+        {"intervals": chart},
+        with_labels(shown.head(RANKED)).with_columns(state=state),
+        columns,
     )

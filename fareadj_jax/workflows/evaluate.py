@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from itertools import product
 from typing import Any, ClassVar
 
@@ -17,8 +18,10 @@ from fareadj_jax.frontier.transform import transform
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.dialect import Dialect
+from fareadj_jax.network.horizon import Horizon, Piece
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.problem import Problem
+from fareadj_jax.network.timetable import DatedNetwork
 from fareadj_jax.optimizers.lp.simplex import solve_lp
 from fareadj_jax.optimizers.options import CHOICES, MethodOptions
 from fareadj_jax.optimizers.own import Optimizer
@@ -26,6 +29,8 @@ from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.simulation.known_demand.policies import Optimization
 from fareadj_jax.simulation.known_demand.runs import Outcome, run_all
+from fareadj_jax.workflows.dated.given import DatedControls
+from fareadj_jax.workflows.dated.measure import evaluate_dates
 from fareadj_jax.workflows.given_controls import AnyControls, given_method
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
 
@@ -72,6 +77,7 @@ def evaluate(
     controls: AnyControls | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    today: date | str | None = None,
 ) -> Evaluation:
     """Simulate controls against the network's own demand. Passengers choose among open classes and pay fares.
 
@@ -89,9 +95,13 @@ def evaluate(
             with `bid_prices` or `booking_limits`, a `Policy`, or what `optimize` or `solve` returns. Bid
             prices are compared with the face fares, unless adjusted fares come with them.
         encoding, decimal: as for `read_network`, for the files of controls.
+        today: as for `read_network`, in place of the one given there.
     """
-    network, hardware = check_network(network), Hardware(device, precision)
+    options = dict(locals())
+    network, hardware = check_network(network, today), Hardware(device, precision)
     runs, seed = whole("runs", runs, 2, MAX_RUNS), whole("seed", seed, 0, 2**63 - 1)
+    if isinstance(network, DatedNetwork):
+        return _of_schedule(Horizon(network), options)
     reoptimize = whole("reoptimize", reoptimize, 0, MAX_FRAMES)
     steps, ways = network.steps if steps is None else steps, np.atleast_1d(adjust).astype(bool).tolist()
     shared = MethodOptions(
@@ -151,6 +161,21 @@ def evaluate(
         notices=list(notices),
     )
     return Evaluation(*tables, revenue, error, bound, notices=notices, summary=summary, _inputs=files)
+
+
+def _of_schedule(horizon: Horizon, options: dict[str, Any]) -> Evaluation:
+    dialect = Dialect(options["encoding"], options["decimal"])
+    given = None if options["controls"] is None else DatedControls(options["controls"], horizon, dialect)
+
+    def run(piece: Piece, seed: int) -> Evaluation:
+        own = {"network": piece.network, "seed": seed, "today": None, "controls": given and given.of(piece)}
+        result = evaluate(**options | own)
+        if given is None:
+            return result
+        return replace(result, notices=given.notices + result.notices, _inputs=result._inputs + given.files)
+
+    # Times to solve again, and the frames of given controls, are each date's own.
+    return evaluate_dates(horizon, run, options["seed"], batch=not (given or options["reoptimize"]))
 
 
 def _compared(

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import polars as pl
 
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.frontier.transformed import Transformed
@@ -49,6 +50,14 @@ def given_method(
     return GivenMethod(Optimization(network, valued, options), given.files, notices)
 
 
+def tables_of(controls: Controls) -> list[pl.DataFrame]:
+    """Those that `evaluate` can apply."""
+    names = pl.col("^(leg|path|departure|cabin)$")
+    tables = (controls.bid_prices, controls.booking_limits, controls.leg_results.select(names, "bid_price"))
+    fares = controls.adjusted_fares.select(names, "class", "days_prior", "adjusted_fare")
+    return [next(table for table in tables if table is not None), fares]
+
+
 def _read(controls: Any, network: Network, dialect: Dialect) -> GivenControls:
     if isinstance(controls, Policy):
         return GivenControls(controls)
@@ -59,13 +68,7 @@ def _read(controls: Any, network: Network, dialect: Dialect) -> GivenControls:
             raise InputError(InputProblem(fault, "Give a solution of the same network"))
         return GivenControls(controls.policy, layout.rows(np.asarray(controls.adjusted_fare, float)))
     if isinstance(controls, Controls):
-        tables = (
-            controls.bid_prices,
-            controls.booking_limits,
-            controls.leg_results.select("leg", "bid_price"),
-        )
-        fares = controls.adjusted_fares.select("path", "class", "days_prior", "adjusted_fare")
-        controls = [next(table for table in tables if table is not None), fares]
+        controls = tables_of(controls)
     sources = list(controls) if isinstance(controls, list | tuple) else [controls]
     if not sources or not all(map(is_source, sources)):
         remedy = "Pass files, folders or data frames, or a Policy, a Solution or what optimize returns"

@@ -2,6 +2,7 @@
 
 from contextvars import Context
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,13 +12,17 @@ import polars as pl
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_ENUMERATED_CLASSES
 from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.frontier.transform import transform
 from fareadj_jax.frontier.transformed import Transformed
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.table import listed
+from fareadj_jax.io.tables.network import as_of
 from fareadj_jax.network.dense import network_of
+from fareadj_jax.network.horizon import Horizon
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.problem import Problem
+from fareadj_jax.network.timetable import DatedNetwork
 from fareadj_jax.optimizers.dp.engine import solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.methods import MethodOptions, solve
@@ -26,6 +31,8 @@ from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.workflows import optimize_tables
+from fareadj_jax.workflows.dated.optimize import Solved, by_pattern, solve_dates
+from fareadj_jax.workflows.dated.pieces import dated_summary, sizes
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,6 +72,7 @@ class Controls(Results):
     _settings: MethodOptions
     _leg_demand: LegDemand | None
     allocation: pl.DataFrame | None = None
+    _open_classes: int = 0  # of a schedule, whose availability may not be in memory
 
 
 def optimize(
@@ -81,6 +89,7 @@ def optimize(
     lp: LpName = "exact",
     bucket_rule: BucketRule = "balanced",
     proration: Proration = "equal",
+    today: date | str | None = None,
 ) -> Controls:
     """Turn a network's fares and demand into tables of seat controls. Under `jit`, use `solve`.
 
@@ -100,32 +109,48 @@ def optimize(
         bucket_rule: "balanced" gives each distinct value a bucket while there is room. "width" cuts each
             leg's values into bands of equal width, for dp and lagrangian too, as the simulator does.
         proration: "equal" or "distance", for emsrb.
+        today: as for `read_network`, in place of the one given there.
     """
-    network, hardware = check_network(network), Hardware(device, precision)
+    network, hardware = check_network(network, today), Hardware(device, precision)
     settings = MethodOptions(
         method, adjust, steps, all_frames, buckets, hardware, adjustment, lp, bucket_rule, proration
     )
     if steps is None and settings.preset.leg_solver in ("bellman", "own"):
         settings = replace(settings, steps=network.steps)
-    seconds, device_name = Stopwatch(), hardware.name(None if settings.is_dynamic else 1)
-    solution = solve(network, settings, seconds)
-    with seconds.timing("controls"), hardware.in_use():
-        has_sets = len(network.logit.cell) or len(network.offers.cell)
-        tables = (
-            optimize_tables.adjusted_fares(network, solution.transformed.classes, adjust=settings.adjust),
-            optimize_tables.availability(network, solution),
-            optimize_tables.leg_results(network, solution),
-            optimize_tables.booking_limits(network, solution.buckets) if solution.buckets else None,
-            optimize_tables.bid_prices(network, solution.bids) if solution.bids else None,
-            optimize_tables.frontier(network, solution.transformed.corners) if has_sets else None,
+    return controls_of(network, settings)
+
+
+def controls_of(network: Network, settings: MethodOptions) -> Controls:
+    seconds, hardware = Stopwatch(), settings.hardware
+    device_name = hardware.name(None if settings.is_dynamic else 1)
+    horizon = Horizon(network) if isinstance(network, DatedNetwork) else None
+    with hardware.in_use():
+        with seconds.timing("transform"):
+            transformed = transform(network, adjust=settings.adjust, scale=settings.scale)
+        solver = partial(_solved, settings)
+        solved = (
+            solve_dates(horizon, transformed, solver, settings) if horizon else solver(network, transformed)
         )
-        allocation = optimize_tables.allocation(network, solution) if method == "lp" else None
+        seconds |= {stage: seconds.get(stage, 0) + taken for stage, taken in solved.seconds.items()}
+        with seconds.timing("controls"):
+            fares = {
+                "adjusted_fares": optimize_tables.adjusted_fares(
+                    network, transformed.classes, adjust=settings.adjust
+                )
+            }
+            if len(network.logit.cell) or len(network.offers.cell):
+                fares["frontier"] = optimize_tables.frontier(network, transformed.corners)
+            fares = {name: by_pattern(table, horizon) for name, table in fares.items()} if horizon else fares
     notices = (
         *network.notices,
         *_unused_options(settings),
-        *([] if settings.preset.leg_solver in ("emsrb", "own") else unused_sd(network, f"by {method}")),
-        *approximations(network, solution.transformed),
-        *solution.notices,
+        *(
+            []
+            if settings.preset.leg_solver in ("emsrb", "own")
+            else unused_sd(network, f"by {settings.name}")
+        ),
+        *approximations(network, transformed, solved.nesting_loss),
+        *solved.notices,
     )
     summary = summary_of(
         "optimize",
@@ -136,23 +161,43 @@ def optimize(
         legs=len(network.legs),
         paths=len(network.paths),
         frames=len(network.days_prior),
-        expected_revenue=solution.expected_revenue,
-        upper_bound=solution.upper_bound,
-        nesting_loss=float(solution.transformed.nesting_loss.sum()),
+        expected_revenue=solved.expected_revenue,
+        upper_bound=solved.upper_bound,
+        nesting_loss=solved.nesting_loss,
         notices=list(notices),
     )
+    tables: dict[str, Any] = dict.fromkeys(Controls._TABLES) | fares | solved.tables
     return Controls(
-        *tables,
-        solution.expected_revenue,
-        solution.upper_bound,
-        network,
-        settings,
-        solution.leg_demand,
-        allocation,
+        **tables,
+        expected_revenue=solved.expected_revenue,
+        upper_bound=solved.upper_bound,
         notices=notices,
-        summary=summary,
+        summary=dated_summary(summary | sizes(horizon), horizon) if horizon else summary,
+        _network=network,
+        _settings=settings,
+        _leg_demand=solved.leg_demand,
+        _open_classes=solved.open_classes,
         _inputs=network.files,
+        _spooled=solved.spooled,
     )
+
+
+def _solved(settings: MethodOptions, network: Network, transformed: Transformed) -> Solved:
+    seconds = Stopwatch()
+    solution = solve(network, settings, seconds, transformed=transformed)
+    with seconds.timing("controls"):
+        tables = {
+            "availability": optimize_tables.availability(network, solution),
+            "leg_results": optimize_tables.leg_results(network, solution),
+        }
+        if solution.buckets:
+            tables["booking_limits"] = optimize_tables.booking_limits(network, solution.buckets)
+        if solution.bids:
+            tables["bid_prices"] = optimize_tables.bid_prices(network, solution.bids)
+        if settings.method == "lp":
+            tables["allocation"] = optimize_tables.allocation(network, solution)
+    figures = (solution.expected_revenue, solution.upper_bound, float(transformed.nesting_loss.sum()))
+    return Solved(tables, *figures, solution.notices, seconds, leg_demand=solution.leg_demand)
 
 
 def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | None:
@@ -160,19 +205,21 @@ def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | 
     network, settings = controls._network, controls._settings
     if controls._leg_demand is None:
         return None
+    if settings.all_frames:
+        return controls.bid_prices
     seats = network.seats_left * np.isin(network.legs, legs)
     job = partial(solve_legs, controls._leg_demand, seats, settings.steps, settings.hardware, all_frames=True)
     # In a fresh context this process is alone, and waits for no other host.
     return optimize_tables.bid_prices(network, Context().run(job))
 
 
-def check_network(network: object) -> Network:
+def check_network(network: object, today: date | str | None = None) -> Network:
     if isinstance(network, Problem):
-        return network_of(network)
+        network = network_of(network)
     if not isinstance(network, Network):
         fault = f"network has the type {type(network).__name__}"
         raise InputError(InputProblem(fault, "Pass what read_network returns, or a Problem"))
-    return network
+    return as_of(network, today)
 
 
 def settings_record(network: Network, settings: MethodOptions) -> dict[str, Any]:
@@ -211,13 +258,15 @@ def unused_sd(network: Network, where: str) -> list[str]:
     return [f"The sd column is not used {where}. Only the methods emsrb and davn use it, to set protections."]
 
 
-def approximations(network: Network, transformed: Transformed) -> list[str]:
+def approximations(network: Network, transformed: Transformed, total_loss: float | None = None) -> list[str]:
+    """A schedule's `total_loss` is over its dates, and not over the patterns that they share."""
     products, notices = network.products, []
     if (loss := transformed.nesting_loss).any():
+        total = loss.sum() if total_loss is None else total_loss
         paths = np.unique(products.path[products.cell_start[np.flatnonzero(loss)]])
         notices.append(
             f"The frontier is not nested on {listed([network.paths[path] for path in paths])}. Class-level "
-            f"controls use a nested approximation, which gives up at most {loss.sum():,.2f} of revenue."
+            f"controls use a nested approximation, which gives up at most {total:,.2f} of revenue."
         )
     if transformed.greedy_cells:
         notices.append(

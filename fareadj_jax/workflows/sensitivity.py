@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import ClassVar
 
 import numpy as np
@@ -19,11 +20,14 @@ from fareadj_jax.derivatives.spread import Spread, spread_of
 from fareadj_jax.derivatives.tangents import Directions
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
+from fareadj_jax.network.horizon import Horizon, Piece
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.problem import Problem
+from fareadj_jax.network.timetable import DatedNetwork
 from fareadj_jax.optimizers.methods import MethodOptions, seats_available, solve
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.simulation.known_demand.misjudged import misjudged_revenue
+from fareadj_jax.workflows.dated.measure import sensitivity_of_dates
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
 from fareadj_jax.workflows.optimize_tables import named
 
@@ -67,6 +71,7 @@ def sensitivity(
     steps: int | None = None,
     device: DeviceChoice = None,
     precision: str = "float32",
+    today: date | str | None = None,
 ) -> Sensitivity:
     """Differentiate the dp method by beta, demand and fares, and measure the cost of a wrong beta.
 
@@ -77,17 +82,29 @@ def sensitivity(
             default falls from 2,048 to 8 as the network grows. 0 leaves that table out.
         seed: fixes the passengers of those runs.
         steps, device, precision: as for `optimize`.
+        today: as for `read_network`, in place of the one given there.
     """
+    options = dict(locals())
     has_own_model = isinstance(network, Problem) and isinstance(network.demand, DemandModel)
-    network = check_network(network)
+    network = check_network(network, today)
+    horizon = Horizon(network) if isinstance(network, DatedNetwork) else None
     settings = MethodOptions(
         steps=network.steps if steps is None else steps, hardware=Hardware(device, precision)
     )
     scales, seed = _checked_scales(beta_scales), whole("seed", seed, 0, 2**63 - 1)
     if runs is None:
-        affordable = np.clip(SEATS_SIMULATED // max(network.seats_left.sum(), 1), FEWEST_RUNS, MOST_RUNS)
+        seats = horizon.schedule.resources.seats_left[horizon.leg_now >= 0] if horizon else network.seats_left
+        affordable = np.clip(SEATS_SIMULATED // max(seats.sum(), 1), FEWEST_RUNS, MOST_RUNS)
         runs = 1 << int(affordable).bit_length() - 1
     runs = runs and whole("runs", runs, 2, MAX_RUNS)
+    if horizon:
+
+        def run(piece: Piece, seed: int) -> Sensitivity:
+            return sensitivity(
+                **options | {"network": piece.network, "seed": seed, "runs": runs, "today": None}
+            )
+
+        return sensitivity_of_dates(horizon, run, seed)
     seconds, device_name = Stopwatch(), str(settings.hardware)
     with settings.hardware.in_use():
         tables, revenue, price_demand, doubts = _derivatives(network, settings, seconds)

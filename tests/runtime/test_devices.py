@@ -5,7 +5,9 @@ import os
 import socket
 import subprocess
 import sys
+from contextvars import Context
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +17,16 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
+from fareadj_jax.examples.airline import airline_tables
 from fareadj_jax.examples.hub import example_tables
 from fareadj_jax.optimizers.dp import engine
 from fareadj_jax.optimizers.dp.adjoint import Way, reverse_tile
 from fareadj_jax.optimizers.dp.kernel import Packed, pack, solve_tile
 from fareadj_jax.optimizers.dp.recursion import DISCRETE, POISSON
-from fareadj_jax.runtime.hosts import Cluster, find_cluster
+from fareadj_jax.runtime.hosts import Cluster, Team, find_cluster, team
 from fareadj_jax.runtime.tiles import plan_tiles
 from fareadj_jax.simulation.known_demand.exact import seat_values
+from fareadj_jax.workflows import optimize as optimize_workflow
 from tests.conftest import ROOT
 
 PAPER = ROOT / "configs" / "two_legs"
@@ -72,6 +76,50 @@ def test_two_processes_make_one_result(process, scenario, address, tmp_path):
     assert [run.returncode for run in runs] == [0, 0], runs
     assert assert_equals_one_device(scenario, tmp_path / "0")["processes"] == 2
     assert not (tmp_path / "1").exists()
+
+
+def test_two_processes_share_a_schedule_by_date(command, process, address, tmp_path):
+    command("example", tmp_path / "airline", "--legs", 4, "--days", 6)
+    job = ("optimize", tmp_path / "airline", "--today", "2027-03-02", "--method", "davn")
+    hosts = ("--coordinator", address, "--processes", 2, "--process-id")
+    children = [process(*job, *hosts, k, "--out", tmp_path / str(k)) for k in range(2)]
+    assert command(*job, "--out", tmp_path / "alone").returncode == 0
+    runs = [finish(child) for child in children]
+    assert [run.returncode for run in runs] == [0, 0], runs
+    together, alone = (json.loads((tmp_path / name / "summary.json").read_text()) for name in ("0", "alone"))
+    assert (together["checksums"], together["upper_bound"]) == (alone["checksums"], alone["upper_bound"])
+    assert not (tmp_path / "1").exists()
+
+
+def test_no_host_repeats_the_lp_of_another(monkeypatch):
+    network = fa.read_network(*airline_tables(5, 4).values(), today="2027-03-01")
+    kept, solved, solve = {}, [], optimize_workflow.solve
+    store = SimpleNamespace(set=kept.__setitem__, get=lambda key, _: kept.pop(key), forget=lambda key: None)
+
+    def counted(piece, *arguments, **keywords):
+        solved.append(piece.legs[0][-2:])
+        return solve(piece, *arguments, **keywords)
+
+    def run_as(rank, **options):
+        solved.clear()
+        team.set(Team(rank, 2, store))
+        return fa.optimize(network, **options)
+
+    monkeypatch.setattr(optimize_workflow, "solve", counted)
+    for rank, dates in ((1, ["02", "04"]), (0, ["01", "03", "05"])):
+        controls = Context().run(run_as, rank, method="lp")
+        assert sorted(solved) == dates
+    assert len(controls.leg_results) == 20 and not kept
+
+    def refuse(piece, *arguments, **keywords):
+        if piece.legs[0].endswith("02"):
+            raise fa.InputError(fa.InputProblem("the second date is at fault", "Mend it"))
+        return solve(piece, *arguments, **keywords)
+
+    monkeypatch.setattr(optimize_workflow, "solve", refuse)
+    for rank in (1, 0):
+        with pytest.raises(fa.InputError, match="second date"):
+            Context().run(run_as, rank, method="lp")
 
 
 def test_processes_with_different_input_are_refused(process, scenario, address):

@@ -66,6 +66,9 @@ class Results(metaclass=ShowsPublicNames):
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {name: table for name in self._TABLES if (table := getattr(self, name)) is not None}
 
+    def _rows(self, name: str) -> int:
+        return len(self._spooled.get(name, getattr(self, name)))
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._tables())})"
 

@@ -39,8 +39,8 @@ class GivenControls(NamedTuple):
     notices: tuple[str, ...] = ()
 
 
-def read_controls(sources: list[Source], network: Network, dialect: Dialect) -> GivenControls:
-    sheets, findings = {name: list[Sheet]() for name in SCHEMAS}, Findings()
+def find_controls(sources: list[Source], dialect: Dialect) -> dict[str, list[Sheet]]:
+    sheets = {name: list[Sheet]() for name in SCHEMAS}
     for source in sources:
         for name, found in _sheets(source, dialect).items():
             sheets[name] += found
@@ -54,6 +54,11 @@ def read_controls(sources: list[Source], network: Network, dialect: Dialect) -> 
     if "bucket" in header and "class" not in header:
         remedy = "Give limits by class. To measure those of davn or emsrb, evaluate that method"
         raise InputError(InputProblem("the limits are for virtual buckets", remedy, given[0].name))
+    return sheets
+
+
+def read_controls(sources: list[Source], network: Network, dialect: Dialect) -> GivenControls:
+    sheets, findings = find_controls(sources, dialect), Findings()
     tables = {name: read_table(SCHEMAS[name], found, findings) for name, found in sheets.items()}
     findings.stop_if_any()
     if sheets["bid_prices"]:

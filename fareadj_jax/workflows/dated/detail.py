@@ -24,7 +24,9 @@ def one_departure(controls: Controls, ranked_legs: pl.DataFrame, paths: list[str
     horizon = Horizon(cast(DatedNetwork, controls._network))
     journeys, has_dates = horizon.schedule.journeys, horizon.schedule.has_dates
     is_asked = horizon.schedule.patterns.names["path"].is_in(paths).to_numpy()[journeys.pattern]
-    asked = np.bincount(np.searchsorted(horizon.days, journeys.day), is_asked & horizon.on_sale, len(horizon.days))
+    asked = np.bincount(
+        np.searchsorted(horizon.days, journeys.day), is_asked & horizon.on_sale, len(horizon.days)
+    )
     days = ranked_legs[DEPARTURE].cast(pl.Int32).to_numpy() if has_dates else horizon.days
     day = int(days[asked[np.searchsorted(horizon.days, days)].argmax()])
     piece = horizon.piece(next(span for span in horizon.spans(batch=False) if day < span.end))

@@ -49,7 +49,9 @@ class DatedControls:
     def _rows_of(self, piece: Piece, rows: pl.DataFrame) -> pl.DataFrame:
         network, horizon = piece.network, self.horizon
         if (kind := "leg" if "leg" in rows.columns else "path") == "leg":
-            names = piece.legs.with_columns(label=pl.Series(network.legs), now=horizon.leg_now[piece.resources])
+            names = piece.legs.with_columns(
+                label=pl.Series(network.legs), now=horizon.leg_now[piece.resources]
+            )
         else:
             names = piece.paths.with_columns(label=pl.Series(network.paths), now=horizon.now[piece.journeys])
         parts, marks = [], [name for name in (DEPARTURE, CABIN) if name in names.columns]
@@ -64,5 +66,7 @@ class DatedControls:
             in_force = pl.coalesce(days.filter(days >= pl.col("now")).min(), days.max()).over(kind)
             is_later = (days < in_force) & (days.is_in(network.days_prior.tolist()) | (kind == "leg"))
             own = own.filter((days == in_force) | is_later)
-            own = own.with_columns(days_prior=pl.when(days == in_force).then(network.days_prior[0]).otherwise(days))
+            own = own.with_columns(
+                days_prior=pl.when(days == in_force).then(network.days_prior[0]).otherwise(days)
+            )
         return own.drop(DEPARTURE, CABIN, "label", "now")

@@ -15,12 +15,15 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.frontier.transform import transform
 from fareadj_jax.frontier.transformed import Classes, Corners, Increments, Transformed
 from fareadj_jax.io.output.parts import Parts
 from fareadj_jax.io.parsing.table import codes
 from fareadj_jax.network.horizon import Horizon, Piece, Span, members, of_cells
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.timetable import CABIN, DEPARTURE, DatedNetwork
+from fareadj_jax.optimizers.dp.leg_demand import LegDemand
+from fareadj_jax.optimizers.methods import MethodOptions
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, in_threads, progress, quietly
 from fareadj_jax.workflows.dated.pieces import renamed, timing_notices, with_dates
@@ -41,17 +44,22 @@ class Solved:
     seconds: dict[str, float]
     open_classes: int = 0
     spooled: dict[str, Parts] = field(default_factory=dict)  # tables that are here, and empty in `tables`
+    leg_demand: LegDemand | None = None
 
 
 Solver: TypeAlias = Callable[[Network, Transformed], Solved]
 
 
-def solve_dates(horizon: Horizon, transformed: Transformed, solver: Solver, *, all_frames: bool) -> Solved:
+def solve_dates(
+    horizon: Horizon, transformed: Transformed, solver: Solver, settings: MethodOptions
+) -> Solved:
     """`transformed` is of the patterns. Only process 0 gets every date's results."""
-    began, spans = time.perf_counter(), horizon.spans(batch=not all_frames)
+    began, spans = time.perf_counter(), horizon.spans(batch=not settings.all_frames)
     parts: dict[str, Parts] = defaultdict(Parts)
     totals: list[Solved] = []
-    for solved in _shared(spans, lambda span: _solve_span(horizon, span, transformed, solver)):
+    at_once = WINDOWS_AT_ONCE if any(span.margin for span in spans) else PIECES_AT_ONCE
+    at_once = at_once if isinstance(settings.method, str) else 1  # a user's code need not suit threads
+    for solved in _shared(spans, at_once, lambda span: _solve_span(horizon, span, transformed, solver)):
         for name, table in solved.tables.items():
             parts[name].append(table)
         open_classes = int((solved.tables["availability"]["seats"] > 0).sum())
@@ -69,7 +77,10 @@ def solve_dates(horizon: Horizon, transformed: Transformed, solver: Solver, *, a
         cost = np.zeros(len(horizon.leg_now))
         cost[horizon.leg_now >= 0] = tables["leg_results"]["displacement_cost"].to_numpy()
         for piece in map(horizon.piece, windows):
-            bounds.append(_dual_value(piece, transformed_of(piece, transformed), cost[piece.resources])[0])
+            # Without the whole adjustment, the bound must hold for the true demand too.
+            believed = transformed_of(piece, transformed)
+            demands = [believed] if settings.adjusts_fully else [believed, transform(piece.network)]
+            bounds.append(max(_dual_value(piece, each, cost[piece.resources])[0] for each in demands))
         notices.append(
             f"Overnight connections join too many dates to solve as one, so they are solved in "
             f"{len(windows)} windows that each look {windows[0].margin} days beyond their own. The upper "
@@ -113,7 +124,9 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
         revenue *= part / whole
     cell_path = piece.network.products.path[piece.network.products.cell_start[:-1]]
     loss = float(own.nesting_loss[piece.own_paths[cell_path]].sum())
-    return replace(solved, tables=tables, expected_revenue=revenue, nesting_loss=loss, seconds=seconds)
+    return replace(
+        solved, tables=tables, expected_revenue=revenue, nesting_loss=loss, seconds=seconds, leg_demand=None
+    )
 
 
 def transformed_of(piece: Piece, patterns: Transformed) -> Transformed:
@@ -133,7 +146,9 @@ def transformed_of(piece: Piece, patterns: Transformed) -> Transformed:
         value, demand = steps.value[item], steps.demand[item] * np.repeat(scale, counts)
     corner, place = of_cells(patterns.corners.cell, cell)
     corners = patterns.corners
-    amounts = (each[corner] * scale[place] for each in (corners.added_demand, corners.demand, corners.revenue))
+    amounts = (
+        each[corner] * scale[place] for each in (corners.added_demand, corners.demand, corners.revenue)
+    )
     return replace(
         patterns,
         classes=classes,
@@ -204,13 +219,12 @@ def by_pattern(table: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
     )
 
 
-def _shared(spans: list[Span], solve: Callable[[Span], Solved]) -> Iterator[Solved]:
+def _shared(spans: list[Span], at_once: int, solve: Callable[[Span], Solved]) -> Iterator[Solved]:
     """Each span's results, in order and on process 0. The processes take the spans in turn."""
     hosts, report = team.get(), progress.get()
     own = spans[hosts.rank :: hosts.size]
-    workers = min(core_count(), WINDOWS_AT_ONCE if any(span.margin for span in spans) else PIECES_AT_ONCE)
     # In a thread of its own, a solve knows of no other process and shows no progress.
-    solved = in_threads("Solving dates", solve, own, workers)
+    solved = in_threads("Solving dates", solve, own, min(core_count(), at_once))
     if hosts.rank:
         try:
             for each in solved:

@@ -98,7 +98,9 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     capacity, seats_left = (resources[name].to_numpy() for name in ("capacity", "seats_left"))
     schedule = DatedNetwork(
         **{field.name: getattr(network, field.name) for field in fields(network)},
-        resources=Resources(shown(resources, "leg").select("leg", *marks), day, capacity, seats_left, distance),
+        resources=Resources(
+            shown(resources, "leg").select("leg", *marks), day, capacity, seats_left, distance
+        ),
         journeys=Journeys(
             (flown.day * is_dated).astype(np.int32), pattern.astype(np.int32), factor, flown.resources
         ),
