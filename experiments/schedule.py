@@ -34,9 +34,8 @@ def main() -> None:
         bound, revenue = (
             getattr(windows, name) / getattr(whole, name) - 1 for name in ("upper_bound", "expected_revenue")
         )
-        print(
-            f"{share:9.0%}  {bound:+.4%}  {revenue:+.4%}  {change.mean():.3%}, {change.max():.2%}  {differs.mean():.4%}"
-        )
+        prices = f"{change.mean():.3%}, {change.max():.2%}"
+        print(f"{share:9.0%}  {bound:+.4%}  {revenue:+.4%}  {prices}  {differs.mean():.4%}")
 
 
 if __name__ == "__main__":

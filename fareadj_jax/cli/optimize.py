@@ -161,9 +161,8 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
     if controls.upper_bound is not None:
         say(f"  Upper bound       {controls.upper_bound:,.2f}{belief}")
     if isinstance(network, DatedNetwork):
-        say(
-            f"  Open now          {controls._open_classes:,} of {counted(controls._rows('availability'), 'class')}"
-        )
+        classes = counted(controls._rows("availability"), "class")
+        say(f"  Open now          {controls._open_classes:,} of {classes}")
         say()
     else:
         _summarise_classes(controls)

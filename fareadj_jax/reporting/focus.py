@@ -32,7 +32,7 @@ def checked_names(kind: str, asked: str | Sequence[str], known: Sequence[str]) -
 
 
 def chosen_rows(kind: str, asked: Sequence[str], ranked: pl.DataFrame) -> pl.DataFrame:
-    """The first row of each name. A name may end with a departure, a cabin or both, to choose among its rows."""
+    """The first row of each name, which may end with a departure, a cabin or both."""
     marks = [name for name in (DEPARTURE, CABIN) if name in ranked.columns]
     forms = [with_labels(ranked.select(kind, *some))[kind] for some in ([], marks[:1], marks[1:], marks)]
     known = pl.concat(forms).unique(maintain_order=True).to_list() if asked else []

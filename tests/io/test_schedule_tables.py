@@ -89,7 +89,10 @@ def test_rows_with_no_departure_hold_where_a_date_has_none():
 
 def test_factors_multiply():
     paths, products = "path,market,leg;A,M,A;B,M,B", "path,class,fare,demand;A,Y,100,1;B,Y,100,1"
-    factors = "path,market,departure,weekday,factor;,,,,2;A,,,Tue,3;,M,2027-03-04,,5;A,,,tuesday,0.5;Z,,,,9;B,,2027-03-03,,9"
+    factors = (
+        "path,market,departure,weekday,factor;,,,,2;A,,,Tue,3;,M,2027-03-04,,5;A,,,tuesday,0.5;"
+        "Z,,,,9;B,,2027-03-03,,9"
+    )
     controls = solved(TWO_LEGS, paths, products, factors)
     assert controls.allocation["seats"].to_list() == [3, 2, 2, 10, 10]
     assert "row 5: left out the factors rows of Z" in said(controls)

@@ -141,7 +141,7 @@ OVERNIGHT = table("path,Leg 1,Leg 2,day_offset;AB,A,B,1;B,B,,")
 
 
 def test_an_overnight_connection_takes_the_next_days_seat():
-    legs = pl.concat([flights(5, 6, capacity=10), flights(6, 7, leg="B", capacity=[3, 7])])
+    legs = pl.concat([flights(5, 6, capacity=[10, 10]), flights(6, 7, leg="B", capacity=[3, 7])])
     products = table("path,class,fare,demand;AB,Y,500,5;B,Y,100,20")
     controls = fa.optimize(fa.read_network(legs, OVERNIGHT, products, today=TODAY), method="lp")
     assert controls.allocation.select("path", "departure", "seats").rows() == [
@@ -166,7 +166,11 @@ def test_windows_come_close_to_the_whole_chain(monkeypatch):
     products = table(
         "path,class,fare,demand;AB,Y,500,3;AB,Q,260,4;BA,Y,450,2;A,Y,300,5;A,Q,140,6;B,Y,280,4;B,Q,120,7"
     )
-    network = fa.read_network(legs, paths, products, table("weekday,factor;Fri-Sun,1.4"), today=TODAY)
+    # With round numbers the LP has many duals, and windows need not choose the same.
+    factors = pl.DataFrame(
+        {"departure": map(day, range(14)), "factor": np.random.default_rng(0).uniform(0.8, 1.5, 14)}
+    )
+    network = fa.read_network(legs, paths, products, factors, today=TODAY)
     whole = fa.optimize(network)
     monkeypatch.setattr(horizon, "WINDOW_ROWS", 50)
     windows = fa.optimize(network)

@@ -1,4 +1,4 @@
-"""One departure of a schedule in every frame, which the results of the whole schedule are too long to keep."""
+"""One departure of a schedule, solved again in every frame for the report."""
 
 from contextvars import Context
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""`evaluate` and `sensitivity` on a schedule. Dates that no path joins are independent, so their results add."""
+"""`evaluate` and `sensitivity` on a schedule. The results of dates that no path joins add up."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -37,8 +37,8 @@ def _by_piece(
     for span in spans:
         if (rows := int(horizon.rows[horizon.journeys_of(span)].sum())) > MAX_JOINED_ROWS:
             fault = (
-                f"connections join the dates from {iso(span.first)} to {iso(span.end - 1)} into one network of "
-                f"{rows:,} product rows, and the limit is {MAX_JOINED_ROWS:,}"
+                f"connections join the dates from {iso(span.first)} to {iso(span.end - 1)} into one "
+                f"network of {rows:,} product rows, and the limit is {MAX_JOINED_ROWS:,}"
             )
             raise InputError(InputProblem(fault, "Give a shorter part of the schedule"))
     seeds = np.random.default_rng(seed).integers(2**63, size=len(spans) - 1).tolist()
