@@ -64,4 +64,5 @@ def stem_of(name: str) -> str:
 def table_in(stem: str, tables: Collection[str]) -> str | None:
     """The table that a name stands for, as a whole or as a numbered part such as products_2."""
     part = NUMBERED.fullmatch(stem.strip())
-    return next((name for name in (squeezed(stem), part and squeezed(part[1])) if name in tables), None)
+    names = {squeezed(name): name for name in tables}
+    return names.get(squeezed(stem)) or (names.get(squeezed(part[1])) if part else None)

@@ -12,7 +12,6 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
@@ -27,6 +26,7 @@ from fareadj_jax.optimizers.methods import MethodOptions
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, in_threads, progress, quietly
 from fareadj_jax.workflows.dated.pieces import renamed, timing_notices, with_dates
+from fareadj_jax.workflows.dated.windows import own_bound, own_revenue
 
 PIECES_AT_ONCE, WINDOWS_AT_ONCE = 8, 2
 SCALED = ("demand", "variance", "price_demand")  # of `Classes`. The rest do not change with a factor
@@ -80,7 +80,7 @@ def solve_dates(
             # Without the whole adjustment, the bound must hold for the true demand too.
             believed = transformed_of(piece, transformed)
             demands = [believed] if settings.adjusts_fully else [believed, transform(piece.network)]
-            bounds.append(max(_dual_value(piece, each, cost[piece.resources])[0] for each in demands))
+            bounds.append(max(own_bound(piece, each, cost[piece.resources]) for each in demands))
         notices.append(
             f"Overnight connections join too many dates to solve as one, so they are solved in "
             f"{len(windows)} windows that each look {windows[0].margin} days beyond their own. The upper "
@@ -118,10 +118,11 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
             name: with_dates(timed(table, piece, horizon), piece) for name, table in solved.tables.items()
         }
         tables["availability"] = _with_closed(tables["availability"], horizon, span)
-    revenue = solved.expected_revenue
-    if span.margin and revenue:
-        part, whole = _dual_value(piece, own, solved.tables["leg_results"]["displacement_cost"].to_numpy())
-        revenue *= part / whole
+    revenue = (
+        own_revenue(piece, own, solved.tables, solved.expected_revenue)
+        if span.margin
+        else solved.expected_revenue
+    )
     cell_path = piece.network.products.path[piece.network.products.cell_start[:-1]]
     loss = float(own.nesting_loss[piece.own_paths[cell_path]].sum())
     return replace(
@@ -155,19 +156,6 @@ def transformed_of(piece: Piece, patterns: Transformed) -> Transformed:
         increments=Increments(cell_start[path_cells], cell_start, path_cells, frame, value, demand),
         corners=Corners(place, corners.open_bits[corner], corners.value[corner], *amounts),
         nesting_loss=patterns.nesting_loss[cell] * scale,
-    )
-
-
-def _dual_value(piece: Piece, transformed: Transformed, cost: Floats) -> tuple[float, float]:
-    """The LP's value at these costs, for the piece's own dates and for all of it. Any costs give a bound."""
-    network, steps = piece.network, transformed.increments
-    path = ragged.owners(steps.path_start)
-    margin = np.maximum(steps.value - network.over_legs(cost).sum(1)[path], 0)
-    surplus = np.bincount(path, margin * steps.demand, len(network.paths))
-    surplus *= ~network.over_legs(network.seats_left == 0).any(1)
-    rent = cost * network.seats_left
-    return float(rent[piece.own_legs].sum() + surplus[piece.own_paths].sum()), float(
-        rent.sum() + surplus.sum()
     )
 
 
