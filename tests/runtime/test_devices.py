@@ -17,6 +17,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
+from fareadj_jax.base.errors import InputProblem
 from fareadj_jax.examples.airline import airline_tables
 from fareadj_jax.examples.hub import example_tables
 from fareadj_jax.optimizers.dp import engine
@@ -113,7 +114,7 @@ def test_no_host_repeats_the_lp_of_another(monkeypatch):
 
     def refuse(piece, *arguments, **keywords):
         if piece.legs[0].endswith("02"):
-            raise fa.InputError(fa.InputProblem("the second date is at fault", "Mend it"))
+            raise fa.InputError(InputProblem("the second date is at fault", "Mend it"))
         return solve(piece, *arguments, **keywords)
 
     monkeypatch.setattr(optimize_workflow, "solve", refuse)

@@ -102,6 +102,9 @@ def test_demand_to_come():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings(
+    "ignore:invalid value encountered in multiply"
+)  # emsrb's share 0 of a fare of -inf
 def test_a_dated_run_equals_separate_runs_of_its_dates(schedule, alone, options):
     together = fa.optimize(schedule, **options)
     apart = {days: fa.optimize(network, **options) for days, network in alone.items()}
@@ -166,11 +169,13 @@ def test_windows_come_close_to_the_whole_chain(monkeypatch):
     products = table(
         "path,class,fare,demand;AB,Y,500,3;AB,Q,260,4;BA,Y,450,2;A,Y,300,5;A,Q,140,6;B,Y,280,4;B,Q,120,7"
     )
-    # With round numbers the LP has many duals, and windows need not choose the same.
-    factors = pl.DataFrame(
-        {"departure": map(day, range(14)), "factor": np.random.default_rng(0).uniform(0.8, 1.5, 14)}
+    # With the same fares on every date the LP has many solutions, and windows need not choose the same.
+    products = products.join(legs.filter(leg="A").select("departure"), how="cross")
+    noise = np.random.default_rng(0).uniform(0.8, 1.3, (2, len(products)))
+    products = products.with_columns(
+        pl.col("fare").cast(float) * noise[0], pl.col("demand").cast(float) * noise[1]
     )
-    network = fa.read_network(legs, paths, products, factors, today=TODAY)
+    network = fa.read_network(legs, paths, products, today=TODAY)
     whole = fa.optimize(network)
     monkeypatch.setattr(horizon, "WINDOW_ROWS", 50)
     windows = fa.optimize(network)

@@ -118,11 +118,8 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
             name: with_dates(timed(table, piece, horizon), piece) for name, table in solved.tables.items()
         }
         tables["availability"] = _with_closed(tables["availability"], horizon, span)
-    revenue = (
-        own_revenue(piece, own, solved.tables, solved.expected_revenue)
-        if span.margin
-        else solved.expected_revenue
-    )
+    revenue = solved.expected_revenue
+    revenue = own_revenue(piece, own, solved.tables, revenue) if span.margin else revenue
     cell_path = piece.network.products.path[piece.network.products.cell_start[:-1]]
     loss = float(own.nesting_loss[piece.own_paths[cell_path]].sum())
     return replace(
