@@ -102,6 +102,9 @@ def test_demand_to_come():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings(
+    "ignore:invalid value encountered in multiply"
+)  # emsrb's share 0 of a fare of -inf
 def test_a_dated_run_equals_separate_runs_of_its_dates(schedule, alone, options):
     together = fa.optimize(schedule, **options)
     apart = {days: fa.optimize(network, **options) for days, network in alone.items()}
@@ -141,7 +144,7 @@ OVERNIGHT = table("path,Leg 1,Leg 2,day_offset;AB,A,B,1;B,B,,")
 
 
 def test_an_overnight_connection_takes_the_next_days_seat():
-    legs = pl.concat([flights(5, 6, capacity=10), flights(6, 7, leg="B", capacity=[3, 7])])
+    legs = pl.concat([flights(5, 6, capacity=[10, 10]), flights(6, 7, leg="B", capacity=[3, 7])])
     products = table("path,class,fare,demand;AB,Y,500,5;B,Y,100,20")
     controls = fa.optimize(fa.read_network(legs, OVERNIGHT, products, today=TODAY), method="lp")
     assert controls.allocation.select("path", "departure", "seats").rows() == [
@@ -166,13 +169,21 @@ def test_windows_come_close_to_the_whole_chain(monkeypatch):
     products = table(
         "path,class,fare,demand;AB,Y,500,3;AB,Q,260,4;BA,Y,450,2;A,Y,300,5;A,Q,140,6;B,Y,280,4;B,Q,120,7"
     )
-    network = fa.read_network(legs, paths, products, table("weekday,factor;Fri-Sun,1.4"), today=TODAY)
+    # With the same fares on every date the LP has many solutions, and windows need not choose the same.
+    products = products.join(legs.filter(leg="A").select("departure"), how="cross")
+    noise = np.random.default_rng(0).uniform(0.8, 1.3, (2, len(products)))
+    products = products.with_columns(
+        pl.col("fare").cast(float) * noise[0], pl.col("demand").cast(float) * noise[1]
+    )
+    network = fa.read_network(legs, paths, products, today=TODAY)
     whole = fa.optimize(network)
     monkeypatch.setattr(horizon, "WINDOW_ROWS", 50)
     windows = fa.optimize(network)
     assert any("4 windows" in notice for notice in windows.notices)
     assert whole.upper_bound * (1 - 1e-9) <= windows.upper_bound <= whole.upper_bound * 1.002
-    assert windows.expected_revenue == pytest.approx(whole.expected_revenue, rel=2e-3)
+    # Only what uncertainty costs is estimated, and windows must share that out to within a tenth.
+    cost_of_uncertainty = whole.upper_bound - whole.expected_revenue
+    assert windows.expected_revenue == pytest.approx(whole.expected_revenue, abs=cost_of_uncertainty / 10)
     assert_frame_equal(
         windows.leg_results.drop("displacement_cost"), whole.leg_results.drop("displacement_cost"), abs_tol=2
     )
