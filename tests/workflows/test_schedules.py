@@ -121,6 +121,8 @@ def test_a_dated_run_equals_separate_runs_of_its_dates(schedule, alone, options)
                 continue
             if "days_prior" in wanted.columns:
                 wanted = wanted.with_columns(pl.col("days_prior").replace(wanted["days_prior"].max(), days))
+            if name == "availability":
+                wanted = wanted.with_columns(days_prior=pl.lit(days, pl.Int64))
             assert_frame_equal(of_date(getattr(together, name), days), wanted, abs_tol=1e-3)
     for name in ("adjusted_fares", "frontier"):  # the last date has no factor and all its frames
         assert_frame_equal(getattr(together, name).drop("departure"), getattr(apart[40], name))

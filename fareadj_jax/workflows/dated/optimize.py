@@ -117,7 +117,7 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
         tables = {
             name: with_dates(timed(table, piece, horizon), piece) for name, table in solved.tables.items()
         }
-        tables["availability"] = _with_closed(tables["availability"], horizon, span)
+        tables["availability"] = _as_of_today(_with_closed(tables["availability"], horizon, span), horizon)
     revenue = solved.expected_revenue
     revenue = own_revenue(piece, own, solved.tables, revenue) if span.margin else revenue
     cell_path = piece.network.products.path[piece.network.products.cell_start[:-1]]
@@ -189,6 +189,13 @@ def _with_closed(availability: pl.DataFrame, horizon: Horizon, span: Span) -> pl
     closed = names.with_columns(closing["class"].gather(item[is_closed]), seats=pl.lit(0, pl.Int64))
     order = [name for name in (DEPARTURE, "path", CABIN) if name in names.columns]
     return pl.concat([availability, closed], how="diagonal").sort(order, maintain_order=True)
+
+
+def _as_of_today(availability: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
+    """With the day on which it holds, so that a later forecast can take it as history."""
+    if horizon.schedule.today is None or DEPARTURE not in availability.columns:
+        return availability
+    return availability.with_columns(days_prior=pl.col(DEPARTURE).cast(pl.Int64) - horizon.schedule.today)
 
 
 def by_pattern(table: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:

@@ -1,0 +1,56 @@
+"""From the example airline's extracts to its controls, and on to the next night."""
+
+from datetime import date
+
+import polars as pl
+import pytest
+
+from fareadj_jax.examples.airline import ADVANCE_PURCHASE, WEEKDAY_FACTORS
+from fareadj_jax.examples.sales import airline_with_history
+from tests.io.bookings.airline import cells, read
+
+TODAY = ("--today", "2027-03-01")
+
+
+def test_the_examples_sales_fit_its_schedule_and_availability():
+    tables = airline_with_history(70, legs=4)
+    sales, schedule = tables["sales"], tables["schedule"]
+    assert sales["booking_date"].max() == date(2027, 2, 28) >= sales["cancel_date"].max()
+    held = sales.filter(pl.col("cancel_date").is_null()).join(tables["paths"], "path")
+    for leg, departure, capacity, sold in schedule[::7].rows():
+        uses = (pl.col("Leg 1") == leg) | (pl.col("Leg 2") == leg)
+        assert len(held.filter(uses, departure=departure)) == sold <= capacity
+    offered = sales.sort("booking_date").join_asof(
+        tables["availability"].sort("date"),
+        left_on="booking_date",
+        right_on="date",
+        by=["path", "departure", "class"],
+        check_sortedness=False,
+    )
+    assert offered["seats"].fill_null(0).min() > 0
+
+
+def test_two_commands_give_controls_for_every_date(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    network = [f"airline/{name}.csv" for name in ("schedule", "paths", "fares")]
+    for line in (
+        ("example", "airline", "--legs", 3, "--days", 30, "--history"),
+        ("calibrate", "airline/sales.csv", "airline/availability.csv", *TODAY, "--out", "demand"),
+        ("optimize", "demand", *network, *TODAY, "--out", "controls"),
+    ):
+        done = command(*line)
+        assert done.returncode == 0, done.stderr
+
+    weekdays = (
+        pl.read_csv("demand/factors.csv").drop_nulls("weekday").group_by("weekday").agg(pl.mean("factor"))
+    )
+    assert dict(weekdays["weekday", "factor"].rows()) == pytest.approx(WEEKDAY_FACTORS, abs=0.1)
+    legs = pl.read_csv("controls/leg_results.csv").join(pl.read_csv(network[0]), ["leg", "departure"])
+    assert len(legs) == 3 * 30 and (legs["seats_left"] == legs["capacity"] - legs["sold"]).all()
+    offered = pl.read_csv("controls/availability.csv")
+    too_late = pl.col("days_prior") < pl.col("class").replace_strict(ADVANCE_PURCHASE, default=0)
+    assert len(offered) == 4 * 30 * 10 and offered.filter(too_late)["seats"].max() == 0
+
+    later = cells(read("airline/sales.csv", "controls", today="2027-03-02", frames=[63, 1, 0]))
+    for path, name, seats in offered.filter(days_prior=1)["path", "class", "seats"].rows():
+        assert later[path, name, 1, date(2027, 3, 2)][1] == (seats > 0)
