@@ -1,11 +1,13 @@
 """A schedule's results agree with known answers, and with its dates solved on their own."""
 
 import json
+from itertools import product
 
 import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from scipy.optimize import linprog
 
 import fareadj_jax as fa
 from fareadj_jax.examples.airline import airline_tables
@@ -297,3 +299,66 @@ def test_the_other_commands_take_today(command, tmp_path):
     for name in ("evaluate", "sensitivity"):
         run = command(name, tmp_path, "--today", "2027-03-01", "--runs", 64)
         assert run.returncode == 0 and "2 dated legs" in run.stdout, run.stderr
+
+
+def random_airline(random):
+    """Legs that skip dates and cabins, overnight paths, and demand, fares and factors for single dates."""
+
+    def some(share, *axes):
+        return [row for row in product(*axes) if random.random() < share]
+
+    days, classes = range(-1, 7), {"C": "J", "Y": "Y", "Q": "Y"}
+    routes = {"A": {"A": 0}, "B": {"B": 0}, "AB": {"A": 0, "B": int(random.choice([-1, 0, 1, 2]))}}
+    seats = {row: int(random.integers(0, 9)) for row in some(0.75, "AB", days, "JY")}
+    own = [*product(routes, [None], "JY"), *some(0.15, routes, days, "JY")]
+    demand = {
+        (path, when, name, start): random.uniform(0, 3)
+        for path, when, cabin in own
+        for name in classes
+        for start in (5, 2)
+        if classes[name] == cabin
+    }
+    filed = [*product(routes, [None], classes), *some(0.1, routes, days, classes)]
+    fares = {row: (random.uniform(50, 500), int(random.choice([0, 0, 1, 4]))) for row in filed}
+    factors = {row: random.choice([0, 0.5, 2]) for row in some(0.2, routes, days)}
+    return routes, classes, seats, demand, fares, factors
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ragged_schedule_agrees_with_an_lp_written_day_by_day(seed):
+    routes, classes, seats, demand, fares, factors = random_airline(np.random.default_rng(seed))
+    columns = []
+    for path, when, name in product(routes, range(7), classes):
+        used = [(leg, when + offset, classes[name]) for leg, offset in routes[path].items()]
+        fare, advance = fares.get((path, when, name), fares[path, None, name])
+        if all(each in seats and each[1] >= 0 for each in used):
+            starts = [5 if left > 2 else 2 for left in range(advance, min(when, 5) + 1)]
+            daily = [
+                demand.get((path, when, name, start), demand[path, None, name, start]) / 3 for start in starts
+            ]
+            columns.append(
+                (fare, sum(daily) * factors.get((path, when), 1), [each in used for each in seats])
+            )
+    fare, most, uses = map(np.array, zip(*columns, strict=True))
+    wanted = -linprog(-fare, uses.T, list(seats.values()), bounds=np.c_[0 * most, most]).fun
+
+    def frame(names, rows):
+        rows = pl.DataFrame(list(rows), names.split(), orient="row", infer_schema_length=None)
+        return rows.with_columns(departure=pl.lit(TODAY) + pl.duration(days="departure"))
+
+    network = fa.read_network(
+        frame("leg departure cabin capacity", ((*row, count) for row, count in seats.items())),
+        pl.DataFrame(
+            [(path, *leg) for path in routes for leg in routes[path].items()],
+            ["path", "leg", "day_offset"],
+            orient="row",
+        ),
+        frame("path departure class days_prior demand", ((*row, amount) for row, amount in demand.items())),
+        frame(
+            "path departure class fare advance_purchase cabin",
+            ((*row, *it, classes[row[2]]) for row, it in fares.items()),
+        ),
+        frame("path departure factor", ((*row, float(factor)) for row, factor in factors.items())),
+        today=TODAY,
+    )
+    assert fa.optimize(network, method="lp").upper_bound == pytest.approx(wanted)

@@ -1,6 +1,7 @@
 """The `factors` table: what all of a path's demand is multiplied by on a date or a weekday."""
 
 import re
+import unicodedata
 from itertools import product
 
 import numpy as np
@@ -30,7 +31,9 @@ BY_NAME = "Write the day's name, such as Mon, or several, such as Sat,Sun or Mon
 def weekdays_in(cell: str) -> list[int]:
     """Monday is 1, as in timetables. None are given for a cell that cannot be read."""
     days: set[int] = set()
-    text = re.sub(r"\s*(?:[-\u2013]|\bto\b)\s*", "-", cell.lower().removesuffix(".0"))
+    text = re.sub(
+        r"\s*(?:[-\u2013]|\bto\b)\s*", "-", unicodedata.normalize("NFKC", cell).lower().removesuffix(".0")
+    )
     for part in re.split(r"(?:[\s,;/|+&.]|\band\b)+", text.replace(".-", "-")):
         ends = [
             WORDS.get(end) or [int(k) for k in end if re.fullmatch("[1-7]+", end)] for end in part.split("-")

@@ -37,10 +37,10 @@ def with_own_demand(products: Table, findings: Findings) -> Table:
         "own, call the column demand"
     )
     findings.refuse(table, flags(table.frame, own < -ROUNDING * pl.col(TO_COME)), TO_COME, fault, remedy)
-    mixed = is_given & (~is_given).any().over(series)
+    mixed = ~is_given & is_given.any().over(series)
     fault, remedy = (
-        "other frames of class {class} of {path} have no demand_to_come",
-        "Give it in all or in none",
+        "the cell is empty, and other frames of class {class} of {path} have demand to come",
+        "Give it in every frame, with 0 for none",
     )
     findings.refuse(table, flags(table.frame, mixed), TO_COME, fault, remedy)
     changed = {"demand": pl.coalesce(own.clip(0), "demand")}
