@@ -8,6 +8,7 @@ import pytest
 from fareadj_jax.examples.airline import ADVANCE_PURCHASE, WEEKDAY_FACTORS
 from fareadj_jax.examples.sales import airline_with_history
 from tests.io.bookings.airline import cells, read
+from tests.io.test_meaning import table
 
 TODAY = ("--today", "2027-03-01")
 
@@ -51,6 +52,7 @@ def test_two_commands_give_controls_for_every_date(command, tmp_path, monkeypatc
     too_late = pl.col("days_prior") < pl.col("class").replace_strict(ADVANCE_PURCHASE, default=0)
     assert len(offered) == 4 * 30 * 10 and offered.filter(too_late)["seats"].max() == 0
 
-    later = cells(read("airline/sales.csv", "controls", today="2027-03-02", frames=[63, 1, 0]))
+    since = table("path,departure,booking_date,class,fare;S1-H1,2027-03-20,2027-03-01,Y,500")
+    later = cells(read("airline/sales.csv", since, "controls", today="2027-03-02", frames=[63, 1, 0]))
     for path, name, seats in offered.filter(days_prior=1)["path", "class", "seats"].rows():
         assert later[path, name, 1, date(2027, 3, 2)][1] == (seats > 0)
