@@ -2,10 +2,13 @@
 
 import logging
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
+
+SECONDS_BETWEEN_LINES = 10
 
 
 def say(text: str = "") -> None:
@@ -93,12 +96,28 @@ def working() -> Iterator[None]:
         yield
 
 
+class _ProgressLines:
+    """For the log of a nightly run: how far the dates of a schedule have got, now and then."""
+
+    def __init__(self) -> None:
+        self.last = time.monotonic()
+
+    def __call__(self, stage: str, share: float) -> None:
+        if stage.endswith(" dates") and time.monotonic() - self.last >= SECONDS_BETWEEN_LINES:
+            self.last = time.monotonic()
+            warn(f"progress: {stage}, {share:.0%} done")
+
+
 @contextmanager
 def _progress_bar() -> Iterator[None]:
     from fareadj_jax.runtime.threads import progress
 
     if not sys.stderr.isatty():
-        yield
+        token = progress.set(_ProgressLines())
+        try:
+            yield
+        finally:
+            progress.reset(token)
         return
     from rich.console import Console
     from rich.progress import Progress

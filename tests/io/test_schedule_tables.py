@@ -264,6 +264,8 @@ CABINS = flights(1, 1, cabin=["J", "Y"])
             "advance_purchse",
             "looks",
         ),
+        ((flights(1, 2), "path,leg,departure;A,A,2027-03-02", ONE_CLASS), None, "departure", "list it once"),
+        ((flights(1, 2), "path,DOW,class,fare,demand;A,Mon,Y,1,1"), None, "DOW", "in a factors table"),
         ((flights(1), ONE_CLASS, "path,class,factor;A,Y,2"), None, "class", "cannot use"),
         ((flights(1), ONE_CLASS, "origin,factor;OSL,2"), None, "origin", "cannot use"),
         ((flights(1), ONE_CLASS, "weekday,factor;1,2;0,2"), 2, "weekday", "Sunday in others"),

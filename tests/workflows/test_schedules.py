@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 from scipy.optimize import linprog
 
 import fareadj_jax as fa
+from fareadj_jax.cli import screen
 from fareadj_jax.examples.airline import airline_tables
 from fareadj_jax.network import horizon
 from fareadj_jax.workflows.dated import measure
@@ -274,13 +275,14 @@ def test_a_schedule_is_a_problem_too():
 
 
 @pytest.mark.parametrize(("format", "method"), [("csv", "dp"), ("parquet", "davn"), ("xlsx", "lp")])
-def test_the_command_writes_what_the_library_gives(command, tmp_path, format, method):
+def test_the_command_writes_what_the_library_gives(command, tmp_path, monkeypatch, format, method):
+    monkeypatch.setattr(screen, "SECONDS_BETWEEN_LINES", 0)
     assert "--today 2027-03-01" in command("example", tmp_path / "in", "--legs", 4, "--days", 3).stdout
     options = ("--today", "2027-03-02", "--method", method, "--format", format)
     report = ("--leg", "S2-H1", "--path", "S1-H1-S2")
     run = command("optimize", tmp_path / "in", *options, *report, "--out", tmp_path)
     assert run.returncode == 0, run.stderr
-    assert "8 dated legs" in run.stdout
+    assert "8 dated legs" in run.stdout and "Solving dates, 50% done" in run.stderr
     wanted = fa.optimize(fa.read_network(*airline_tables(3, 4).values()), today="2027-03-02", method=method)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["legs"], summary["departures"], summary["settings"]["today"]) == (8, 2, "2027-03-02")

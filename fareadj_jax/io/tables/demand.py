@@ -90,13 +90,13 @@ def _check_demand_is_given(
     elif lacking.any():
         names = listed(catalogue.paths.gather(np.unique(path[lacking])))
         findings.notices.append(f"No table gives demand for {names}, so it is taken as 0.")
-    late = (
-        catalogue.products.frame[np.searchsorted(catalogue.products.path, np.arange(len(catalogue.paths)))]
-        > 0
-    )
-    if late.any():
-        now = f"days_prior {catalogue.days_prior[0]:g}"
-        findings.notices.append(f"Nothing is on sale now ({now}) on {listed(catalogue.paths.filter(late))}.")
+
+
+def notice_late_paths(network: Network, findings: Findings) -> None:
+    late = np.flatnonzero(network.products.frame[network.path_start[:-1]] > 0)
+    if len(late):
+        names = listed([network.paths[path] for path in late])
+        findings.notices.append(f"Nothing is on sale now (days_prior {network.days_prior[0]:g}) on {names}.")
 
 
 def path_requests(network: Network) -> Floats:

@@ -10,7 +10,7 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.headings import meanings
 from fareadj_jax.io.parsing.near_names import notice_near_names
-from fareadj_jax.io.parsing.schema import NETWORK_TABLES, PRODUCTS, optional
+from fareadj_jax.io.parsing.schema import NETWORK_TABLES, ONLY_IN_PRODUCTS, PRODUCTS, optional
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.table import Findings, Table
 from fareadj_jax.io.tables.dated.columns import read_dated, read_today
@@ -19,7 +19,7 @@ from fareadj_jax.io.tables.dated.fares import with_fares_apart
 from fareadj_jax.io.tables.dated.network import has_dates, needs_timetable, read_timetable
 from fareadj_jax.io.tables.dated.rows import place_of, with_rows
 from fareadj_jax.io.tables.dated.to_come import with_own_demand
-from fareadj_jax.io.tables.demand import frames_of, read_demand
+from fareadj_jax.io.tables.demand import frames_of, notice_late_paths, read_demand
 from fareadj_jax.io.tables.products import STRUCTURES
 from fareadj_jax.io.tables.resources import check_resources, notice_currencies
 from fareadj_jax.io.tables.schedule import read_schedule
@@ -80,6 +80,7 @@ def read_network(
         days_prior = frames_of(tables, findings)
         schedule = read_schedule(tables["legs"], tables["paths"], tables["products"], findings)
         network, _ = read_demand(tables, schedule, days_prior, structure, findings)
+        notice_late_paths(network, findings)
     findings.stop_if_any()
     files = dict.fromkeys(sheet.path.resolve() for found in sheets.values() for sheet in found if sheet.path)
     return _on_day(replace(network, files=tuple(files), notices=tuple(findings.notices)), today_read)
@@ -105,9 +106,10 @@ def _read_tables(sheets: dict[str, list[Sheet]], findings: Findings) -> dict[str
         meanings(sheet.header) & {"market", "departure"} for sheet in sheets["fares"]
     ):  # there are no other fares for these to replace
         sheets["products"], sheets["fares"] = sheets["fares"], []
-    # A lone table of products must have fares. Beside another, that one may be the fares.
-    is_unpriced = any("fare" not in meanings(sheet.header) for sheet in sheets["products"])
-    may_lack = sheets["fares"] or (is_unpriced and len(sheets["products"]) > 1)
+    # Beside a file that has only fares, products may lack them.
+    names = [meanings(sheet.header) for sheet in sheets["products"]]
+    is_bare = any("fare" in each and not each & ONLY_IN_PRODUCTS for each in names)
+    may_lack = sheets["fares"] or (is_bare and any("fare" not in each for each in names))
     schemas = NETWORK_TABLES | ({"products": UNPRICED_PRODUCTS} if may_lack else {})
     tables = {
         name: read_dated(schemas[name], found, findings) for name, found in sheets.items() if name != "paths"

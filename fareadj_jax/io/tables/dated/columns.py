@@ -16,6 +16,7 @@ from fareadj_jax.io.parsing.schema import FACTORS, FARES, LEGS, ONLY_IN_PRODUCTS
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.stacking import as_text
 from fareadj_jax.io.parsing.table import Findings, Table, joined, read_table
+from fareadj_jax.io.tables.dated.rows import DEMAND_TABLES
 from fareadj_jax.io.tables.resources import DEPARTURES
 from fareadj_jax.network.timetable import CABIN, DEPARTURE, day_number
 
@@ -157,3 +158,27 @@ def _refuse_confining(table: Table, findings: Findings) -> None:
                 continue
             fault = f"the {table.schema.name} table cannot use this column, which may change the answer"
             findings.problems.append(InputProblem(fault, remedy, sheet.name, sheet.header_row, heading))
+
+
+def refuse_unread_dates(tables: dict[str, Table], findings: Findings) -> None:
+    """Where a leg flies on several dates, a column that seems to choose among them must not be ignored."""
+    unread = {
+        "paths": (
+            DEPARTURE,
+            "A path is sold on each date on which its legs fly, so list it once, with no date",
+        )
+    }
+    by_weekday = ("weekday", "Give a row for each departure date, or demand by weekday in a factors table")
+    for name, (meaning, remedy) in (dict.fromkeys(("legs", *DEMAND_TABLES), by_weekday) | unread).items():
+        table = tables[name]
+        for number, sheet in enumerate(table.sheets):
+            headings = () if DEPARTURE in table.positions[number] else table.ignored(number)
+            for k in (
+                k for k in headings if meaning in meanings([sheet.header[k]]) and holds_cells(sheet, k)
+            ):
+                if meaning != DEPARTURE or _may_hold_dates(sheet, k, table.schema):
+                    fault = f"the {name} table cannot use this column, which may change the answer"
+                    problem = InputProblem(
+                        fault, remedy, sheet.name, sheet.header_row, sheet.header[k].strip()
+                    )
+                    findings.problems += [problem] * (problem not in findings.problems)

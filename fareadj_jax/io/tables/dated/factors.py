@@ -122,5 +122,5 @@ def _notice_unused(factors: Table, parts: list[pl.DataFrame], findings: Findings
     for part in rows.filter(~pl.col("is_used")).sort("_sheet", "_row").partition_by("_sheet"):
         findings.notices.append(
             f"{place_of(factors, part)}: the factor is for a date or a cabin that is not sold, so it is not "
-            f"used.{and_more(len(part), 'rows')}"
+            f"used.{and_more(len(part), 'row')}"
         )

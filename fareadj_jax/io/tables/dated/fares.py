@@ -174,7 +174,7 @@ def _refuse_near_classes(new: Table, products: pl.DataFrame, findings: Findings)
 def _notice(table: Table, rows: pl.DataFrame, template: str, findings: Findings) -> None:
     if len(rows):
         names = ["path", "class"] if "{class}" in template else ["path"]
-        more = and_more(rows.n_unique(names), "classes" if len(names) > 1 else "paths")
+        more = and_more(rows.n_unique(names), names[-1])
         findings.notices.append(
             f"{place_of(table, rows)}: " + template.format_map(rows.row(0, named=True) | {"more": more})
         )

@@ -164,7 +164,7 @@ class Routes:
             row, day, when = self._first(candidates, unflown)
             self.findings.notices.append(
                 f"{place_of(self.paths, row)}: {row['path'][0]} is not sold on {iso(day)}, as its leg "
-                f"{row['leg'][0]} does not fly{when}.{and_more(unflown.any(1).sum(), 'dated paths')} "
+                f"{row['leg'][0]} does not fly{when}.{and_more(unflown.any(1).sum(), 'dated path')} "
                 "If it should be, add the flight or correct the day_offset."
             )
 
@@ -187,6 +187,6 @@ class Routes:
         self.findings.notices.append(
             f"{place}: cabin {offering[CABIN][0]} of {row['path'][0]} is not sold, and its demand is left "
             f"out, where its leg {row['leg'][0]} has no such cabin{when}."
-            f"{and_more(lacking.any(1).sum(), 'cabins of paths and dates')} If it should be sold, add the "
+            f"{and_more(lacking.any(1).sum(), 'dated path')} If it should be sold, add the "
             "cabin to the leg, or move its demand to a cabin that the leg has."
         )

@@ -10,6 +10,7 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.io.parsing.near_names import Hints
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
+from fareadj_jax.io.tables.dated.columns import refuse_unread_dates
 from fareadj_jax.io.tables.dated.factors import factor_of
 from fareadj_jax.io.tables.dated.fares import check_fares
 from fareadj_jax.io.tables.dated.flights import Flown, Routes, read_resources
@@ -63,6 +64,8 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     findings.stop_if_any()
     tables |= {"products": _on_its_only_date(tables)}
     resources, offerings, flown = _flights(tables, is_dated, findings)
+    if resources.n_unique(["leg", "day"]) > resources["leg"].n_unique():
+        refuse_unread_dates(tables, findings)
     patterns, pattern = patterns_of(tables, offerings, flown)
     demand, calendars = demand_of(tables, patterns, findings)
     is_sold = np.isin(pattern, demand["products"].frame["pattern"].unique().to_numpy())
@@ -74,20 +77,9 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
         raise InputError(InputProblem(fault, remedy.removesuffix(".")))
     flown, pattern = Flown(*(part[is_sold] for part in flown)), pattern[is_sold]
     resources, flown = _in_use(tables["legs"], resources, offerings, flown, is_dated, findings)
-    cabin = (
-        offerings[CABIN]
-        .gather(flown.offering)
-        .replace("", None)
-        .fill_null(resources[CABIN].gather(flown.resources[:, 0]))
-    )
-    journeys = pl.DataFrame(
-        {
-            "path": offerings["path"].gather(flown.offering),
-            CABIN: cabin,
-            "day": pl.Series(flown.day, dtype=pl.Int32),
-        }
-    )
-    factor = factor_of(tables["factors"], journeys, findings)
+    journeys = offerings[flown.offering].with_columns(day=pl.Series(flown.day, dtype=pl.Int32))
+    cabin = journeys[CABIN].replace("", None).fill_null(resources[CABIN].gather(flown.resources[:, 0]))
+    factor = factor_of(tables["factors"], journeys.with_columns(cabin), findings)
 
     sold, first, pattern = np.unique(pattern, return_index=True, return_inverse=True)
     patterns = patterns[sold].with_columns(cabin.gather(first))

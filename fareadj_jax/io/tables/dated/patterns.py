@@ -23,7 +23,7 @@ from fareadj_jax.io.tables.dated.rows import (
     shown,
     with_rows,
 )
-from fareadj_jax.io.tables.demand import frames_of, path_requests, read_demand
+from fareadj_jax.io.tables.demand import frames_of, notice_late_paths, path_requests, read_demand
 from fareadj_jax.io.tables.schedule import Schedule
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.timetable import (
@@ -124,6 +124,8 @@ def read_patterns(
     first_day = np.zeros(len(next_frame))
     np.maximum.at(first_day, calendar, start)
 
+    if (first_day[own] == days_prior[0]).all():
+        notice_late_paths(network, findings)
     path, frame = network.products.path, network.products.frame
     advance = products.numbers("advance_purchase", 0)[catalogue.origin]
     is_early = np.isfinite(advance) & (advance > first_day[own[path]])

@@ -57,8 +57,9 @@ def place_of(table: Table, rows: pl.DataFrame) -> str:
     return f"{name}, row {row}"
 
 
-def and_more(count: int, things: str) -> str:
-    return f" The same holds for {count - 1:,} more {things}." if count > 1 else ""
+def and_more(count: int, noun: str) -> str:
+    plural = "" if count == 2 else "es" if noun.endswith("s") else "s"
+    return f" The same holds for {count - 1:,} more {noun}{plural}." if count > 1 else ""
 
 
 def flags(frame: pl.DataFrame, condition: pl.Expr) -> np.ndarray:

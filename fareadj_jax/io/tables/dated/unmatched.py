@@ -30,7 +30,7 @@ def notice_unmatched(
         path, day = offerings["path"][int(flown.offering[unsold[0]])], iso(flown.day[unsold[0]])
         findings.notices.append(
             f"{path} flies on {day} but has no products then, so it is not sold."
-            f"{and_more(len(unsold), 'dated paths')} Rows with no departure would hold for such dates."
+            f"{and_more(len(unsold), 'dated path')} Rows with no departure would hold for such dates."
         )
     for name in (*DEMAND_TABLES, "fares"):
         if has_values(tables[name], DEPARTURE):
@@ -46,7 +46,7 @@ def _notice_unflown(table: Table, journeys: pl.DataFrame, findings: Findings) ->
     if len(lost := lost.join(dated.join(journeys, JOURNEY, "semi"), ["_sheet", "_row"], "anti", **IN_ORDER)):
         findings.notices.append(
             f"{place_of(table, lost)}: {lost['path'][0]} is not flown on {lost[DEPARTURE][0]}, so its rows "
-            f"for that date are left out.{and_more(lost.n_unique(JOURNEY), 'dated paths')} If it is flown, "
+            f"for that date are left out.{and_more(lost.n_unique(JOURNEY), 'dated path')} If it is flown, "
             "add its legs on that date."
         )
 
@@ -60,5 +60,5 @@ def _notice_hidden(products: Table, findings: Findings) -> None:
         findings.notices.append(
             f"{place_of(products, hidden)}: the rows of {hidden['path'][0]} on {iso(hidden['day'][0])} "
             f"replace all those with no departure, so class {hidden['class'][0]} has no demand then."
-            f"{and_more(len(hidden), 'classes and dates')} If it has some, give it rows for that date."
+            f"{and_more(len(hidden), 'dated class')} If it has some, give it rows for that date."
         )
