@@ -79,7 +79,7 @@ class Horizon:
         pattern = journeys.pattern.astype(np.int64)
         self.first_cell = np.searchsorted(ends, pattern * frames + begun).astype(np.int32)
         self.end_cell = np.searchsorted(ends, (pattern + 1) * frames).astype(np.int32)
-        self.unflown = (np.append(self.leg_now, 0)[journeys.resources] >= 0).all(1)
+        self.unflown = np.asarray((np.append(self.leg_now, 0)[journeys.resources] >= 0).all(1))
         self.on_sale = self.unflown & (self.first_cell < self.end_cell)
         if not self.on_sale.any():
             fault = "no path has a class on sale from today to its departure"

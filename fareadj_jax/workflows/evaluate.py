@@ -1,6 +1,6 @@
 """What a method's controls really earn: a network in, tables of simulated revenue out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from itertools import product
@@ -164,11 +164,18 @@ def evaluate(
 
 
 def _of_schedule(horizon: Horizon, options: dict[str, Any]) -> Evaluation:
+    if isinstance(options["method"], Iterator):  # every date needs them all
+        options["method"] = list(options["method"])
     dialect = Dialect(options["encoding"], options["decimal"])
     given = None if options["controls"] is None else DatedControls(options["controls"], horizon, dialect)
 
     def run(piece: Piece, seed: int) -> Evaluation:
-        own = {"network": piece.network, "seed": seed, "today": None, "controls": given and given.of(piece)}
+        own: dict[str, Any] = {
+            "network": piece.network,
+            "seed": seed,
+            "today": None,
+            "controls": given and given.of(piece),
+        }
         result = evaluate(**options | own)
         if given is None:
             return result

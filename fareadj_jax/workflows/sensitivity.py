@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
@@ -100,9 +100,8 @@ def sensitivity(
     if horizon:
 
         def run(piece: Piece, seed: int) -> Sensitivity:
-            return sensitivity(
-                **options | {"network": piece.network, "seed": seed, "runs": runs, "today": None}
-            )
+            own: dict[str, Any] = {"network": piece.network, "seed": seed, "runs": runs, "today": None}
+            return sensitivity(**options | own)
 
         return sensitivity_of_dates(horizon, run, seed)
     seconds, device_name = Stopwatch(), str(settings.hardware)

@@ -23,7 +23,7 @@ class DatedControls:
     """A row with no departure holds on every date that has no rows of its own, and so for cabins."""
 
     def __init__(self, controls: Any, horizon: Horizon, dialect: Dialect) -> None:
-        sources = tables_of(controls) if isinstance(controls, Controls) else controls
+        sources: Any = tables_of(controls) if isinstance(controls, Controls) else controls
         sources = list(sources) if isinstance(sources, list | tuple) else [sources]
         if not sources or not all(map(is_source, sources)):
             fault = f"controls has the type {type(controls).__name__}, and the network has dates or cabins"
