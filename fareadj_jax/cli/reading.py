@@ -8,20 +8,16 @@ from cyclopts import Parameter
 
 @Parameter(name="*", group="Reading files")
 @dataclass(frozen=True, kw_only=True)
-class Reading:
-    """How to read the tables.
+class FileReading:
+    """How to read any file.
 
     Args:
         encoding: Of text files that are not UTF-8 or UTF-16, such as cp1252. The default is a guess.
         decimal: The decimal mark, for files in which 1,200 or 1.200 could mean either.
-        dates: The order of day, month and year, for departures such as 01/02/2027.
-        today: A date such as 2027-03-01. It puts each departure at its own days prior, and skips flown ones.
     """
 
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None
-    dates: Literal["dmy", "mdy", "ymd"] | None = None
-    today: str | None = None
 
     def keywords(self) -> dict[str, Any]:
         """As the library's functions take them."""
@@ -30,7 +26,21 @@ class Reading:
 
 @Parameter(name="*", group="Reading files")
 @dataclass(frozen=True, kw_only=True)
-class HistoryReading(Reading):
+class Reading(FileReading):
+    """How to read a network.
+
+    Args:
+        dates: The order of day, month and year, for departures such as 01/02/2027.
+        today: A date such as 2027-03-01. It puts each departure at its own days prior, and skips flown ones.
+    """
+
+    dates: Literal["dmy", "mdy", "ymd"] | None = None
+    today: str | None = None
+
+
+@Parameter(name="*", group="Reading files")
+@dataclass(frozen=True, kw_only=True)
+class HistoryReading(FileReading):
     """How to read a history.
 
     Args:

@@ -1,10 +1,11 @@
 """Command lines: those whose files are recorded, and a use of each option that the summary repeats."""
 
-from tests.promises.inputs import HISTORY, SCENARIO, SIMULATION
+from tests.promises.inputs import AIRLINE, HISTORY, SCENARIO, SIMULATION
 
 RUNS = {
     "optimize": ("optimize", SCENARIO, "--all-frames"),
     **{name: ("optimize", SCENARIO, "--method", name) for name in ("davn", "emsrb", "lp", "lagrangian")},
+    "schedule": ("optimize", AIRLINE, "--today", "2027-03-01"),
     "evaluate": ("evaluate", SCENARIO, "--runs", 200),
     "sensitivity": ("sensitivity", SCENARIO, "--runs", 200),
     "calibrate": ("calibrate", HISTORY),
@@ -32,6 +33,7 @@ EFFECTS = [
     *(((*line, "--method", "davn"), *BUCKETS) for line in (OPTIMIZE, EVALUATE)),
     (("optimize", SCENARIO), "--method lagrangian", {"method": "lagrangian"}),
     (("optimize", SCENARIO), "--all-frames", {"all_frames": True}),
+    (("optimize", AIRLINE), "--today 2027-03-01", {"today": "2027-03-01"}),
     (EVALUATE, "--method lp emsrb", {"compared": [["lp", True], ["emsrb", True]]}),
     (EVALUATE, "--method davn,lagrangian", {"compared": [["davn", True], ["lagrangian", True]]}),
     (EVALUATE, "--compare-adjust", {"compared": [["dp", True], ["dp", False]]}),

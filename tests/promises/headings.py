@@ -3,7 +3,7 @@
 import polars as pl
 
 import fareadj_jax as fa
-from tests.promises.inputs import HISTORY, SCENARIO
+from tests.promises.inputs import AIRLINE, HISTORY, SCENARIO
 from tests.promises.shell import contents, tables_of
 
 ONE_TABLE = """path,capacity,sold,days_prior,class,family,fare,demand,structure,sd
@@ -26,12 +26,17 @@ def _optimized(folder):
     return fa.optimize(fa.read_network(folder), method="emsrb")
 
 
+def _by_distance(folder):
+    return fa.optimize(fa.read_network(folder), method="emsrb", proration="distance", today="2027-03-01")
+
+
 def _forecast(folder):
     return fa.forecast(folder / "history.csv", frat5=folder / "frat5.csv")
 
 
 SAMPLES = {
     "scenario": (_optimized, {file.stem: file.read_bytes() for file in SCENARIO.iterdir()}),
+    "airline": (_by_distance, {file.stem: file.read_bytes() for file in AIRLINE.iterdir()}),
     "one table": (_optimized, {"products": ONE_TABLE.encode()}),
     "history": (_forecast, {"history": HISTORY.read_bytes(), "frat5": FRAT5.encode()}),
 }
