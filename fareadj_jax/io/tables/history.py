@@ -31,7 +31,7 @@ from fareadj_jax.io.tables.dated.columns import read_today
 from fareadj_jax.io.tables.net_bookings import bookings_that_stayed
 from fareadj_jax.io.tables.resources import notice_currencies, notice_flights_of_sales
 from fareadj_jax.io.tables.sources import Source
-from fareadj_jax.io.tables.trends import check_counts_on_hand
+from fareadj_jax.io.tables.trends import check_counts_by_date, check_counts_on_hand
 
 # Rows that are missing still take room. Past both of these, the table is not a history of whole departures.
 SPARSEST, SMALL = 50, 20_000_000
@@ -123,6 +123,7 @@ def _checked(forms: Forms, options: HistoryOptions, findings: Findings) -> Known
         own = pickup.OwnFrames(pickup.frames_of(table))
         zeros = missing == "zero" if missing else not (table.has("open") or table.has("seats"))
     if table := tables.get("sales"):
+        check_counts_by_date(table, findings)
         notice_flights_of_sales(table, findings)
         tables["sales"] = checked_sales(table, findings)
     if table := tables.get("snapshots"):

@@ -1,5 +1,6 @@
 """Whether numbers only rise or only fall over the frames, as running totals do."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -73,6 +74,23 @@ def check_counts_on_hand(history: Table, findings: Findings) -> None:
             "frames, as counts on hand do. It is read as each frame's own bookings, and added up, "
             f"which may be far too high. {remedies.FROM_ON_HAND}."
         )
+
+
+def check_counts_by_date(sales: Table, findings: Findings) -> None:
+    """Rows by date are read as sales and added up, which counts on hand must not be."""
+    count, day = (key(sales.heading(0, name)) for name in ("bookings", "booking_date"))
+    is_plain_date = bool(re.search("book|bkg|sale|sold|purchase|transaction|creat|issue|reserv", day))
+    if "bookings" not in sales.positions[0] or (
+        is_plain_date and count not in ("booked", "sold", "seatssold")
+    ):
+        return
+    rises, falls = _moves(sales.frame, ("path", "departure", "class"), "bookings")
+    if rises >= FEW_MOVES and falls <= rises / 2 * (rises >= 4 * MANY_MOVES):
+        fault = "these mostly rise from day to day, so they may be counts on hand"
+        remedy = (
+            f"{remedies.FROM_ON_HAND}. If they are each day's own, head them seats and the days booking_date"
+        )
+        findings.refuse(sales, np.flatnonzero(~sales.faulty)[:1], "bookings", fault, remedy)
 
 
 def _busiest(table: Table, amount: str, *names: str) -> pl.DataFrame:

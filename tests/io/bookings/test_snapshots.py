@@ -58,6 +58,13 @@ def test_both_columns_of_dates_may_have_any_spelling(form):
     assert cells(read(by_date(snapshots()).with_columns(spelt), availability())) == true_cells()
 
 
+@pytest.mark.parametrize("headings", [("Date", "Bookings"), ("As Of", "Booked"), ("Booking Date", "Sold")])
+def test_counts_by_date_are_not_added_up_as_sales(headings):
+    counts = by_date(snapshots()).rename(dict(zip(("date", "on_hand"), headings, strict=True)))
+    assert "may be counts on hand" in refusal(counts).fault
+    assert cells(read(counts, availability(), on_hand=headings[1])) == true_cells()
+
+
 def test_a_bad_count_is_named_by_its_own_column():
     problem = refusal(table(f"departure,boh_28,boh_7,boh_0{ROWS};2027-02-03,1,x,3"))
     assert (problem.row, problem.column) == (3, "boh_7")
