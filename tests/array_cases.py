@@ -29,6 +29,7 @@ CASES = {
     "deterministic_optimum": ((FARE, DEMAND), {"seats": 4}),
     "dp_decomposition": ((np.stack([FARE, 1.5 * FARE]), DEMAND), NETWORK),
     "exact_network_dp": ((np.stack([FARE, 1.5 * FARE]), DEMAND), NETWORK | {"steps": 32}),
+    "Problem": ((np.stack([FARE, 1.5 * FARE]), DEMAND), NETWORK),
     "seats_from_limits": ((np.array([9.0, 5.0, 2.0]), np.array([1.0, 0.0, 1.0])), {}),
     "seats_from_bid_prices": ((FARE, np.array([250.0, 150.0, 50.0, 10.0]), np.array(4.0)), {}),
     "standard_forecast": ((BOOKINGS, OPEN), {}),
@@ -42,6 +43,8 @@ CASES = {
 
 def case(name):
     arrays, rest = CASES[name]
+    if name == "Problem":
+        return lambda fare, price: fa.solve(fa.Problem(fare, fa.HybridDemand(1, price, 2), **rest)), arrays
     return partial(getattr(fa, name), **rest), arrays
 
 

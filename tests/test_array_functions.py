@@ -35,7 +35,7 @@ def programs_built():
 
 def test_every_array_function_has_a_case():
     takes_arrays = {name for name in fa.__all__ if ": Numbers" in str(inspect.signature(getattr(fa, name)))}
-    assert takes_arrays - {"fit_logit"} == set(CASES)
+    assert takes_arrays - {"fit_logit", "Policy"} == set(CASES)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -12,6 +12,7 @@ import pytest
 import fareadj_jax as fa
 from tests.conftest import ROOT
 
+ARGUMENTS = ("BookingHistory", "DemandArrays", "DemandModel", "Forecaster", "Optimizer", "Policy", "Problem")
 MARKUP = "<script>alert(1)</script>"
 
 
@@ -23,7 +24,7 @@ def test_every_result_type_is_exported():
     returned = (inspect.signature(getattr(fa, name)).return_annotation for name in fa.__all__)
     ours = {kind for kind in returned if getattr(kind, "__module__", "").startswith("fareadj_jax")}
     exported = {getattr(fa, name) for name in fa.__all__ if name[0].isupper()}
-    assert ours == exported - {fa.InputError}
+    assert ours == exported - {fa.InputError, *(getattr(fa, name) for name in ARGUMENTS)}
 
 
 @pytest.mark.parametrize("name", fa.__all__)

@@ -34,7 +34,7 @@ def test_a_demand_model_gives_what_its_table_does(double):
     slopes, by_table = jax.grad(revenue)(problem.demand), fa.sensitivity(network, runs=0).path_sensitivity
     assert slopes.beta * 0.005 == pytest.approx(by_table["per_beta"][0], 1e-3)
     own = fa.sensitivity(problem, runs=0)
-    assert own.path_sensitivity["per_demand"][0] == pytest.approx(30 * slopes.arrivals, 1e-3)
+    assert own.path_sensitivity["per_demand"][0] == pytest.approx(30 * float(slopes.arrivals), 1e-3)
     assert any("jax.grad of solve" in notice for notice in own.notices)
 
 
@@ -45,7 +45,7 @@ def test_a_model_that_is_not_nested_has_every_set_tried():
         fa.adjust_logit_fares(FARE, 25.0, weight),
     )
     best = fa.bellman(adjusted.fare, adjusted.demand, seats=8).revenue
-    assert fa.optimize(problem).expected_revenue == pytest.approx(best, 1e-4)
+    assert fa.optimize(problem).expected_revenue == pytest.approx(float(best), 1e-4)
 
 
 def test_a_faulty_model_is_named():
@@ -134,9 +134,7 @@ def test_the_simulator_keeps_given_limits_and_shows_the_latest_departure_last():
 
 
 def test_the_simulator_refuses_what_it_cannot_use(tmp_path):
-    with pytest.raises(
-        fa.InputError, match="systems.own: Fixed gave a number that is negative or not finite"
-    ):
+    with pytest.raises(fa.InputError, match="own: Fixed gave a number that is negative or not finite"):
         simulated(
             own={"optimizer": type("Fixed", (Fixed,), {"solve": lambda _, p: fa.Policy(p.seats / 0)})()}
         )

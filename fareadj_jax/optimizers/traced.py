@@ -76,12 +76,19 @@ class TracedDriver(Driver):
         """What the products are worth to each leg. A leg counts no demand that a full one turns away."""
         network, (value, demand, variance) = self.network, (part[None] for part in products)
         is_leg = network.path_legs >= 0
-        is_sellable = network.full_legs_of_paths()[:, None] == network.over_legs(network.seats_left == 0)
         to_leg = jnp.where(value > -jnp.inf, value, 0) * share - charge
         worth, kind = buckets.worth_and_kind(to_leg, jnp.where(self.by_stage(is_leg), value, -jnp.inf))
-        leg, counts = self.by_stage(network.path_legs.clip(0).astype(np.int32)), self.by_stage(is_sellable)
+        leg, counts = (
+            self.by_stage(network.path_legs.clip(0).astype(np.int32)),
+            self.by_stage(self._is_sellable()),
+        )
         frame = jnp.arange(value.shape[1]).reshape(1, -1, 1, 1)
         return Items(leg, worth, kind, demand * counts, variance * counts, frame)
+
+    def _is_sellable(self) -> Any:
+        """[paths, most legs]: no other leg of the path is full."""
+        network = self.network
+        return network.full_legs_of_paths()[:, None] == network.over_legs(network.seats_left == 0)
 
     def top_worths(self, valuation: Valuation) -> Array:
         top: Array = buckets.top_worths(self.network, valuation, self.increments.value.max((0, 1), initial=0))
@@ -153,9 +160,10 @@ class TracedDriver(Driver):
         """Each item's share of its product's value, and whether the LP that they start from converged."""
         from fareadj_jax.optimizers import lagrangian  # optax is slow to import
 
-        is_leg = self.by_stage(self.network.path_legs >= 0)
-        cost = self.by_stage(self.network.over_legs(self.lp.displacement_cost))
-        share = ratio(cost, cost.sum(0, keepdims=True), is_leg / is_leg.sum(0, keepdims=True))
+        network = self.network
+        is_leg = self.by_stage(self._is_sellable() & (network.path_legs >= 0))
+        cost = self.by_stage(network.over_legs(self.lp.displacement_cost)) * is_leg
+        share = ratio(cost, cost.sum(0, keepdims=True), is_leg / jnp.maximum(is_leg.sum(0, keepdims=True), 1))
         whole = self.items(self.increments, jnp.ones_like(cost))
         share, converged = jnp.broadcast_to(share, whole.worth.shape), jnp.asarray(self.lp.converged)
         if not self.network.has_connections:

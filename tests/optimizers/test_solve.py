@@ -12,6 +12,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
+from experiments.fare_ladders import design, hub
 from tests.scenarios import MODELS, Scenario, one_leg
 
 METHODS = ("dp", "lp", "davn", "emsrb", "lagrangian")
@@ -93,7 +94,7 @@ def test_a_network_survives_the_way_to_arrays_and_back(double):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_seats_are_data(method):
-    problem, seats = fa.Problem(FARE, DEMAND, **SMALL), np.array([[4, 5], [1, 3], [0, 2], [6, 0]])
+    problem, seats = fa.Problem(FARE, DEMAND, **SMALL), np.array([[4, 5], [1, 3], [0, 3], [6, 0]])
     chex.clear_trace_counter()
     solve = jax.jit(
         jax.vmap(chex.assert_max_traces(lambda left: fa.solve(problem.replace(seats=left), method=method), 1))
@@ -141,7 +142,7 @@ def test_the_gradient_reaches_fares_and_demand(double):
 @pytest.mark.parametrize("options", [{"method": "davn"}, {"method": "lagrangian"}, {"lp": "exact"}])
 def test_a_derivative_that_would_be_wrong_is_refused(options):
     problem = fa.Problem(FARE, DEMAND, **SMALL)
-    with pytest.raises(fa.InputError, match="has no derivative. Differentiate dp or lp"):
+    with pytest.raises(fa.InputError, match=r"has no derivative\. Differentiate dp or lp"):
         jax.eval_shape(jax.grad(lambda fare: fa.solve(problem.replace(fare=fare), **options).revenue), FARE)
 
 
@@ -220,3 +221,10 @@ def test_proration_by_distance():
     for proration, values in (("equal", [200, 150, 200, 150]), ("distance", [150, 100, 300, 150])):
         limits = fa.optimize(problem, method="emsrb", proration=proration).booking_limits
         assert limits["value"].to_list() == pytest.approx(values)
+
+
+def test_a_fare_ladder_designed_by_gradient_earns_more():
+    usual, designed = (
+        fa.evaluate(each, runs=2048) for each in design(hub(spokes=1, seats=12, seed=0), steps=25)
+    )
+    assert designed.revenue - usual.revenue > 4 * np.hypot(usual.revenue_se, designed.revenue_se)

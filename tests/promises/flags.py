@@ -19,6 +19,7 @@ LADDER = "LADDER"
 OPTIMIZE, EVALUATE = ("optimize", LADDER), ("evaluate", LADDER)
 SENSITIVITY = ("sensitivity", LADDER, "--runs", 0)
 UNDIFFERENTIATED = ("--structure undifferentiated", {"structure": "undifferentiated"})
+SELLUP = (*OPTIMIZE, "--structure", "undifferentiated")
 STEPS = ("--steps 20", {"steps": 20})
 BUCKETS = ("--buckets 2", {"buckets": 2})
 FLOAT64 = ("--precision float64", {"precision": "float64"})
@@ -30,6 +31,9 @@ EFFECTS = [
     *((line, *FLOAT64) for line in (OPTIMIZE, SENSITIVITY)),
     *((OPTIMIZE, f"--method {name}", {"method": name}) for name in METHODS),
     *(((*line, "--method", "davn"), *BUCKETS) for line in (OPTIMIZE, EVALUATE)),
+    *((line, "--adjustment 0.5", {"adjustment": 0.5}) for line in (SELLUP, ("evaluate", *SELLUP[1:]))),
+    (("optimize", SCENARIO), "--lp smooth", {"lp": "smooth"}),
+    (("optimize", SCENARIO), "--bucket-rule width", {"bucket_rule": "width"}),
     (("optimize", SCENARIO), "--method lagrangian", {"method": "lagrangian"}),
     (("optimize", SCENARIO), "--all-frames", {"all_frames": True}),
     (EVALUATE, "--method lp emsrb", {"compared": [["lp", True], ["emsrb", True]]}),

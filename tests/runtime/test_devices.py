@@ -267,3 +267,26 @@ print(*(result.summary["device"] for result in results), sep=",")
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert run.stdout == "cpu,cpu,cpu,cpu,2 x cpu\n", run.stderr
+
+
+def test_every_step_runs_on_the_chosen_device():
+    """JAX logs each program that it compiles, with the devices that it is for."""
+    script = f"""
+import logging, re, jax, fareadj_jax as fa
+fa.use_cache()
+second, used, handler = jax.devices()[1], set(), logging.Handler()
+handler.emit = lambda record: used.update(re.findall(r"device_assignment=.*?id=(.)", record.getMessage()))
+logging.getLogger("jax").addHandler(handler)
+logging.getLogger("jax").setLevel(logging.DEBUG)
+network = fa.read_network({str(ROOT / "tests" / "format_1" / "scenario")!r})
+for method in ("dp", "davn"):
+    fa.optimize(network, method=method, device=second, lp="smooth")
+fa.evaluate(network, method="lp", runs=2, device=second)
+fa.calibrate({str(ROOT / "tests" / "format_1" / "history.csv")!r}, device=second)
+print(used)
+solution = fa.solve(jax.device_put(fa.Problem([300.0, 100.0], [2.0, 5.0], seats=4), second), method="lp")
+print(solution.available.devices() == {{second}})
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert run.stdout == "{'1'}\nTrue\n", run.stderr[-2000:]

@@ -60,7 +60,8 @@ def test_face_fares_meet_the_prices_unless_adjusted_ones_are_given():
     for given in (controls, fa.solve(network.problem(), method="lp", lp="exact")):
         assert fa.evaluate(network, method="lp", controls=given, runs=16).methods["difference"][1] == 0
     free = fa.evaluate(network, method="lp", controls=prices, runs=16)
-    assert free.class_mix.filter(pl.col("method") == "given", pl.col("bookings") > 0).height == 1
+    cheapest = free.class_mix.filter(pl.col("class") == "6")["bookings"]
+    assert cheapest[0] > 100 and cheapest[1] == 0
     assert free.methods["adjust"].to_list() == [False, True]
 
 
@@ -69,7 +70,7 @@ def test_the_command_reads_the_results_of_optimize(command, tmp_path, format):
     source = ROOT / "configs" / "two_legs"
     controls = fa.optimize(fa.read_network(source))
     controls.write(tmp_path / "controls", format=format)
-    given = next((tmp_path / "controls").glob("*.xlsx"), tmp_path / "controls")
+    given = tmp_path / "controls"
     run = command("evaluate", source, "--controls", given, "--runs", 16, "--out", tmp_path / "out")
     assert run.returncode == 0 and "given adjusted fares" in " ".join(run.stderr.split()), run.stderr
     expected = fa.evaluate(fa.read_network(source), controls=controls, runs=16).methods["revenue"]

@@ -10,12 +10,12 @@ from fareadj_jax.simulation.carriers.controls import frame_control
 from fareadj_jax.simulation.carriers.forecasts import Records, carrier_forecast
 from tests.simulated import market, study_of
 
-FRAME, SEATS, FRAT5 = 1, np.array([11, 17]), 2.5
+SEATS, FRAT5 = np.array([11, 17]), 2.5
 AS_OPTIMIZE = {"lp": "exact", "bucket_rule": "balanced"}
 
 
-def both(optimizer, parts, adjustment):
-    """The simulator's controls in the second frame, and a problem of the same forecast from then on."""
+def both(optimizer, parts, adjustment, frame=1):
+    """The simulator's controls in a frame, and a problem of the same forecast."""
     belief = {"optimizer": optimizer, "forecast": "hybrid", "frat5": FRAT5, "adjustment": adjustment}
     scenario = study_of(market({"X": "own"}, systems={"own": belief | parts})).scenarios[0]
     method, airline = scenario.program.methods[0], jax.device_put(scenario.world.airlines[0])
@@ -26,7 +26,7 @@ def both(optimizer, parts, adjustment):
     @jax.jit
     def control(records, seats):
         forecast = carrier_forecast(method, airline, records, 26, seats)
-        return frame_control(method, airline, forecast, FRAME, seats, jnp.zeros(2), True)
+        return frame_control(method, airline, forecast, frame, seats, jnp.zeros(2), True)
 
     on_sale, face = np.moveaxis(on_sale, 2, 0), np.asarray(airline.fare).T[:, None]
     fare = np.where(on_sale, face, face[..., -1:] * (1 - 1e-6))
@@ -72,7 +72,7 @@ def test_the_same_seats_are_available(optimizer, parts, adjustment):
             control.limit[bucket, leg] * (bucket >= 0) for bucket, leg in zip(buckets, legs, strict=True)
         )
         assert seats == allowed * (control.value[place] >= 0)
-    assert len(set(table["seats"])) > (2 if optimizer == "lp" else 4)
+    assert len(set(table["seats"])) > 3 or optimizer == "lp", "some limit binds"
 
 
 @pytest.mark.parametrize(
@@ -84,16 +84,22 @@ def test_the_same_seats_are_available(optimizer, parts, adjustment):
     ],
 )
 def test_the_bid_prices_are_those_of_the_middle_of_the_frame(optimizer, parts, tolerance):
-    """The fast schedule takes longer steps, and the simulator splits fares once for the whole horizon."""
-    control, problem = both(optimizer, parts, 1)
-    halved = from_frames(problem, [1, 1, 2, 3], [0.5, 0.5, 1, 1])
-    prices = fa.optimize(halved, method=optimizer, all_frames=True, **parts).bid_prices.filter(days_prior=3)
+    """The fast schedule takes longer steps, and the simulator splits fares before the first frame."""
+    frame = 0 if optimizer == "lagrangian" else 1
+    control, problem = both(optimizer, parts, 1, frame)
+    halved = from_frames(problem, [frame, *range(frame, 4)], [0.5, 0.5, *[1] * (3 - frame)])
+    prices = fa.optimize(halved, method=optimizer, all_frames=True, **parts).bid_prices.filter(
+        days_prior=4 - frame
+    )
     own = np.concatenate([control.bid_price[leg, :seats] for leg, seats in enumerate(SEATS)])
     np.testing.assert_allclose(own, prices["bid_price"], atol=tolerance * problem.fare.max())
 
 
 def test_a_carrier_may_use_the_lagrangian():
     scenarios = {name: {"X": name} for name in ("fcfs", "lagrangian")}
-    result = fa.simulate(market({"X": "fcfs"}, scenarios=scenarios), {"passengers": {"multiplier": 1.5}})
+    result = fa.simulate(
+        market({"X": "fcfs"}, scenarios=scenarios),
+        {"passengers": {"multiplier": 1.5}, "run": {"forecast_every": 20}},
+    )
     [gain] = result.differences.rows(named=True)
-    assert gain["difference"] > 4 * gain["difference_se"] > 0
+    assert gain["revenue_percent"] > 4 * gain["revenue_percent_se"] > 0

@@ -260,7 +260,9 @@ def _header_notices(sheet: Sheet, position: dict[str, int], ignored: list[str]) 
     renamed = [
         f"{sheet.header[k].strip()} as {name}"
         for name, k in position.items()
-        if headings.key(sheet.header[k]) not in headings.NAMES and not headings.numbered(sheet.header[k])
+        if sheet.header[k] != name
+        and headings.key(sheet.header[k]) not in headings.NAMES
+        and not headings.numbered(sheet.header[k])
     ]
     if renamed:
         yield f"{sheet.name}: read {', '.join(renamed)}."

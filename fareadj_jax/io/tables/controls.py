@@ -76,17 +76,19 @@ def _is_file(source: object) -> bool:
 
 def _sheets(source: Source, dialect: Dialect) -> dict[str, list[Sheet]]:
     """The tables of a folder or workbook go by their names, and a table on its own by its columns."""
-    names: dict[str, object] = {}
+    titles, found = {squeezed(name): name for name in SCHEMAS}, list[str]()
     if _is_file(source):
         entry = unpacked(Entry.at(Path(str(source))))
         if entry.is_folder:
-            names |= list_folder(entry, SCHEMAS).tables
+            found += list_folder(entry, titles).tables
         elif not isinstance(book := open_file(entry, dialect), Sheet):
-            names |= by_name({title: title for title in book.titles}, SCHEMAS, book.name)
-    if names:
-        return {
-            name: [_quiet(sheet) for sheet in table_sheets(source, SCHEMAS[name], dialect)] for name in names
-        }
+            found += by_name({title: title for title in book.titles}, titles, book.name)
+        if entry.is_folder and not found:
+            fault = "the folder holds no bid_prices or booking_limits"
+            raise InputError(InputProblem(fault, "Name the files so, or give them one by one", str(source)))
+    if found:
+        schemas = {titles[title]: replace(SCHEMAS[titles[title]], name=title) for title in found}
+        return {name: [*map(_quiet, table_sheets(source, own, dialect))] for name, own in schemas.items()}
     sheets = table_sheets(source, BID_PRICES, dialect, "the controls")
     header = {squeezed(heading) for heading in sheets[0].header}
     for name in ("booking_limits", "bid_prices", "adjusted_fares"):
