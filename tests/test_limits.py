@@ -48,6 +48,7 @@ CONSTANTS = {
     "`--steps`": "base.limits.MAX_STEPS",
     "`steps`": "optimizers.dp.bellman.MOST_STEPS",
     "`--runs`": "base.limits.MAX_RUNS",
+    "`--demand-cv`": "base.limits.MAX_DEMAND_CV",
     "`--reoptimize`": "base.limits.MAX_FRAMES",
     "Classes in `all_offer_sets`": "base.limits.MAX_ENUMERATED_CLASSES",
     "States of": "base.limits.MAX_EXACT_STATES",

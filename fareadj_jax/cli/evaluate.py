@@ -38,6 +38,8 @@ def evaluate(
     runs: int = 1000,
     seed: int = 0,
     reoptimize: int = 0,
+    demand_cv: float = 0.0,
+    compare_update: bool = False,
     structure: Structure = "differentiated",
     steps: int | None = None,
     buckets: int | None = None,
@@ -61,6 +63,9 @@ def evaluate(
         runs: Booking horizons to simulate.
         seed: The same seed gives the same passengers.
         reoptimize: How many more times to optimise during each run. It costs one solve a run each time.
+        demand_cv: Vary each path's demand from run to run by this share, such as 0.3. --reoptimize then
+            updates the forecast from the bookings so far.
+        compare_update: Also run each method without that update.
         structure: What `demand` means where products has no structure column.
         steps: Periods a frame, each with at most one request, in place of Poisson arrivals.
         buckets: The most virtual buckets on a leg. The default is 256 for emsrb and otherwise 16.
@@ -82,6 +87,8 @@ def evaluate(
             runs=runs,
             seed=seed,
             reoptimize=reoptimize,
+            demand_cv=demand_cv,
+            compare_update=compare_update,
             steps=steps,
             buckets=buckets,
             device=device,

@@ -12,7 +12,7 @@ import polars as pl
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.checks import whole
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_FRAMES, MAX_RUNS
+from fareadj_jax.base.limits import MAX_DEMAND_CV, MAX_FRAMES, MAX_RUNS
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
 from fareadj_jax.io.output.results import Results
@@ -34,6 +34,8 @@ from fareadj_jax.workflows.dated.measure import evaluate_dates
 from fareadj_jax.workflows.given_controls import AnyControls, given_method
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
 
+NEGLIGIBLE_CV = 1e-9
+
 
 @dataclass(frozen=True, repr=False)
 class Evaluation(Results):
@@ -45,7 +47,7 @@ class Evaluation(Results):
         leg_loads: mean load factor by leg.
         revenue, revenue_se: of the first row of `methods`: the mean over the runs, and its standard error.
         upper_bound: no policy earns more on average. It is the Lagrangian bound if that method ran with
-            adjustment, and otherwise the LP's.
+            adjustment and no `demand_cv`, and otherwise the LP's.
     """
 
     _TABLES: ClassVar = ("methods", "class_mix", "leg_loads")
@@ -66,6 +68,8 @@ def evaluate(
     runs: int = 1000,
     seed: int = 0,
     reoptimize: int = 0,
+    demand_cv: float = 0.0,
+    compare_update: bool = False,
     steps: int | None = None,
     buckets: int | None = None,
     device: DeviceChoice = None,
@@ -89,6 +93,9 @@ def evaluate(
         seed: the same seed and arguments give the same passengers.
         reoptimize: how many more times each run's controls are solved from its seats left, after equal
             shares of the expected requests. This costs one optimisation for each run each time.
+        demand_cv: in each run, each path's demand is multiplied by a gamma factor with a mean of 1 and this
+            standard deviation. With `reoptimize`, its forecast is updated from the bookings so far.
+        compare_update: also run each method without that update, in a row such as "dp without update".
         steps: periods a frame, each with at most one request among legs that connect. The default is Poisson.
         buckets, device, precision, adjustment, lp, bucket_rule, proration: as for `optimize`.
         controls: ones to measure as they stand, in a first row called "given": files, folders or data frames
@@ -107,6 +114,7 @@ def evaluate(
     shared = MethodOptions(
         "dp", any(ways), steps, False, buckets, hardware, adjustment, lp, bucket_rule, proration
     )
+    demand_cv = _checked_cv(demand_cv, steps, reoptimize, compare_update)
     settings = _compared(method, ways, shared, may_be_empty=controls is not None)
     # Passengers book on one device, and only the dynamic programs use them all.
     seconds, device_name = (
@@ -126,24 +134,40 @@ def evaluate(
             stated + given.notices,
         )
         settings.insert(0, given.optimization.settings)
+    if compare_update:
+        optimizations += [replace(each, updates=False) for each in optimizations if not each.is_given]
+        settings = [each.settings for each in optimizations]
+    names = [each.settings.name + " without update" * (not each.updates) for each in optimizations]
     with seconds.timing("simulate"), hardware.in_use():
-        results = run_all(optimizations, true.classes.price_demand, runs, seed, reoptimize)
+        results = run_all(optimizations, true.classes.price_demand, runs, seed, reoptimize, demand_cv)
     outcomes, policies = zip(*results, strict=True)
+    # The LP is concave in demand, so it alone still bounds revenue when demand has a random factor.
     bounds = {
-        each.name: one.upper_bound for one, each in zip(policies, settings, strict=True) if each.adjusts_fully
+        each.name: one.upper_bound
+        for one, each in zip(policies, settings, strict=True)
+        if each.adjusts_fully and not demand_cv
     }
     bound = min(bounds.values(), default=np.inf)
     bound = bound if bound < np.inf else float(solve_lp(network, true.increments).revenue)
-    tables = _tables(network, settings, outcomes, bound)
+    tables = _tables(network, names, settings, outcomes, bound)
     revenue, error = (float(tables[0][name][0]) for name in ("revenue", "revenue_se"))
     stated += (*unused_sd(network, "in drawing passengers"), *approximations(network, true))
+    if demand_cv:
+        use = (
+            "Solving again updates the forecast from the bookings so far"
+            if reoptimize
+            else "The controls ignore it"
+        )
+        stated += (f"In each run, each path's demand has a gamma factor with a cv of {demand_cv:g}. {use}.",)
     if len(network.offers.cell) and not all(isinstance(each.method, str) for each in settings):
         stated += ("Where these controls open a set of classes that the demand does not list, nobody buys.",)
     notices = tuple(dict.fromkeys([*stated, *(notice for policy in policies for notice in policy.notices)]))
     record = settings_record(network, settings[0]) | {"runs": runs, "seed": seed, "reoptimize": reoptimize}
     record |= {
         "buckets": buckets and int(buckets),
-        "compared": [[each.name, each.adjust] for each in settings],
+        "compared": [[name, each.adjust] for name, each in zip(names, settings, strict=True)],
+        "demand_cv": demand_cv,
+        "compare_update": bool(compare_update),
         "adjustment": shared.scale or float(shared.adjust),
         **{name: getattr(shared, name) for name in CHOICES},
     }
@@ -185,6 +209,19 @@ def _of_schedule(horizon: Horizon, options: dict[str, Any]) -> Evaluation:
     return evaluate_dates(horizon, run, options["seed"], batch=not (given or options["reoptimize"]))
 
 
+def _checked_cv(cv: Any, steps: int | None, reoptimize: int, compare_update: bool) -> float:
+    if isinstance(cv, bool) or not isinstance(cv, int | float | np.number) or not 0 <= cv <= MAX_DEMAND_CV:
+        remedy = f"Give a ratio from 0 to {MAX_DEMAND_CV:g}, such as 0.3 for 30%"
+        raise InputError(InputProblem(f"demand_cv is {cv!r}", remedy))
+    if cv and steps:
+        fault = "with steps, a period holds at most one request, which a demand factor could exceed"
+        raise InputError(InputProblem(fault, "Leave out demand_cv, or the steps"))
+    if compare_update and not (cv and reoptimize):
+        remedy = "Give demand_cv and reoptimize too, such as 0.3 and 8"
+        raise InputError(InputProblem("there is no update to compare", remedy))
+    return float(cv) if cv > NEGLIGIBLE_CV else 0.0
+
+
 def _compared(
     method: Any, ways: list[bool], shared: MethodOptions, *, may_be_empty: bool
 ) -> list[MethodOptions]:
@@ -204,11 +241,15 @@ def _compared(
 
 
 def _tables(
-    network: Network, settings: Sequence[MethodOptions], outcomes: Sequence[Outcome], bound: float
+    network: Network,
+    names: Sequence[str],
+    settings: Sequence[MethodOptions],
+    outcomes: Sequence[Outcome],
+    bound: float,
 ) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
     methods, classes, legs = [], [], []
-    for each, outcome in zip(settings, outcomes, strict=True):
-        name: dict[str, Any] = {"method": each.name, "adjust": each.adjust}
+    for method, each, outcome in zip(names, settings, outcomes, strict=True):
+        name: dict[str, Any] = {"method": method, "adjust": each.adjust}
         runs, change = len(outcome.revenue), outcome.revenue - outcomes[0].revenue
         carried, bookings = network.capacity - outcome.seats_unsold / runs, outcome.class_bookings / runs
         totals = {"revenue": [outcome.revenue.mean()], "revenue_se": _standard_error(outcome.revenue)}

@@ -42,6 +42,7 @@ EFFECTS = [
     (EVALUATE, "--method davn,lagrangian", {"compared": [["davn", True], ["lagrangian", True]]}),
     (EVALUATE, "--compare-adjust", {"compared": [["dp", True], ["dp", False]]}),
     (EVALUATE, "--runs 999", {"runs": 999}),
+    (EVALUATE, "--demand-cv 0.3", {"demand_cv": 0.3}),
     (EVALUATE, "--seed 3", {"seed": 3}),
     ((*EVALUATE, "--method", "lp", "--runs", 20), "--reoptimize 1", {"reoptimize": 1}),
     (RUNS["sensitivity"], "--seed 3", {"seed": 3}),

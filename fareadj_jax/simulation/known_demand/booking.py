@@ -80,6 +80,8 @@ def book(
         offered = jnp.bitwise_xor.reduce(jnp.where(is_open, bits, 0))
         chosen = _choose(request, offered, entry, choices, widths)
         sold = (chosen >= 0) & is_leg
+        if request.probe is not None:
+            sold &= request.probe == 0
         stock = stock._replace(seats=stock.seats.at[legs].set(left - sold, mode="promise_in_bounds"))
         if isinstance(controls, Limits):
             booked = bucket[jnp.maximum(chosen, 0)][:, None]

@@ -1,6 +1,6 @@
 """A method's controls as tables for the booking loop: the first ones, or new ones for each run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,24 +92,28 @@ class Optimization:
     network: Network
     transformed: Transformed
     settings: MethodOptions
+    updates: bool = True  # its forecast from the bookings so far, where demand has an unknown factor
 
     @property
     def is_given(self) -> bool:
         return isinstance(self.settings.method, Given)
 
-    def policy(self, seats: Ints, edges: Floats) -> RunControls:
-        """Controls for `seats` [copies, legs] at the time `edges[0]`, with bid prices at every edge."""
+    def policy(self, seats: Ints, edges: Floats, factor: Floats | None = None) -> RunControls:
+        """Controls for `seats` [copies, legs] at the time `edges[0]`, with bid prices at every edge.
+
+        `factor` [copies, paths] multiplies the demand.
+        """
         if self.is_given:
             return self._own(self.network.seats_left[None], 0.0)
         if isinstance(self.settings.method, Optimizer):
-            return self._own(seats, edges[0])
+            return self._own(seats, edges[0], factor)
         network, settings = self.network, self.settings
         to_come = np.clip(np.arange(len(network.days_prior)) + 1 - edges[0], 0, 1)
         driver = _TimedDriver(
             _copies(network, seats),
             settings,
-            _copied_increments(self.transformed.increments, to_come, len(seats)),
-            self._rows(to_come, len(seats), edges) if settings.preset.leg_solver == "emsrb" else None,
+            _copied_increments(self.transformed.increments, to_come, len(seats), factor),
+            self._rows(to_come, len(seats), edges, factor) if settings.preset.leg_solver == "emsrb" else None,
             None if settings.steps is None else np.rint(to_come * settings.steps).astype(int),
             certify=not edges[0],
             edges=edges,
@@ -127,14 +131,16 @@ class Optimization:
             controls = BidTables(np.repeat(solved.bid_price, seats.ravel()), _leg_starts(seats), 0)
         return RunControls(controls, float(solved.upper_bound), tuple(driver.notices))
 
-    def _rows(self, to_come: Floats, copies: int, edges: Floats) -> ToCome:
+    def _rows(self, to_come: Floats, copies: int, edges: Floats, factor: Floats | None) -> ToCome:
         products, classes, first_frame = self.network.products, self.transformed.classes, int(edges[0])
-        share = to_come[products.frame]
+        share = to_come[products.frame] * (
+            np.ones((copies, 1)) if factor is None else factor[:, products.path]
+        )
         return ToCome(
             path=ragged.owners(_repeated(self.network.path_start, copies)),
             value=np.tile(classes.value, copies),
-            demand=np.tile(classes.demand * share, copies),
-            variance=np.tile(classes.variance * share, copies),
+            demand=(classes.demand * share).ravel(),
+            variance=(classes.variance * share).ravel(),
             frame=np.tile(products.frame - first_frame, copies),
             frames=int(np.ceil(edges[-1])) - first_frame,
         )
@@ -150,9 +156,10 @@ class Optimization:
             bucket.reshape(copies, -1, bucket.shape[1]), withheld, first_frame, first_frame + frames - 1
         )
 
-    def _own(self, seats: Ints, time: float) -> RunControls:
+    def _own(self, seats: Ints, time: float, factor: Floats | None = None) -> RunControls:
         tables, first_frame = OwnTables(self.network, self.transformed.classes, self.settings), int(time)
-        policies = [tables.policy(own, time) for own in seats]
+        by_copy = [tables] * len(seats) if factor is None else (_scaled(tables, own) for own in factor)
+        policies = [one.policy(own, time) for one, own in zip(by_copy, seats, strict=True)]
         if policies[0].bid_price is not None:
             price = ragged_bids(np.concatenate([each.bid_price for each in policies]), seats.ravel()).price
             stride = price.shape[1] if len(price) > 1 else 0
@@ -181,6 +188,13 @@ class _TimedDriver(BlockedDriver):
         return solve_legs(sliced, self.network.seats_left, periods, self.options.hardware, all_frames=True)
 
 
+def _scaled(tables: OwnTables, factor: Floats) -> OwnTables:
+    classes, by_row = tables.classes, factor[tables.network.products.path]
+    return replace(
+        tables, classes=replace(classes, demand=classes.demand * by_row, variance=classes.variance * by_row)
+    )
+
+
 def _leg_starts(seats: Ints) -> Ints:
     return ragged.starts(seats.ravel())[:-1].reshape(seats.shape) - 1
 
@@ -200,9 +214,14 @@ def _copies(network: Network, seats: Ints) -> Inventory:
     return Inventory(names, network.days_prior, left, path_legs, distance=distance)
 
 
-def _copied_increments(increments: Increments, to_come: Floats, copies: int) -> Increments:
+def _copied_increments(
+    increments: Increments, to_come: Floats, copies: int, factor: Floats | None
+) -> Increments:
     if copies == 1 and to_come[0] == 1:
         return increments
     starts = (_repeated(start, copies) for start in increments[:3])
     columns = (increments.frame, increments.value, increments.demand * to_come[increments.frame])
-    return Increments._make([*starts, *(np.tile(column, copies) for column in columns)])
+    copied = Increments._make([*starts, *(np.tile(column, copies) for column in columns)])
+    if factor is None:
+        return copied
+    return copied._replace(demand=copied.demand * np.repeat(factor.ravel(), np.diff(copied.path_start)))

@@ -49,6 +49,10 @@ class Draws(NamedTuple):
     code: Ints
     time: Floats
     chance: Floats
+    probe: Floats | None = None  # 0 for a passenger, and for a probe the demand that it stands for
+
+    def columns(self) -> list[Any]:
+        return [column for column in self if column is not None]
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class PassengerTypes:
     code: Ints
     rate: Floats
     group: Ints
+    path: Ints
     frame_start: Ints
     steps: int | None
 
@@ -65,13 +70,18 @@ class PassengerTypes:
     def requests(self) -> Floats:
         return ragged.reduce_groups(np.add, self.rate, self.frame_start)
 
-    def draw(self, random: np.random.Generator, begin: float, end: float, runs: int) -> Iterator[Draws]:
+    def by_frame(self, begin: float, end: float) -> Iterator[tuple[slice, float, float]]:
+        """The types of each frame that has any between two times, and when its part of them begins and ends."""
         for frame in range(int(begin), int(np.ceil(end))):
             types = slice(*self.frame_start[frame : frame + 2])
             if types.stop > types.start:
-                draw = self._periods if self.steps else self._poisson
-                for code, time in draw(random, types, max(begin, frame), min(end, frame + 1), runs):
-                    yield Draws(code, time, random.random(code.shape))
+                yield types, max(begin, frame), min(end, frame + 1)
+
+    def draw(self, random: np.random.Generator, begin: float, end: float, runs: int) -> Iterator[Draws]:
+        draw = self._periods if self.steps else self._poisson
+        for stretch in self.by_frame(begin, end):
+            for code, time in draw(random, *stretch, runs):
+                yield Draws(code, time, random.random(code.shape))
 
     def _poisson(
         self, random: np.random.Generator, types: slice, begin: float, end: float, runs: int
@@ -176,6 +186,5 @@ def _ordered(network: Network, code: Ints, rate: Floats, steps: int | None) -> P
                 f"Raise steps to {np.ceil(totals.max()):.0f} or more, or leave it out for Poisson arrivals"
             )
             raise InputError(InputProblem(fault, remedy))
-    return PassengerTypes(
-        code[order], rate, group, np.searchsorted(frame, np.arange(len(network.days_prior) + 1)), steps
-    )
+    frame_start = np.searchsorted(frame, np.arange(len(network.days_prior) + 1))
+    return PassengerTypes(code[order], rate, group, products.path[row[order]], frame_start, steps)

@@ -13,6 +13,7 @@ from fareadj_jax.network.network import Network
 from fareadj_jax.runtime.devices import double_precision
 from fareadj_jax.runtime.threads import in_threads
 from fareadj_jax.simulation.known_demand.booking import Stock, Widths, book
+from fareadj_jax.simulation.known_demand.demand_factors import Learner, draw_factors, draw_requests
 from fareadj_jax.simulation.known_demand.policies import (
     BidTables,
     Limits,
@@ -39,10 +40,15 @@ class Outcome(NamedTuple):
 
 
 def run_all(
-    optimizations: Sequence[Optimization], price_demand: Floats, runs: int, seed: int, reoptimize: int
+    optimizations: Sequence[Optimization],
+    price_demand: Floats,
+    runs: int,
+    seed: int,
+    reoptimize: int,
+    demand_cv: float = 0.0,
 ) -> list[tuple[Outcome, RunControls]]:
     """Each optimization's outcome, and the policy that it started with. `price_demand` is the true one."""
-    trial = _Trial(optimizations, price_demand, reoptimize)
+    trial = _Trial(optimizations, price_demand, reoptimize, demand_cv)
     size = trial.batch_size(runs)
 
     def run(batch: int) -> list[Outcome]:
@@ -63,7 +69,10 @@ def _total(parts: Sequence[Floats]) -> Floats:
 
 
 class _Trial:
-    def __init__(self, optimizations: Sequence[Optimization], price_demand: Floats, reoptimize: int) -> None:
+    def __init__(
+        self, optimizations: Sequence[Optimization], price_demand: Floats, reoptimize: int, cv: float
+    ) -> None:
+        self.cv = cv
         self.optimizations, self.network = optimizations, optimizations[0].network
         network, steps = self.network, optimizations[0].settings.steps
         self.demand, choices = passenger_types(network, price_demand, steps)
@@ -111,23 +120,40 @@ class _Trial:
         seats = np.tile(np.append(network.seats_left, NEVER_FULL).astype(np.int32), (size, 1))
         stocks = [Stock(seats) for _ in self.optimizations]
         totals = [(np.zeros(counted), np.zeros(classes), np.zeros(classes)) for _ in self.optimizations]
+        factor = draw_factors(random, self.cv, size, len(network.paths)) if self.cv else None
+        learners = {
+            k: Learner(self.cv, size, len(network.paths))
+            for k, each in enumerate(self.optimizations)
+            if self.cv and each.updates and not each.is_given
+        }
         for stage, edges in enumerate(self.edges):
             controls = [
-                self._placed_controls(optimization.policy(np.asarray(stock.seats)[:, :-1], edges).controls)
-                if stage and not optimization.is_given
-                else first
-                for optimization, stock, first in zip(self.optimizations, stocks, self.controls, strict=True)
+                self._solved_again(each, stocks[k], edges, learners.get(k))
+                if stage and not each.is_given
+                else self.controls[k]
+                for k, each in enumerate(self.optimizations)
             ]
             stocks = [
                 stock if stage and optimization.is_given else self._restocked(stock, own)
                 for optimization, stock, own in zip(self.optimizations, stocks, controls, strict=True)
             ]
-            for draws, count in _evened(self.demand.draw(random, edges[0], edges[-1], size), edges, size):
+            probing = bool(learners) and stage + 1 < len(self.edges)
+            requests = (
+                self.demand.draw(random, edges[0], edges[-1], size)
+                if factor is None
+                else draw_requests(self.demand, random, edges, factor, probing=probing)
+            )
+            for draws, count in _evened(requests, edges, size, with_probes=factor is not None):
                 for k, (revenue, bookings, class_revenue) in enumerate(totals):
                     stocks[k], rows = book(
                         stocks[k], draws, count, self.choices, self.offer_steps[k], controls[k], self.widths
                     )
-                    bought = np.asarray(rows)[:count, :counted].ravel()
+                    chosen = np.asarray(rows)[:count]
+                    if probing and draws.probe is not None:
+                        if k in learners:
+                            learners[k].record(chosen, draws.probe, network.products.path)
+                        chosen = np.where(draws.probe[:count] > 0, -1, chosen)
+                    bought = chosen[:, :counted].ravel()
                     sale = np.flatnonzero(bought >= 0)
                     paid, booked = fare[bought[sale]], fare_class[bought[sale]]
                     revenue += np.bincount(sale % counted, paid, counted)
@@ -135,6 +161,12 @@ class _Trial:
                     class_revenue += np.bincount(booked, paid, classes)
         unsold = (np.asarray(stock.seats)[:counted, :-1].sum(0, dtype=float) for stock in stocks)
         return [Outcome(*total, left) for total, left in zip(totals, unsold, strict=True)]
+
+    def _solved_again(
+        self, optimization: Optimization, stock: Stock, edges: Floats, learner: Learner | None
+    ) -> Any:
+        seats, factor = np.asarray(stock.seats)[:, :-1], learner.factor() if learner else None
+        return self._placed_controls(optimization.policy(seats, edges, factor).controls)
 
     def _restocked(self, stock: Stock, controls: BidTables | Limits) -> Stock:
         if isinstance(controls, Limits):
@@ -146,18 +178,20 @@ class _Trial:
         return placed
 
 
-def _evened(parts: Iterator[Draws], edges: Floats, runs: int) -> Iterator[tuple[Draws, int]]:
+def _evened(
+    parts: Iterator[Draws], edges: Floats, runs: int, *, with_probes: bool
+) -> Iterator[tuple[Draws, int]]:
     """The draws in blocks of one shape, with how much of each is filled, and with times counted in edges."""
     length, count = max(REQUESTS_AT_ONCE // runs, 1), 0
 
     def empty() -> Draws:
-        return Draws(np.zeros((length, runs), np.int64), np.zeros((length, runs)), np.zeros((length, runs)))
+        return Draws(np.zeros((length, runs), np.int64), *np.zeros((2 + with_probes, length, runs)))
 
     block = empty()
     for part in parts:
         timed, done = part._replace(time=np.interp(part.time, edges, np.arange(len(edges)))), 0
         while taken := min(length - count, len(part.code) - done):
-            for column, source in zip(block, timed, strict=True):
+            for column, source in zip(block.columns(), timed.columns(), strict=True):
                 column[count : count + taken] = source[done : done + taken]
             count, done = count + taken, done + taken
             if count == length:
