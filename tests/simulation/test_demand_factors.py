@@ -8,6 +8,7 @@ import fareadj_jax as fa
 from experiments.demand_update import busy_leg, gain
 from fareadj_jax.examples.hub import example_tables
 from fareadj_jax.simulation.known_demand.demand_factors import Learner
+from tests.own_code import LegEmsrb
 from tests.scenarios import one_leg
 
 
@@ -99,3 +100,11 @@ def test_the_command_compares_the_update_on_a_schedule(command, tmp_path):
     assert done.returncode == 0 and "dp without update" in done.stdout and "cv of 0.5" in done.stderr
     methods = pl.read_csv(tmp_path / "out" / "methods.csv")
     assert len(methods) == 2 and methods["difference_se"][1] > 0
+
+
+def test_a_users_optimizer_is_given_the_updated_demand():
+    network = fa.read_network(one_leg([400, 100], capacity=30, product_demand=[20, 40]))
+    options = {"runs": 16, "reoptimize": 1, "demand_cv": 0.5, "compare_update": True}
+    result = fa.evaluate(network, method=["emsrb", LegEmsrb()], **options)
+    built_in, own, built_in_ignoring, own_ignoring = result.methods["revenue"]
+    assert (own, own_ignoring) == (built_in, built_in_ignoring) and own != own_ignoring

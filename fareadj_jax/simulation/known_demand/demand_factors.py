@@ -86,7 +86,7 @@ def _passengers(paths: _Paths, random: np.random.Generator, expected: Floats) ->
     order, place = np.lexsort((time, run)), (ragged.spans(0 * by_run, by_run), run)
     codes, times = np.zeros((by_run.max(), len(counts)), np.int64), np.ones((by_run.max(), len(counts)))
     codes[place], times[place] = paths.codes(owner, random.random(len(run)))[order], time[order]
-    return Draws(codes, times, random.random(codes.shape), np.zeros(codes.shape))
+    return Draws(codes, times, np.asarray(random.random(codes.shape)), np.zeros(codes.shape))
 
 
 def _probes(paths: _Paths, length: float, phase: float) -> list[Floats | Ints]:

@@ -71,7 +71,7 @@ class PassengerTypes:
         return ragged.reduce_groups(np.add, self.rate, self.frame_start)
 
     def by_frame(self, begin: float, end: float) -> Iterator[tuple[slice, float, float]]:
-        """The types of each frame that has any between two times, and when its part of them begins and ends."""
+        """For each frame with demand between two times: its types, and the part of it that is between."""
         for frame in range(int(begin), int(np.ceil(end))):
             types = slice(*self.frame_start[frame : frame + 2])
             if types.stop > types.start:
