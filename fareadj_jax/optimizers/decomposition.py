@@ -29,7 +29,10 @@ def decompose(driver: Driver) -> Decomposition:
 
 
 def _fixed_prices(driver: Driver) -> Decomposition:
-    return Decomposition(driver.lp.displacement_cost, driver.lp.revenue, driver.lp.revenue)
+    lp = driver.lp
+    return Decomposition(
+        lp.displacement_cost if lp.fixed_price is None else lp.fixed_price, lp.revenue, lp.revenue
+    )
 
 
 def _limits(driver: Driver, buckets: Buckets) -> Decomposition:

@@ -111,7 +111,7 @@ def seats_available(network: Network, solution: MethodResult, rows: Ints) -> Int
         ceilings = ceilings_of(network, solution.transformed.increments) if solution.leg_demand else None
         seats = by_bid_prices(network, path, value, bids.start, bids.price[0], ceilings)
     else:
-        price = np.repeat(solution.lp.displacement_cost, network.seats_left)
+        price = np.repeat(solution.bid_price, network.seats_left)
         seats = by_bid_prices(network, path, value, ragged.starts(network.seats_left), price)
     return np.asarray(seats, np.int64)
 

@@ -87,7 +87,7 @@ def solve(
     """`optimize` on arrays. It runs under `jit` and `vmap`, on the device that holds the problem.
 
     dp and lp have first derivatives, in forward and reverse mode, by the fares and the demand's parameters.
-    Every leg is padded to the largest, so `optimize` is faster beyond a few hundred legs.
+    Every leg is padded to the largest, so `optimize` is several times as fast on a hub of a hundred legs.
 
     Args:
         problem: from `Network.problem()`, or built from arrays.

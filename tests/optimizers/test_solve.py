@@ -115,6 +115,13 @@ def test_seats_are_data(method):
         )
 
 
+def test_the_smooth_lp_does_not_close_the_only_product():
+    problem = fa.Problem([[200.0], [90], [90]], [[40.0], [0], [0]], paths=[[0, 1], [0], [1]], seats=[2, 3])
+    solution, controls = fa.solve(problem, method="lp"), fa.optimize(problem, method="lp", lp="smooth")
+    assert solution.displacement_cost.sum() > 200 and solution.bid_price.sum() == pytest.approx(200)
+    assert solution.available[0, 0] == controls.availability["seats"][0] == 2
+
+
 def test_the_papers_example_from_arrays():
     fare = jnp.arange(1200.0, 0, -200)
     buyers = fa.sellup_demand(fare, demand=140, beta=0.0015)

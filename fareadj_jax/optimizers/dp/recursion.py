@@ -19,7 +19,7 @@ Difference: TypeAlias = Callable[[Array], Array]
 Gain: TypeAlias = Callable[[Bids, Bids], Bids]  # adds g(bids) onto its second argument
 
 # Beyond this many products, the time to compile an unrolled loop outweighs its speed.
-MOST_UNROLLED = 128
+MOST_UNROLLED, SETS_AT_ONCE = 128, 32
 
 
 class Scheme(NamedTuple):
@@ -63,9 +63,15 @@ def offer_set_totals(value: Products, demand: Products) -> Float[Array, "product
 
 def best_offer_set(revenue: Products, sales: Products, bid: Bids) -> Bids:
     """`g(b) = max(0, max over k of TR[k] - Q[k] * b)`."""
-    if len(revenue) > MOST_UNROLLED:
-        return (revenue[..., None] - sales[..., None] * bid[None]).max(0, initial=0)
     best = jnp.zeros_like(bid)
+    if len(revenue) <= MOST_UNROLLED:
+        return _best_of(revenue, sales, bid, best)
+    spare = [(0, -len(revenue) % SETS_AT_ONCE)] + [(0, 0)] * (revenue.ndim - 1)
+    blocks = [jnp.pad(part, spare).reshape(-1, SETS_AT_ONCE, *part.shape[1:]) for part in (revenue, sales)]
+    return lax.scan(lambda best, block: (_best_of(block[0], block[1], bid, best), None), best, blocks)[0]
+
+
+def _best_of(revenue: Products, sales: Products, bid: Bids, best: Bids) -> Bids:
     for tr, q in zip(jnp.unstack(revenue[..., None]), jnp.unstack(sales[..., None]), strict=True):
         margin = tr - q * bid
         # jnp.maximum checks for NaN, which halves the speed on a CPU.

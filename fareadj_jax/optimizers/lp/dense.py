@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from fareadj_jax.base.arrays import Floats
-from fareadj_jax.base.numerics import rounding
+from fareadj_jax.base.grouping import maxima
+from fareadj_jax.base.numerics import ratio, rounding
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.optimizers.dp.derivative_guards import once_differentiable
@@ -49,7 +50,7 @@ class DenseLp:
             products = once_differentiable((self.value, self.demand, self.top))
             cost, sales, converged = jax.jit(_smooth_costs)(products, self.seats, Routes.of(self.network))
         lp = LpSolution.at(self.network, cost, lax.stop_gradient(sales), *self._margins(cost))
-        return lp._replace(converged=converged)
+        return lp if self.is_exact else self._smoothed(lp, lp.displacement_cost, converged)
 
     def solve_from(self, start: Array) -> LpSolution:
         """The smoothed LP to a tenth of a seat, for one of many like problems. A full leg's cost is 0."""
@@ -57,7 +58,20 @@ class DenseLp:
         solution = LpSolution.at(
             self.network, lp.displacement_cost, lp.sales, *self._margins(lp.displacement_cost)
         )
-        return solution._replace(displacement_cost=lp.displacement_cost, converged=lp.converged)
+        return self._smoothed(solution, lp.displacement_cost, lp.converged)
+
+    def _smoothed(self, lp: LpSolution, cost: Array, converged: Array) -> LpSolution:
+        """Where demand far exceeds the seats, smoothing lifts a cost just above the fare that sets it.
+
+        As a fixed price, it is lowered until the path that sells most on each leg has a class open.
+        """
+        network, price = self.network, self._price(cost)
+        leg, is_leg = network.path_legs.clip(0), network.path_legs >= 0
+        sales = lp.sales[:, None] * is_leg
+        leads = ((sales > 0) & (sales == maxima(leg, sales, len(cost))[leg])).any(1)
+        excess = jnp.where(leads & (price > self.top), 1 - ratio(self.top, price), 0)
+        fixed = cost * (1 - maxima(leg, excess[:, None] * is_leg, len(cost)))
+        return lp._replace(displacement_cost=cost, converged=converged, fixed_price=fixed)
 
     def surplus(self, cost: Array) -> Array:
         if self.is_exact:

@@ -32,6 +32,7 @@ class LpSolution(NamedTuple):
     revenue: Any
     sales: Any  # for each path on a leg that connects
     converged: Any = True
+    fixed_price: Any = None  # for each leg, where its cost would not serve as a bid price
 
     @classmethod
     def at(cls, network: Inventory, cost: Any, sales: Any, surplus: Any, best_margin: Any) -> "LpSolution":
