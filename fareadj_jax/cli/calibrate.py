@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fareadj_jax.cli.dated_forecast import say_departures
 from fareadj_jax.cli.options import Device, Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.reporting import NO_REPORT, PathReporting
@@ -19,7 +20,7 @@ PATHS_SHOWN = 8
 
 
 def calibrate(
-    history: Path,
+    history: list[Path],
     /,
     *,
     out: Path | None = None,
@@ -31,7 +32,7 @@ def calibrate(
     """Fit sell-up and demand to a booking history, with standard errors, ready for `optimize`.
 
     Args:
-        history: A table of path, departure, days_prior, class, fare, open and bookings.
+        history: Tables of pick-up, of bookings on hand or of sales, and perhaps one of availability.
         out: The folder for the results. Without it, only the summary is printed.
         format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
@@ -46,10 +47,11 @@ def calibrate(
         reporting.check_output(out, "calibrate", workflow.Calibration, format)
         context = copy_context()
         context.run(workflow.check_paths.set, partial(reporting.check_names, ()))
-        fitted = context.run(workflow.calibrate, history, device=device, **reading.keywords())
+        fitted = context.run(workflow.calibrate, *history, device=device, **reading.keywords())
         files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)
+    say_departures(fitted.departures)
     say_written(files)
 
 
@@ -70,9 +72,11 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
         say("  Held out   nothing, as that takes a path with five departures")
     say()
     busiest = fitted.path_fit.sort("bookings", descending=True, maintain_order=True).head(PATHS_SHOWN)
-    lines = []
-    for path, source, bookings in busiest.select("path", "beta_source", "bookings").iter_rows():
-        curve = fitted.sellup.filter(path=path)
+    lines: list[tuple[str, ...]] = []
+    keys = [name for name in ("path", "cabin") if name in busiest.columns]
+    for *names, source, bookings in busiest.select(*keys, "beta_source", "bookings").iter_rows():
+        path = " ".join(filter(None, names))
+        curve = fitted.sellup.join(busiest[len(lines)], keys, "semi", nulls_equal=True, maintain_order="left")
         ends = (f"{curve['frat5'][k]:.2f}" for k in (0, -1))
         relative = (curve["beta_se"] / curve["beta"]).to_numpy().mean()
         lines.append((path, source, f"{bookings:,}", *ends, f"{relative:.0%}"))

@@ -1,9 +1,10 @@
 """Calibration as one call: a booking history in, tables of demand out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from datetime import date
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,16 +12,19 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.base.stopwatch import Stopwatch
-from fareadj_jax.demand.willingness import frat5_of, log_share_willing
+from fareadj_jax.demand.willingness import frat5_of, log_share_willing, share_willing
+from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.sellup.estimates import Estimates, calibrate_history
 from fareadj_jax.forecasting.sellup.pooling import ASSUMED_FRAT5, knot_weights
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.table import listed
+from fareadj_jax.io.tables.bookings.options import HistoryOptions
 from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
+from fareadj_jax.workflows.dated_tables import dated_tables
 
 MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
 THIN = 0.5  # the standard error of log beta, from a path's own bookings
@@ -38,20 +42,37 @@ class Calibration(Results):
         sellup: price-oriented demand and its beta, for each path and frame.
         path_fit: where each path's beta came from, whether its fit converged, and its held-out errors.
         standard_errors: of the two kinds of demand.
+        factors: what multiplies that demand on each weekday and coming date. None for an undated history.
+        departures: the bookings on hand and the final expected of each that has not flown. None likewise.
     """
 
-    _TABLES: ClassVar = ("products", "sellup", "path_fit", "standard_errors")
+    _TABLES: ClassVar = ("products", "sellup", "path_fit", "standard_errors", "factors", "departures")
 
     products: pl.DataFrame
     sellup: pl.DataFrame
     path_fit: pl.DataFrame
     standard_errors: pl.DataFrame
     _history: NamedHistory
+    _demand: TableDemand
+    factors: pl.DataFrame | None = field(default=None, kw_only=True)
+    departures: pl.DataFrame | None = field(default=None, kw_only=True)
+
+
+class _DemandTables(NamedTuple):
+    products: pl.DataFrame
+    sellup: pl.DataFrame
+    standard_errors: pl.DataFrame
+    too_far: Flags  # the products that the tables leave out
+    demand: TableDemand
 
 
 def calibrate(
     history: Source,
-    *,
+    *more: Source,
+    today: date | str | None = None,
+    frames: Sequence[float] | str | None = None,
+    on_hand: str | None = None,
+    missing: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
@@ -60,8 +81,14 @@ def calibrate(
     """Fit sell-up, price-oriented and product-oriented demand together, in float64.
 
     Args:
-        history: a table file, or a polars or pandas data frame, with the columns path, departure,
-            days_prior, class, fare, open and bookings.
+        history, more: table files, folders, or polars or pandas data frames, which are merged. They hold
+            pick-up, snapshots of bookings on hand or sales records, and perhaps availability.
+        today: a date, or text such as "2027-03-01". Nothing later is used, and departures from that date
+            on have not flown.
+        frames: the days prior on which the frames start, such as [63, 28, 7]. By default they are the
+            history's own, or are chosen to suit it.
+        on_hand: the heading of the counts on hand, with * for the day if each has a column.
+        missing: "closed" or "zero": what a row that pick-up lacks stands for.
         encoding, decimal: as for `read_network`.
         dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
         device: as for `optimize`.
@@ -72,14 +99,17 @@ def calibrate(
     seconds, hardware = Stopwatch(), Hardware(device)
     device_name = hardware.name(1)
     with seconds.timing("read"):
-        named = read_history(history, MOST_PRODUCTS, Dialect(encoding, decimal, dates))
-    check_paths.get()(named.paths.to_list())
+        dialect, options = Dialect(encoding, decimal, dates), HistoryOptions(today, frames, on_hand, missing)
+        named = read_history([history, *more], MOST_PRODUCTS, dialect, options=options)
+    check_paths.get()(named.labels["path"].unique(maintain_order=True).to_list())
     with seconds.timing("fit"), hardware.in_use():
         estimates = calibrate_history(named.history)
     with seconds.timing("tables"):
-        products, sellup, errors, too_far = _demand_tables(named, estimates)
+        products, sellup, errors, too_far, demand = _demand_tables(named, estimates)
         path_fit = _path_fit(named, estimates)
-    notices = [*named.notices, *_doubts(path_fit)]
+    with seconds.timing("dates"), hardware.in_use():
+        dated = dated_tables(named, demand)
+    notices = [*named.notices, *_doubts(path_fit), *dated.notices]
     if too_far.any():
         notices.append(
             f"Left out classes of {named.paths_among(named.history.path[too_far])} that were never open in a "
@@ -100,21 +130,21 @@ def calibrate(
         notices=notices,
     )
     return Calibration(
-        products,
-        sellup,
-        path_fit,
-        errors,
+        named.labelled(products),
+        named.labelled(sellup),
+        named.labelled(path_fit, market=True),
+        named.labelled(errors),
         named,
+        demand,
+        factors=dated.factors,
+        departures=dated.departures,
         notices=tuple(notices),
         summary=summary,
         _inputs=named.files,
     )
 
 
-def _demand_tables(
-    named: NamedHistory, estimates: Estimates
-) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame, Flags]:
-    """The products, sellup and standard_errors tables, and the products that they leave out."""
+def _demand_tables(named: NamedHistory, estimates: Estimates) -> _DemandTables:
     history, survey = named.history, estimates.survey
     start = ragged.run_starts(history.path, history.frame)
     first, cell = start[:-1], ragged.owners(start)
@@ -153,7 +183,11 @@ def _demand_tables(
     price_se = np.where(on_sale, price * np.sqrt(np.maximum(price_variance, 0)), np.nan)
     errors = table.drop("fare").with_columns(product_demand_se=product_se, sellup_demand_se=price_se[cell])
     products = table.with_columns(product_demand=estimates.product * seen * booked)
-    return products.filter(~too_far), sellup, errors.fill_nan(None).filter(~too_far), too_far
+    rise = np.where(too_far, np.inf, history.fare - base_fare[cell])
+    willing = sellup["demand"].to_numpy()[cell] * share_willing(beta[cell], rise)
+    demand = TableDemand(products["product_demand"].to_numpy(), willing, beta[cell])
+    errors = errors.fill_nan(None).filter(~too_far)
+    return _DemandTables(products.filter(~too_far), sellup, errors, too_far, demand)
 
 
 def _path_fit(named: NamedHistory, estimates: Estimates) -> pl.DataFrame:

@@ -1,10 +1,11 @@
 """Command lines: those whose files are recorded, and a use of each option that the summary repeats."""
 
-from tests.promises.inputs import HISTORY, SCENARIO, SIMULATION
+from tests.promises.inputs import AIRLINE, HISTORY, SCENARIO, SIMULATION
 
 RUNS = {
     "optimize": ("optimize", SCENARIO, "--all-frames"),
     **{name: ("optimize", SCENARIO, "--method", name) for name in ("davn", "emsrb", "lp", "lagrangian")},
+    "schedule": ("optimize", AIRLINE, "--today", "2027-03-01"),
     "evaluate": ("evaluate", SCENARIO, "--runs", 200),
     "sensitivity": ("sensitivity", SCENARIO, "--runs", 200),
     "calibrate": ("calibrate", HISTORY),
@@ -36,6 +37,7 @@ EFFECTS = [
     (("optimize", SCENARIO), "--bucket-rule width", {"bucket_rule": "width"}),
     (("optimize", SCENARIO), "--method lagrangian", {"method": "lagrangian"}),
     (("optimize", SCENARIO), "--all-frames", {"all_frames": True}),
+    (("optimize", AIRLINE), "--today 2027-03-01", {"today": "2027-03-01"}),
     (EVALUATE, "--method lp emsrb", {"compared": [["lp", True], ["emsrb", True]]}),
     (EVALUATE, "--method davn,lagrangian", {"compared": [["davn", True], ["lagrangian", True]]}),
     (EVALUATE, "--compare-adjust", {"compared": [["dp", True], ["dp", False]]}),
@@ -46,6 +48,7 @@ EFFECTS = [
     (RUNS["sensitivity"], "--beta-scales 0.4 0.8 1.2 3", {"beta_scales": [0.4, 0.8, 1.2, 3]}),
     (RUNS["standard"], "--frat5 2", {"method": "hybrid", "frat5": [2]}),
     (RUNS["standard"], "--method hybrid --frat5 1.5,2.5", {"method": "hybrid", "frat5": [1.5, 2.5]}),
+    (RUNS["forecast"], "--sellup exponential", {"sellup": "exponential"}),
     (RUNS["simulate"], "--trials 1", {"trials": 1}),
     (RUNS["simulate"], "--departures 290", {"departures": 290}),
     (RUNS["simulate"], "--burn 50", {"burn": 50}),

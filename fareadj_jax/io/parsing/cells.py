@@ -27,6 +27,7 @@ WORDS = dict.fromkeys(("yes", "y", "true", "t", "open", "ja", "oui", "si", "sí"
 WORDS |= dict.fromkeys(
     ("no", "n", "false", "f", "closed", "nein", "nee", "non", "não", "falsch", "faux"), 0.0
 )
+WORDS |= {"o": 1.0, "available": 1.0, "c": 0.0, "unavailable": 0.0}
 
 
 class Check(NamedTuple):
@@ -54,7 +55,8 @@ class Cells:
         for typed, fault, remedy in parsed.refusals:
             self.checks.append(Check(column, _among(cells, typed), fault, remedy))
         self.notices += parsed.notices
-        return _mapped(cells, parsed.typed, parsed.value)
+        is_same = parsed.value.dtype == cells.dtype and parsed.value.equals(parsed.typed)
+        return cells if is_same else _mapped(cells, parsed.typed, parsed.value)
 
 
 def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) -> Cells:
@@ -96,6 +98,8 @@ def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) 
         _read_numbers(sheet, {column: position[column] for column in written}, doubted, cells)
     if DAYS in cells.frame.columns:
         _count_days_back(sheet, cells)
+    # In one piece each, columns of numbers pass to NumPy with no copy.
+    cells.frame = cells.frame.with_columns(it.rechunk() for it in cells.frame if it.dtype == pl.Float64)
     cells.checks[:0] = _flaws(sheet, position, len(cells.frame))
     return cells
 

@@ -1,0 +1,233 @@
+"""From a history's blocks and booking curves to a row for each departure."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
+from fareadj_jax.demand.willingness import share_willing
+from fareadj_jax.forecasting.dated.departures import Departures
+from fareadj_jax.forecasting.dated.seasons import TYPICAL_CV
+from fareadj_jax.forecasting.exposure import lowest_share
+from fareadj_jax.forecasting.history import Block, History, filled
+from fareadj_jax.forecasting.posterior import posterior_factor
+from fareadj_jax.runtime.threads import in_threads
+
+USUAL_CHECKPOINTS = np.array(
+    [1, 2, 3, 5, 7, 10, 14, 21, 28, 35, 42, 56, 70, 90, 120, 150, 180, 240, 300, 365]
+)
+EM_STEPS = 5
+DAYS_A_PATH = 1 << 24  # more than any two dates are apart, so that one number can name a path and a date
+
+
+class TableDemand(NamedTuple):
+    """What the demand tables say of each of a history's products."""
+
+    product: Floats
+    willing: Floats  # the price-oriented passengers who buy it when it is the lowest open
+    beta: Floats  # by which they answer to a departure's own fares
+
+    def by_frame(self, history: History) -> Floats:
+        """[paths, frames], with every class open."""
+        first = ragged.run_starts(history.path, history.frame)[:-1]
+        demand = np.zeros((len(history.departures), len(history.days_prior)))
+        total = np.add.reduceat(self.product, first) + np.maximum.reduceat(self.willing, first)
+        demand[history.path[first], history.frame[first]] = total
+        return demand
+
+
+class Curves(NamedTuple):
+    """Counts on hand. A departure's are together, by falling days prior."""
+
+    path: Ints
+    day: Ints
+    days_prior: Floats
+    on_hand: Floats
+
+
+class _Frames(NamedTuple):
+    """A row for each departure."""
+
+    key: Ints
+    booked: Floats  # [rows, frames], as are the rest
+    expected: Floats
+    observed: Flags
+
+    def spread(self, key: Ints) -> "_Frames":
+        """With a row for each of the rising keys."""
+        parts: list[Any] = [np.zeros((len(key), part.shape[1]), part.dtype) for part in self[1:]]
+        for part, own in zip(parts, self[1:], strict=True):
+            part[np.searchsorted(key, self.key)] = own
+        return _Frames(key, *parts)
+
+
+def gather(history: History, tables: TableDemand, curves: Curves | None, today: int | None) -> Departures:
+    """With no `today`, every departure has flown. With no `curves`, only the calendar can be fitted."""
+    blocks = in_threads("Dating", lambda block: _frames_of(history, tables, block), history.blocks)
+    frames = _Frames(*map(np.concatenate, zip(*blocks, strict=True)))
+    curve_key = np.zeros(0, int)
+    if curves is not None:
+        curve_key = _key(curves.path, curves.day)
+        curve_key = curve_key[ragged.run_starts(curve_key)[:-1]]
+    key = np.sort(np.append(frames.key, curve_key))
+    key = key[ragged.run_starts(key)[:-1]]
+    frames = frames.spread(key)
+    path, day = key // DAYS_A_PATH, key % DAYS_A_PATH - DAYS_A_PATH // 2
+    correction = _frame_correction(path, frames.booked, frames.expected, len(history.departures))
+    expected, booked = frames.expected * correction[path], frames.booked.sum(1)
+    departures = Departures(
+        frame_days=history.days_prior,
+        demand=tables.by_frame(history) * correction,
+        checkpoints=np.zeros(0),
+        path=path,
+        day=day,
+        flown=np.ones(len(key), bool) if today is None else day < today,
+        has_curve=ragged.find(np.sort(curve_key), key) >= 0,
+        counted_at=np.zeros(len(key)),
+        on_hand=booked,
+        booked=booked,
+        due=expected.sum(1),
+        expected=expected,
+        held=np.zeros((len(key), 0)),
+    )
+    if curves is None:
+        return departures
+    made_up = _curves_from_frames(departures, frames)
+    return _with_counts(departures, frames, Curves._make(map(np.append, curves, made_up)))
+
+
+def _curves_from_frames(departures: Departures, frames: _Frames) -> Curves:
+    """For departures with no counts, as when the sales begin too late: what their known frames add up to."""
+    rows, days = np.flatnonzero(~departures.has_curve), np.append(departures.frame_days, 0)
+    totals = np.pad(frames.booked[rows].cumsum(1), ((0, 0), (1, 0)))
+    ends = len(days) - frames.observed[rows, ::-1].argmax(1)
+    row, point = np.nonzero(np.arange(len(days)) < ends[:, None])
+    return Curves(departures.path[rows[row]], departures.day[rows[row]], days[point], totals[row, point])
+
+
+def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Departures:
+    path, flown, demand, days = departures.path, departures.flown, departures.demand, departures.frame_days
+    start, observed = ragged.run_starts(curves.path, curves.day), frames.observed
+    row = np.searchsorted(frames.key, _key(curves.path[start[:-1]], curves.day[start[:-1]]))
+    by_row, each = np.argsort(row), np.arange(len(path))
+    on_hand, counted_at = (part[start[1:] - 1][by_row] for part in (curves.on_hand, curves.days_prior))
+    checkpoints = _checkpoints(curves.days_prior, days[0])
+    saw_first = observed[each, (demand > 0).argmax(1)[path]]
+    saw_last = observed[each, -1 - (demand[:, ::-1] > 0).argmax(1)[path]]
+    held = _held(curves, start, flown[row], saw_first[row], checkpoints, days[0])[by_row]
+    held[flown & (counted_at > 0) & ~saw_last] = np.nan
+    # A count that holds no more than the known frames do has nothing of those that are missing.
+    is_sum = (flown | np.isin(counted_at, days)) & (on_hand <= departures.booked + 0.5)
+    lacking = is_sum[:, None] & (np.append(days[1:], 0) >= counted_at[:, None])
+    guess = _guessed(path, demand, departures.expected, observed)
+    expected = np.where(observed | lacking, departures.expected, guess)
+    return replace(
+        departures,
+        checkpoints=checkpoints,
+        counted_at=counted_at,
+        on_hand=on_hand,
+        expected=expected,
+        held=held,
+    )
+
+
+def _key(path: Ints, day: Ints) -> Ints:
+    return path.astype(np.int64) * DAYS_A_PATH + day + DAYS_A_PATH // 2
+
+
+def _frames_of(history: History, tables: TableDemand, block: Block) -> _Frames:
+    assert block.dates is not None
+    product, willing, beta, fare = (history.over_block(block, part, 0) for part in (*tables, history.fare))
+    by_slot = np.einsum("pfk,pfkd->pfd", product.astype(np.float32), block.open_share)
+    if willing.any():
+        parts: list[Any] = [
+            filled(block, part) for part in (block.open_share, block.fare, willing, beta, fare)
+        ]
+        by_slot += np.asarray(_price_bookings(*parts))[: len(by_slot)]
+    frame = history.over_block(block, history.frame, -1).max(2).astype(int)
+    path, departure = np.nonzero(~np.isnat(block.dates) & block.observed.any(1))
+
+    def by_frame(slots: np.ndarray, dtype: type) -> np.ndarray:
+        rows: np.ndarray = np.zeros((len(path), len(history.days_prior) + 1), dtype)  # last: padding
+        rows[np.arange(len(path))[:, None], frame[path]] = slots[path, :, departure]
+        return rows[:, :-1]
+
+    key = _key(block.paths[path], block.dates[path, departure].astype("datetime64[D]").astype(np.int64))
+    booked = by_frame(block.bookings.sum(2), float)
+    return _Frames(key, booked, by_frame(by_slot, float), by_frame(block.observed, bool))
+
+
+@compiled()
+def _price_bookings(open_share: Array, past_fare: Array, willing: Array, beta: Array, fare: Array) -> Array:
+    """[paths, frames, departures]."""
+    rise = past_fare - fare[..., None]
+    if past_fare.shape[-1] > 1:
+        rise *= open_share > 0  # a closed class may have no fare
+    buyers = willing[..., None] * share_willing(beta[..., None], rise)
+    return (buyers * lowest_share(open_share, past_fare, 2)).sum(2)
+
+
+def _frame_correction(path: Ints, booked: Floats, expected: Floats, paths: int) -> Floats:
+    """[paths, frames]: what the tables must be multiplied by to hold for the average departure.
+
+    Busy departures close sooner, so the late frames of a pick-up forecast are those of the quiet ones. EM
+    finds each departure's factor and each frame's demand together.
+    """
+
+    def by_path(values: Floats) -> Floats:
+        return np.stack([np.bincount(path, column, paths) for column in values.T], axis=1).astype(float)
+
+    bookings, sold, is_seen = by_path(booked), booked.sum(1), expected.any(1)
+    factor, correction = np.ones(len(path)), np.ones(bookings.shape)
+    for _ in range(EM_STEPS):
+        due = by_path(expected * factor[:, None])
+        # A frame with few bookings leans on the whole path's.
+        overall = (bookings.sum(1, keepdims=True) + 1) / (due.sum(1, keepdims=True) + 1)
+        correction = (bookings + 1) / (due + 1 / overall)
+        factor = posterior_factor(TYPICAL_CV**2, sold, np.einsum("rf,rf->r", expected, correction[path]))
+        total, count = (np.bincount(path, part, paths) + 1 for part in (factor * is_seen, is_seen))
+        factor /= (total / count)[path]
+    return correction
+
+
+def _checkpoints(days_prior: Floats, first: float) -> Floats:
+    """The days that the curves have, or those of them that are nearest to the usual ones."""
+    days = np.unique(days_prior)
+    if len(days) > len(USUAL_CHECKPOINTS):
+        days = days[abs(days[:, None] - USUAL_CHECKPOINTS).argmin(0)]
+    return np.union1d(days, [0, first])
+
+
+def _held(
+    curves: Curves, start: Ints, flown: Flags, began_empty: Flags, checkpoints: Floats, first: float
+) -> Floats:
+    """[curves, checkpoints], along straight lines between the counts."""
+    earliest, last, days = start[:-1], start[1:] - 1, curves.days_prior.copy()
+    # A count is that at the start of its day, and the final one is that at the start of day -1.
+    days[last[flown & (days[last] == 0)]] = -1
+    room = max(days.max(), checkpoints[-1]) + 2
+    clock, origin = ragged.owners(start) * room - days, np.arange(len(last)) * room
+    first_day, first_count = days[earliest], curves.on_hand[earliest]
+    is_anchored = (began_empty & (first_day < first)) | (first_count == 0)
+    held = np.empty((len(last), len(checkpoints)))
+    for k, days_prior in enumerate(checkpoints):
+        within = np.interp(origin - np.maximum(days_prior, days[last]), clock, curves.on_hand)
+        share = np.clip((first - days_prior) / np.maximum(first - first_day, 1e-9), 0, 1)
+        before = np.where(is_anchored, first_count * share, np.nan)
+        held[:, k] = np.where(days_prior > first_day, before, within)
+    return held
+
+
+def _guessed(path: Ints, demand: Floats, expected: Floats, observed: Flags) -> Floats:
+    """The path's usual in each frame, scaled by how open the departure was when it was last seen."""
+    guess, against_usual = np.zeros_like(expected), np.ones(len(path))
+    for frame, whole in enumerate(demand.T):
+        seen = observed[:, frame]
+        total, count = (np.bincount(path, part, len(demand)) for part in (expected[:, frame], seen))
+        usual = np.divide(total, count, out=whole.copy(), where=count > 0)[path]
+        guess[:, frame] = np.minimum(usual * against_usual, np.maximum(whole[path], usual))
+        np.divide(expected[:, frame], usual, out=against_usual, where=seen & (usual > 0))
+    return guess
