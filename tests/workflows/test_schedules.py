@@ -271,7 +271,7 @@ def test_a_wrong_beta_costs_nothing_on_a_date_without_one(monkeypatch):
 
 def test_a_schedule_is_a_problem_too():
     network = fa.read_network(flights(-1, 1, 21, capacity=[5, 14, 90]), table(DEMAND), today=TODAY)
-    assert fa.solve(network.problem()).revenue == pytest.approx(3635.34 + 19805.54, rel=2e-4)
+    assert fa.optimize(network.problem()).expected_revenue == pytest.approx(3635.34 + 19805.54, rel=2e-4)
 
 
 @pytest.mark.parametrize(("format", "method"), [("csv", "dp"), ("parquet", "davn"), ("xlsx", "lp")])
