@@ -117,7 +117,11 @@ def test_each_format_holds_the_tables_that_the_library_returns(shell, results, n
         run = shell.run(*RUNS[name], *(() if suffix == "csv" else ("--format", suffix)))
         assert {file.name for file in run.files} == {"summary.json", *(f"{it}.{suffix}" for it in returned)}
         for title, table in run.tables.items():
-            assert_frame_equal(table.cast(returned[title].schema), returned[title], rel_tol=1e-6)
+            dates = (
+                pl.selectors.by_name(returned[title].select(pl.col(pl.Date)).columns) & pl.selectors.string()
+            )
+            read = table.with_columns(dates.str.to_date())
+            assert_frame_equal(read.cast(returned[title].schema), returned[title], rel_tol=1e-6)
             assert suffix != "parquet" or table.schema == returned[title].schema
 
 
