@@ -74,7 +74,7 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
     rows = unflown.rows
     listed = _keys(named, rows.path, rows.day).with_columns(
         days_prior=rows.day - first,
-        on_hand=np.rint(rows.on_hand).astype(np.int64),
+        on_hand=np.rint(rows.on_hand + rows.leaving).astype(np.int64),
         final=unflown.final,
         final_sd=unflown.final_sd,
         counted_at=np.ceil(rows.counted_at).astype(np.int64),
@@ -82,7 +82,7 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
     return DatedTables(
         named.labelled(pl.concat(factors, how="diagonal").select("path", "departure", "weekday", "factor")),
         named.labelled(listed),
-        () if today is None else tuple(_notices(departures, calendar, listed)),
+        () if today is None else tuple(_notices(departures, calendar, listed, unflown)),
     )
 
 
@@ -115,7 +115,9 @@ def _unflown(departures: Departures, calendar: Calendar, stated: Floats, base: F
     return _Unflown(rows, factor, final, np.sqrt(pickup.variance))
 
 
-def _notices(departures: Departures, calendar: Calendar, listed: pl.DataFrame) -> list[str]:
+def _notices(
+    departures: Departures, calendar: Calendar, listed: pl.DataFrame, unflown: _Unflown
+) -> list[str]:
     notices = []
     if not calendar.layers:
         notices.append(
@@ -138,7 +140,7 @@ def _notices(departures: Departures, calendar: Calendar, listed: pl.DataFrame) -
             f"The history does not show all that {partial:,} of {len(listed):,} departures hold. Their "
             "on_hand and final leave out the bookings from before its records. Their factors allow for that."
         )
-    if falling := int((listed["final"] < listed["on_hand"] - 1e-6).sum()):
+    if falling := int((unflown.final < unflown.rows.on_hand - 1e-6).sum()):
         notices.append(
             f"On {falling:,} of {len(listed):,} departures more bookings are expected to cancel than to "
             "come, so their factor is 0."

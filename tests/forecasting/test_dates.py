@@ -133,15 +133,30 @@ def test_early_bookings_mean_fewer_to_come_where_every_flight_fills():
     assert_allclose(made.departures["final"], 100, atol=2)
 
 
-def test_cancellations_that_outweigh_demand_give_a_factor_of_0_and_a_notice():
+def test_counts_that_only_fall_give_a_final_below_those_on_hand():
     held = np.tile([0, 60, 50], (40, 1))
     history = snapshots(held, [30, 7, 0]).filter(
         pl.col("departure") - pl.duration(days="days_prior") <= date(2027, 2, 2)
     )
-    made = fa.forecast(history, today="2027-02-02")
-    last = made.departures.filter(days_prior=7)
-    assert last["on_hand"].item() == 60 and last["final"].item() < 53
+    last = fa.forecast(history, today="2027-02-02").departures.filter(days_prior=7)
+    assert last["on_hand"].item() == 60 and last["final"].item() == pytest.approx(50, abs=0.5)
+    made = fa.forecast(history, today="2027-02-02", frames=[30])  # one frame cannot tell the two apart
+    assert made.departures.filter(days_prior=7)["final"].item() < 53
     assert any("expected to cancel" in notice for notice in made.notices)
+
+
+def test_cancellations_of_bookings_on_hand_are_not_taken_off_the_demand_to_come():
+    """Each departure books 100 on day 20, loses 20 of them on day 2, and books 10 on day 3."""
+    rows = [
+        (day, day - timedelta(booked), seats, day - timedelta(2) if cancels else None)
+        for day in (TODAY + timedelta(k) for k in range(-40, 8))
+        for booked, seats, cancels in ((20, 80, False), (20, 20, True), (3, 10, False))
+    ]
+    sales = pl.DataFrame(rows, ["departure", "booking_date", "seats", "cancel_date"], orient="row")
+    made = fa.forecast(sales, today=TODAY, frames=[20, 7])
+    coming = made.departures.join(whole_factors(made), ["path", "departure"]).filter(days_prior=7)
+    assert coming["on_hand"].item() == 100
+    assert coming.select("factor", "final").row(0) == pytest.approx((1, 90), rel=0.02)
 
 
 def test_a_closure_is_not_taken_for_weak_demand():

@@ -293,3 +293,27 @@ def test_distances_are_read_where_every_leg_has_one():
     for cell in ("", "far"):
         network = fa.read_network(table(f"leg,capacity,distance;B,1,{cell};A,1,300"), products)
         assert network.distance is None and "Distances are not used" in said(network)
+
+
+def forecast_of(*paths):
+    days = pl.DataFrame({"departure": [day(-k) for k in range(1, 15)], "days_prior": 7, "bookings": 4})
+    history = pl.DataFrame({"path": paths, "class": "Y", "fare": 100, "cabin": "Y"}).join(days, how="cross")
+    return fa.forecast(history, today=TODAY)
+
+
+def test_a_forecasts_spare_factors_pass_quietly_and_an_analysts_do_not():
+    made = forecast_of("A")
+    assert "factor is for" not in said(solved(flights(1, 3), made.products, made.factors))
+    slip = made.factors.drop_nulls("departure")[2:3]
+    for factors in ([made.factors, slip], [pl.concat([made.factors, slip])]):
+        notices = said(solved(flights(1, 3), made.products, *factors))
+        assert "factor is for" in notices and "more row" not in notices
+    assert "factor is for" in said(solved(flights(400), made.products, made.factors))
+
+
+def test_a_dropped_path_gets_one_notice_and_its_factors_do_not_pass_to_its_market():
+    made = forecast_of("A", "M")
+    factors = made.factors.with_columns(factor=pl.when(path="M").then(3.0).otherwise(1.0))
+    controls = solved(flights(8), "path,market,leg;A,M,A", made.products, factors)
+    assert controls.allocation["seats"].to_list() == pytest.approx([4])
+    assert said(controls).count("left out the") == 1

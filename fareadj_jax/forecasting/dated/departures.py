@@ -19,7 +19,8 @@ class Departures:
     flown: Flags
     has_curve: Flags  # or else its counts are the sums of its known frames
     counted_at: Floats  # the days prior of `on_hand`, for a departure that has not flown
-    on_hand: Floats  # net, and final once it has flown
+    on_hand: Floats  # without those that are expected to cancel, and final once it has flown
+    leaving: Floats  # on hand too, but expected to cancel
     booked: Floats  # in the frames that the history tells of
     due: Floats  # what the classes then open should have taken in those frames
     expected: Floats  # [rows, frames]: the same by frame, with a guess where the history does not tell

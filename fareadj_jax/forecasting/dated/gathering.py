@@ -20,6 +20,7 @@ USUAL_CHECKPOINTS = np.array(
     [1, 2, 3, 5, 7, 10, 14, 21, 28, 35, 42, 56, 70, 90, 120, 150, 180, 240, 300, 365]
 )
 EM_STEPS = 5
+WELL_KNOWN = 30  # bookings held on a path's flown departures, from which its own cancellations are believed
 DAYS_A_PATH = 1 << 24  # more than any two dates are apart, so that one number can name a path and a date
 
 
@@ -88,6 +89,7 @@ def gather(history: History, tables: TableDemand, curves: Curves | None, today: 
         has_curve=ragged.find(np.sort(curve_key), key) >= 0,
         counted_at=np.zeros(len(key)),
         on_hand=booked,
+        leaving=np.zeros(len(key)),
         booked=booked,
         due=expected.sum(1),
         expected=expected,
@@ -113,7 +115,11 @@ def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Dep
     start, observed = ragged.run_starts(curves.path, curves.day), frames.observed
     row = np.searchsorted(frames.key, _key(curves.path[start[:-1]], curves.day[start[:-1]]))
     by_row, each = np.argsort(row), np.arange(len(path))
-    on_hand, counted_at = (part[start[1:] - 1][by_row] for part in (curves.on_hand, curves.days_prior))
+    lost = _expected_to_cancel(departures, frames, curves, start, row)
+    curves = curves._replace(on_hand=curves.on_hand - lost)
+    on_hand, leaving, counted_at = (
+        part[start[1:] - 1][by_row] for part in (curves.on_hand, lost, curves.days_prior)
+    )
     checkpoints = _checkpoints(curves.days_prior, days[0])
     saw_first = observed[each, (demand > 0).argmax(1)[path]]
     saw_last = observed[each, -1 - (demand[:, ::-1] > 0).argmax(1)[path]]
@@ -129,9 +135,44 @@ def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Dep
         checkpoints=checkpoints,
         counted_at=counted_at,
         on_hand=on_hand,
+        leaving=leaving,
         expected=expected,
         held=held,
     )
+
+
+def _expected_to_cancel(
+    departures: Departures, frames: _Frames, curves: Curves, start: Ints, row: Ints
+) -> Floats:
+    """Of each count, by the share that flown departures lost from the same day on.
+
+    The tables count bookings that stay. Left in the counts, these would pass for a lack of demand to come.
+    """
+    days, paths, last = departures.frame_days, len(departures.demand), start[1:] - 1
+    # The first frame may have earlier bookings too, so its start tells nothing.
+    point = np.flatnonzero(np.isin(curves.days_prior, days[1:]))
+    curve, frame = np.searchsorted(last, point), np.searchsorted(-days, -curves.days_prior[point])
+    is_unseen = ~frames.observed & (departures.demand > 0)[departures.path]
+    later, unseen = (
+        part[:, ::-1].cumsum(1)[:, ::-1][row[curve], frame] for part in (frames.booked, is_unseen)
+    )
+    held, is_whole = curves.on_hand[point], departures.flown[row[curve]] & (unseen == 0)
+    lost, held = (
+        np.bincount(curves.path[point] * len(days) + frame, part * is_whole, paths * len(days)).reshape(
+            paths, -1
+        )
+        for part in (held + later - curves.on_hand[last[curve]], held)
+    )
+    known = np.flatnonzero(held.sum(0) > 0)[::-1]
+    lost, held = lost[:, known], held[:, known]
+    share = ((lost + WELL_KNOWN * lost.sum(0) / held.sum(0)) / (held + WELL_KNOWN)).clip(0, 1).round(6)
+    if not share.any():
+        return np.zeros(len(curves.path))
+    share = np.pad(share, ((0, 0), (1, 0)))  # none is lost after day 0
+    place = np.interp(curves.days_prior, np.append(-1, days[known]), np.arange(len(known) + 1))
+    place[last[departures.flown[row]]] = 0
+    below, above = (share[curves.path, end(place).astype(int)] for end in (np.floor, np.ceil))
+    return np.asarray(curves.on_hand * (below + (above - below) * (place % 1)))
 
 
 def _key(path: Ints, day: Ints) -> Ints:

@@ -166,7 +166,7 @@ def _notice_fixed_sellup(table: Table, findings: Findings) -> None:
             findings.notices.append(
                 f"{table.sheets[number].name}: tabulated demand, such as a hybrid forecast's, holds only at "
                 "the fares it was made for, and cannot answer to a changed fare. To try other fares, use a "
-                "sellup table with a base_fare, as calibrate writes."
+                "sellup table with a base_fare, as calibrate and forecast --sellup exponential write."
             )
             return
 

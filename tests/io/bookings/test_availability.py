@@ -127,3 +127,21 @@ def test_availability_that_cannot_be_used_is_refused():
     )
     problem = refusal(sales(), spelt("seats", "9", "maybe"))
     assert (problem.column, "'maybe'" in problem.fault) == ("seats", True)
+
+
+def lowest_open():
+    lowest = pl.col("class").filter(IS_OPEN).last()
+    return availability().group_by(DAY, maintain_order=True).agg(lowest.alias("Lowest Open"))
+
+
+def test_the_lowest_open_class_opens_those_above_it():
+    is_nested = pl.col("departure").dt.day() % 6 != 2
+    truth = {key: cell for key, cell in true_cells().items() if key[-1].day % 6 != 2}
+    for forms in ([sales(), lowest_open()], [pickup().drop("open").join(lowest_open(), DAY)]):
+        assert cells(read(*(form.filter(is_nested) for form in forms), frames=FRAMES)) == truth
+
+
+def test_a_lowest_open_class_with_no_fare_is_refused():
+    assert refusal(sales().drop("fare"), lowest_open()).column == "Lowest Open"
+    problem = refusal(sales(), lowest_open().with_columns(pl.col("Lowest Open").replace("M", "K")))
+    assert "no fare for class K" in problem.fault

@@ -1,6 +1,6 @@
 """Snapshots of bookings on hand: wide layouts, gaps and glitches."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 
 import polars as pl
 import pytest
@@ -11,6 +11,7 @@ from tests.io.bookings.airline import (
     availability,
     by_date,
     cells,
+    held,
     means,
     read,
     refusal,
@@ -116,3 +117,11 @@ def test_real_curves_are_read_as_saved(public_data):
     finals = saved.filter(pl.col("Target") < 600).group_by("Origin_Destination").agg(pl.col("Target").mean())
     assert sum(means(named)) == pytest.approx(finals["Target"].sum(), rel=0.005)
     assert named.curves["on_hand"].max() < 600
+
+
+def test_an_older_count_of_one_class_does_not_pass_for_the_latest():
+    departure = date(2027, 3, 4)
+    is_gap = (pl.col("departure") == departure) & (pl.col("class") == "M") & (pl.col("days_prior") == 3)
+    named = read(snapshots().filter(~is_gap), today="2027-03-01")
+    latest = named.curves.filter(path="A", departure=departure).row(-1)[2:]
+    assert latest == (14, sum(held("A", departure, name, 14) for name in "YMQ"))

@@ -10,6 +10,7 @@ from fareadj_jax.io.parsing.near_names import Hints
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
 from fareadj_jax.io.tables.bookings.grid import Cells, Timeline, distinct
 from fareadj_jax.io.tables.bookings.letters import with_seats
+from fareadj_jax.io.tables.bookings.lowest_open import by_class
 from fareadj_jax.io.tables.bookings.names import UNNAMED, Codes, Names
 
 COLUMNS = ("path", "departure", "days_prior", "class", "seats", "open", "fare", "table", "index", "is_sure")
@@ -22,10 +23,12 @@ NO_AVAILABILITY = (
 
 
 def matched(tables: list[Table], names: Names, rungs: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    """The rows of all tables, under the names of the history's paths. `rungs` has its paths and classes."""
+    """The rows of all tables, under the names of the history's paths. `rungs` has its classes' fares."""
     labels, parts = names.labels.with_columns(name=names.paths), []
     for number, table in enumerate(tables):
-        rows = with_seats(table, set(names.classes), findings).with_columns(table=number)
+        is_lowest = table.has("lowest_open")
+        rows = table.frame.with_row_index() if is_lowest else with_seats(table, set(names.classes), findings)
+        rows = rows.with_columns(table=number)
         keys = _keys(rows, labels)
         if "cabin" in keys:
             rows, labels = (it.with_columns(pl.col("cabin").str.to_uppercase()) for it in (rows, labels))
@@ -34,8 +37,10 @@ def matched(tables: list[Table], names: Names, rungs: pl.DataFrame, findings: Fi
             _unmatched(table, lost, own, findings)
         rows = rows.join(own, keys) if keys else rows.join(own, how="cross")
         rows = rows.with_columns(path="name", fare=pl.coalesce("^fare$", pl.lit(None, pl.Float64)))
-        if "class" not in rows.columns:
-            rows = rows.join(rungs, "path").with_columns(fare=pl.lit(None, pl.Float64))
+        if is_lowest:
+            rows = by_class(table, rows, rungs, findings)
+        elif "class" not in rows.columns:
+            rows = rows.join(rungs.drop("fare"), "path").with_columns(fare=pl.lit(None, pl.Float64))
         elif names.classes.to_list() == [
             UNNAMED
         ]:  # the bookings of all classes stop when the last one closes
@@ -112,7 +117,7 @@ def _check_conflicts(rows: pl.DataFrame, tables: list[Table], line: Timeline, fi
     remedy = "Keep one row a day. If they are different flights or cabins, name them as the bookings do"
     for (number,), own in clashes.group_by("table", maintain_order=True):
         name = ("class " + own["class"] + " of " + own["path"]).to_numpy()
-        column = "seats" if tables[number].has("seats") else "open"
+        column = next(filter(tables[number].has, ("seats", "lowest_open", "open")))
         findings.refuse(tables[number], own["index"].to_numpy(), column, fault, remedy, name=name)
     findings.stop_if_any()
 
@@ -233,5 +238,6 @@ def _settle_unknown(cells: Cells, *, leave_out: bool, findings: Findings) -> Non
     if is_unknown.any():
         findings.notices.append(
             f"There is no availability for {is_unknown.sum():,} of the {cells.seen.sum():,} frames of a "
-            f"class, such as {_first(cells, is_unknown)}. They count as open."
+            f"class, such as {_first(cells, is_unknown)}. They count as open, which understates demand "
+            "and hides sell-up where they were closed."
         )

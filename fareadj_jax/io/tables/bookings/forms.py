@@ -46,6 +46,7 @@ COLUMNS = (
     _may_lack("class"),
     Column("fare", "money", required=False, may_be_empty=True),
     *(_may_lack("open", "share"), optional("seats", "text"), optional("closed", "share")),
+    optional("lowest_open", "text"),
     replace(BOOKINGS, required=False),
     Column("cancellations", "count", required=False, may_be_empty=True, may_be_negative=True),
     *(optional("on_hand", "count"), optional("cancel_date", "date"), optional("cancelled", "share")),
@@ -101,7 +102,8 @@ def read_forms(sources: Sequence[Source], dialect: Dialect, on_hand: str | None,
         _refuse_no_bookings(sheets[0], offered)
     rows = sum(map(len, (*bookings.values(), *offered)))
     for form, tables in parts.items():
-        offered += [it for it in tables if it.has("seats") or (it.has("open") and form != "history")]
+        columns = ("seats", "lowest_open") if form == "history" else ("seats", "lowest_open", "open")
+        offered += [it for it in tables if any(map(it.has, columns))]
     return Forms(bookings, offered, files_of(sheets), rows)
 
 
@@ -155,9 +157,9 @@ def _schema(header: Header, form: str) -> Schema:
     elif form == "snapshots":
         _claim_snapshots(header)
     if not header.claim("open") and not header.claim("closed") and form != "sales":
-        header.claim("seats")
+        header.claim("seats" if header.has("seats") else "lowest_open")
     is_whole = form == "history" and {column.name for column in HISTORY.columns} <= set(header.position)
-    if not is_whole and not {"open", "closed", "seats"} & set(header.position):
+    if not is_whole and not {"open", "closed", "seats", "lowest_open"} & set(header.position):
         for k in header.mentioning(ON_AVAILABILITY):
             remedy = (
                 "Call it open if it says whether the row's class was open, or seats if it has the seats on "

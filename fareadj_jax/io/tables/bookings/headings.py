@@ -51,6 +51,8 @@ SPELLINGS = {
     "seats_left seats_open open_seats status class_status availability_status avail_status",
     "open": "open_classes classes_open available_classes open_closed open_flag is_available open_share",
     "closed": "is_closed closed_flag",
+    "lowest_open": "lowest_open_class lowest_class_open lowest_available lowest_available_class "
+    "lowest_avail_class lowest_open_rbd",
 }
 KEYS = {name: {squeezed(heading) for heading in others.split()} for name, others in SPELLINGS.items()}
 # Either the bookings made in a frame or those on hand.
@@ -139,7 +141,7 @@ def form_of(header: Header) -> str:
         return "sales"
     if is_named(header.sheet, "sales|transactions") and header.has("date", "days_prior"):
         return "history" if header.may_count_bookings() or header.has("open") else "sales"
-    is_availability = header.has("open", "seats", "closed")
+    is_availability = header.has("open", "seats", "closed", "lowest_open")
     if is_availability and (is_named(header.sheet, "avail") or not header.may_count_bookings()):
         return "availability"
     return "history"

@@ -76,7 +76,9 @@ def _grid(known: Known, findings: Findings) -> tuple[Grid, pl.DataFrame | None, 
     tables = list(known.bookings.values())
     names, offered, more = Names.of(tables, known.labels, {}), None, {}
     if known.availability:
-        rungs = pl.concat(table.frame.select("path", "class").unique() for table in tables).unique()
+        fare = pl.coalesce("^fare$", pl.lit(None, pl.Float64)).alias("fare")
+        rungs = pl.concat(table.frame.select("path", "class", fare) for table in tables)
+        rungs = rungs.group_by("path", "class").agg(pl.col("fare").filter(pl.col("fare") > 0).mean())
         offered = availability.matched(known.availability, names, rungs, findings)
         priced = offered.filter(pl.col("is_sure") & (pl.col("fare") > 0))
         more["class"] = priced.select("path", "class").unique()

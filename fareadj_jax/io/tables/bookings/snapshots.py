@@ -182,7 +182,9 @@ class Snapshots:
         flight, day = key // len(line.days), line.days[key % len(line.days)]
         series = ragged.spans(grid.first_series[flight], grid.classes[flight])
         each_day = day.repeat(grid.classes[flight])
-        count = self._held(series, each_day).on_hand
+        count, _, is_after = self._held(series, each_day)
+        # A class's older count must not pass for today's.
+        count[is_after & ~self._is_flown[grid.flight[series]] & (not self.omits_zeros)] = np.nan
         count[np.isinf(self.first[series]) | (each_day > self.rung_first[grid.rung[series]])] = 0
         total = np.add.reduceat(count, ragged.starts(grid.classes[flight])[:-1])
         rows = pl.DataFrame({"flight": flight, "days_prior": day, "on_hand": total})

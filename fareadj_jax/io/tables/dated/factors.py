@@ -25,6 +25,7 @@ WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", 
 WORDS = {name[:end]: [k] for k, name in enumerate(WEEKDAYS, 1) for end in range(2, 10)}
 WORDS |= {"weds": [3], "weekend": [6, 7], "weekday": [1, 2, 3, 4, 5], "daily": [1, 2, 3, 4, 5, 6, 7]}
 WORDS |= {f"{word}s": WORDS[word] for word in (*WEEKDAYS, "weekend", "weekday")} | {"all": WORDS["daily"]}
+CALENDAR_DAYS = 28  # in a row, from which a path's dated factors are a forecast's and no override
 BY_NAME = "Write the day's name, such as Mon, or several, such as Sat,Sun or Mon-Fri"
 
 
@@ -85,7 +86,7 @@ def factor_of(factors: Table, journeys: pl.DataFrame, findings: Findings) -> Flo
             if "day" in on or CABIN in on:
                 matched = combined.join(journeys.select(on), on, "semi")
                 unused.append(alike.join(matched.select(*on, is_used=True), on, "left", **IN_ORDER))
-    _notice_unused(factors, unused, findings)
+    _notice_unused(factors, unused, _calendar_rows(rows), findings)
     return factor
 
 
@@ -114,12 +115,30 @@ def _by_weekday(factors: Table, weekday_of_departure: pl.Expr, findings: Finding
     return frame.drop("weekday").explode("days", empty_as_null=True).rename({"days": "weekday"})
 
 
-def _notice_unused(factors: Table, parts: list[pl.DataFrame], findings: Findings) -> None:
+def _calendar_rows(rows: pl.DataFrame) -> pl.DataFrame:
+    """Those laid out as a forecast writes them: for a path, every weekday and then every date in turn."""
+    series, day = ["_sheet", "path", CABIN], pl.col("day")
+    has_week = pl.col("weekday").filter(day.is_null()).drop_nulls().n_unique().over(series) == len(WEEKDAYS)
+    own = rows.select(*series, "_row", "day", "weekday").filter(has_week & pl.col("path").is_not_null())
+    own = own.with_columns(run=day - day.rank("dense").over(series).cast(pl.Int32))
+    own = own.with_columns(is_long=day.n_unique().over(*series, "run") >= CALENDAR_DAYS)
+    is_week = day.is_null() & pl.col("is_long").any().over(series)
+    is_first = pl.struct(*series, "day", "weekday").is_first_distinct()
+    return own.filter((pl.col("is_long") | is_week) & is_first).select("_sheet", "_row", in_calendar=True)
+
+
+def _notice_unused(
+    factors: Table, parts: list[pl.DataFrame], calendar: pl.DataFrame, findings: Findings
+) -> None:
     """A slip in an analyst's date would otherwise pass for an override."""
     if not parts:
         return
-    rows = pl.concat(parts).group_by("_sheet", "_row").agg(pl.col("is_used").any())
-    for part in rows.filter(~pl.col("is_used")).sort("_sheet", "_row").partition_by("_sheet"):
+    rows = pl.concat(parts).group_by("_sheet", "_row").agg(pl.col("is_used").any(), pl.col("day").first())
+    rows = rows.join(calendar.unique(), ["_sheet", "_row"], "left").fill_null(value=False)
+    # A forecast cannot know which days are flown. One that meets none of them is out of date.
+    is_met = pl.col("in_calendar") & pl.col("is_used") & pl.col("day").is_not_null()
+    is_spare = pl.col("in_calendar") & is_met.any().over("_sheet")
+    for part in rows.filter(~pl.col("is_used") & ~is_spare).sort("_sheet", "_row").partition_by("_sheet"):
         findings.notices.append(
             f"{place_of(factors, part)}: the factor is for a date or a cabin that is not sold, so it is not "
             f"used.{and_more(len(part), 'row')}"

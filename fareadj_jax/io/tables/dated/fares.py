@@ -34,7 +34,7 @@ KEEPS_ITS_FARES = (
 TABULATED = (
     "the demand of class {class} of {path} is tabulated at a fare of {fare:.10g}, and cannot answer to the "
     "filed fare of {filed:.10g}.{more} For demand that does, give a sellup table with a base_fare, as "
-    "calibrate writes."
+    "calibrate and forecast --sellup exponential write."
 )
 NO_DEMAND = (
     "no table gives demand for class {class} of {path}, so it is on sale with none.{more} If it has some, "

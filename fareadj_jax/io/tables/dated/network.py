@@ -111,7 +111,7 @@ def _on_known_paths(tables: dict[str, Table], findings: Findings) -> dict[str, T
         ]
     )
     known = pl.concat([legs, tables["paths"].names("path")]).unique().sort()
-    kept = {}
+    kept, tables = {}, _without_dropped_paths(tables, known)
     for name in DEMAND_TABLES:
         table = tables[name]
         unknown = flags(table.frame, ~pl.col("path").is_in(known.implode()))
@@ -132,6 +132,24 @@ def _on_known_paths(tables: dict[str, Table], findings: Findings) -> dict[str, T
     paths = known.filter(known.is_in(named.implode())) if len(tables["paths"]) else known
     markets = markets_of(tables, paths, findings)
     return tables | kept | {name: by_path(tables[name], markets, findings) for name in ("fares", "factors")}
+
+
+def _without_dropped_paths(tables: dict[str, Table], known: pl.Series) -> dict[str, Table]:
+    """The notice of a path's products serves for its other rows. Its factors must not pass to a market."""
+    dropped = tables["products"].names("path")
+    dropped, kept = dropped.filter(~dropped.is_in(known.implode())), {}
+    for name in (*DEMAND_TABLES[1:], "factors"):
+        table = tables[name]
+        if len(dropped) and has_values(table, "path"):
+            # Under a heading such as Route, the name may well be a market's.
+            headings = (
+                sheet.header[at.get("path", 0)]
+                for sheet, at in zip(table.sheets, table.positions, strict=True)
+            )
+            sure = [k for k, heading in enumerate(headings) if heading == "path"]
+            is_dropped = pl.col("path").is_in(dropped.implode()) & pl.col("_sheet").is_in(sure)
+            kept[name] = with_rows(table, table.frame.filter(~flags(table.frame, is_dropped)))
+    return tables | kept
 
 
 def _on_its_only_date(tables: dict[str, Table]) -> Table:

@@ -105,7 +105,10 @@ def _placed(table: Table, stated: pl.DataFrame, findings: Findings) -> Table:
         found = pl.coalesce(pl.when(needs_one).then(pl.col("found").list.first()), CABIN)
         frame = frame.with_columns(found.alias(CABIN)).drop("found")
     fault = "path {path} sells several cabins, and nothing says which this row is for"
-    findings.refuse(table, flags(frame, needs_one), CABIN, fault, "Give it in a cabin column")
+    remedy = "Give it in a cabin column"
+    if table.schema.name == "sellup":  # a curve fitted across cabins is neither's
+        remedy += ". If the table was made from a history, give the history that column and make it again"
+    findings.refuse(table, flags(frame, needs_one), CABIN, fault, remedy)
     return with_rows(table, frame)
 
 
