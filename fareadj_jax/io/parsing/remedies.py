@@ -66,6 +66,8 @@ def for_lookalike(heading: str, name: str) -> str:
     if name.endswith("demand") and _TO_COME.search(plain(spaced(heading))):
         return f"{FROM_TO_COME}, if there is one, and call the column {name}"
     holds = _HOLDS.get(name, "that")
+    if name == "demand":
+        holds += ", or in products demand_to_come if it holds all those from that day to departure"
     return (
         f"Call it {name} if it holds {holds}. If it gives that in another form or unit, convert it first. "
         "Remove it only if it is something else"

@@ -145,3 +145,11 @@ def test_a_lowest_open_class_with_no_fare_is_refused():
     assert refusal(sales().drop("fare"), lowest_open()).column == "Lowest Open"
     problem = refusal(sales(), lowest_open().with_columns(pl.col("Lowest Open").replace("M", "K")))
     assert "no fare for class K" in problem.fault
+
+
+def test_availability_is_not_given_to_another_market_or_lost_to_a_slip():
+    by_market = availability().rename({"path": "market"})
+    assert cells(read(sales(), by_market, frames=FRAMES)) == true_cells()
+    one_market = by_market.filter(market="A").with_columns(market=pl.lit("OSL-BGO"))
+    assert "which market a path is in" in refusal(sales(), one_market).fault
+    assert refusal(sales(), availability().with_columns(pl.col("path").replace("B", "b"))).column == "path"

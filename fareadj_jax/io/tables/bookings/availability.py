@@ -6,7 +6,7 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.io.parsing.near_names import Hints
+from fareadj_jax.io.parsing.near_names import Hints, folded
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
 from fareadj_jax.io.tables.bookings.grid import Cells, Timeline, distinct
 from fareadj_jax.io.tables.bookings.letters import with_seats
@@ -28,7 +28,7 @@ def matched(tables: list[Table], names: Names, rungs: pl.DataFrame, findings: Fi
     for number, table in enumerate(tables):
         is_lowest = table.has("lowest_open")
         rows = table.frame.with_row_index() if is_lowest else with_seats(table, set(names.classes), findings)
-        rows = rows.with_columns(table=number)
+        rows = _by_known_names(table, rows.with_columns(table=number), labels, findings)
         keys = _keys(rows, labels)
         if "cabin" in keys:
             rows, labels = (it.with_columns(pl.col("cabin").str.to_uppercase()) for it in (rows, labels))
@@ -48,6 +48,37 @@ def matched(tables: list[Table], names: Names, rungs: pl.DataFrame, findings: Fi
             rows = rows.with_columns(pl.lit(UNNAMED).alias("class"), fare=pl.lit(None, pl.Float64))
         parts.append(rows.select(COLUMNS))
     return pl.concat(parts)
+
+
+def _by_known_names(
+    table: Table, rows: pl.DataFrame, labels: pl.DataFrame, findings: Findings
+) -> pl.DataFrame:
+    """Availability must not pass to the paths of other markets, nor be lost to a slip in a name."""
+    paths = labels["path"].unique()
+    if paths.to_list() == [UNNAMED]:
+        return rows
+    if "market" in rows.columns and "path" not in rows.columns and "market" not in labels.columns:
+        markets = rows["market"].unique()
+        if markets.is_in(paths.implode()).any():
+            return rows.rename({"market": "path"})
+        if max(len(markets), len(paths)) > 1:
+            fault = "the availability is by market, and the bookings do not say which market a path is in"
+            remedy = "Give the bookings a market column, or the availability a path column"
+            findings.refuse(table, rows["index"][:1].to_numpy(), "market", fault, remedy)
+    for column in ("path", "market"):
+        if column in rows.columns and column in labels.columns:
+            known, named = labels[column].drop_nulls(), rows.unique(column, keep="first").drop_nulls(column)
+            is_slip = folded(named[column]).is_in(folded(known).implode()) & ~named[column].is_in(
+                known.implode()
+            )
+            fault, hint = (
+                f"the bookings have no {column} {{{column}}}{{hint}}",
+                Hints(table.text(column), known),
+            )
+            slips = named["index"].filter(is_slip).sort().to_numpy()
+            findings.refuse(table, slips, column, fault, "Spell them alike, or quite differently", hint=hint)
+    findings.stop_if_any()
+    return rows
 
 
 def _keys(rows: pl.DataFrame, labels: pl.DataFrame) -> list[str]:
@@ -78,7 +109,8 @@ def apply(rows: pl.DataFrame, tables: list[Table], cells: Cells, buy_down: bool,
     found = Codes(*(codes(rows[column], known) for column, known in columns.items()))
     series = np.where(np.min(found, axis=0) < 0, -1, grid.series(found))
     if not (series >= 0).any():
-        fault = "no row has a path, departure and class of the bookings"
+        cabin = ", cabin" * ("cabin" in names.labels.columns)
+        fault = f"no row has a path{cabin}, departure and class of the bookings"
         raise InputError(InputProblem(fault, "Spell them alike in both", tables[0].sheets[0].name))
     unsold = rows.filter((found.fare_class < 0) & (rows["open"] > 0).to_numpy())["class"].unique().sort()
     if len(unsold):
