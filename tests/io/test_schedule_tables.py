@@ -99,6 +99,14 @@ def test_factors_multiply():
     assert "row 6: the factor is for a date or a cabin that is not sold" in said(controls)
 
 
+def test_a_forecast_may_have_factors_for_dates_that_are_not_flown(tmp_path):
+    table("departure,factor;2027-03-02,2;2027-09-09,3").write_csv(tmp_path / "factors.csv")
+    assert "not used" in said(solved(flights(1), ONE_CLASS, tmp_path))
+    (tmp_path / "summary.json").write_text('{"format_version": 1, "files": ["factors.csv"]}')
+    controls = solved(flights(1), ONE_CLASS, tmp_path)
+    assert controls.upper_bound == 200 and "not used" not in said(controls)
+
+
 def test_a_factor_for_a_cabin():
     products = "leg,cabin,capacity,class,fare,demand;A,J,9,C,900,1;A,Y,9,Y,100,1"
     assert sales(products, "cabin,factor;j,3") == [3, 1]

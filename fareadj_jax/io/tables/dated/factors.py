@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Floats
+from fareadj_jax.io.files.folders import is_result
 from fareadj_jax.io.parsing.table import Findings, Table
 from fareadj_jax.io.tables.dated.rows import (
     IN_ORDER,
@@ -120,6 +121,8 @@ def _notice_unused(factors: Table, parts: list[pl.DataFrame], findings: Findings
         return
     rows = pl.concat(parts).group_by("_sheet", "_row").agg(pl.col("is_used").any())
     for part in rows.filter(~pl.col("is_used")).sort("_sheet", "_row").partition_by("_sheet"):
+        if is_result(factors.sheets[part["_sheet"][0]].path):  # a forecast covers more dates than are flown
+            continue
         findings.notices.append(
             f"{place_of(factors, part)}: the factor is for a date or a cabin that is not sold, so it is not "
             f"used.{and_more(len(part), 'row')}"
