@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import polars as pl
+from typing_extensions import TypeAliasType
 
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.frontier.transformed import Transformed
@@ -20,7 +21,8 @@ from fareadj_jax.policy.policy import Policy
 from fareadj_jax.simulation.known_demand.policies import Given, Optimization
 from fareadj_jax.workflows.optimize import Controls
 
-AnyControls: TypeAlias = Source | list[Source] | Controls | Solution | Policy
+# A signature shows this by name.
+AnyControls = TypeAliasType("AnyControls", Source | list[Source] | Controls | Solution | Policy)
 
 
 @dataclass(frozen=True)
