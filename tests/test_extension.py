@@ -144,3 +144,22 @@ def test_the_simulator_refuses_what_it_cannot_use(tmp_path):
         fa.simulate(
             market({"X": "own"}, systems={"own": {"optimizer": "lp", "forecast": Latest()}}), resume=tmp_path
         )
+
+
+def test_a_forecaster_may_give_a_demand_model():
+    """The hybrid forecast's own curve, as a model, and with the simulator's exact LP."""
+
+    class Curve(fa.Forecaster):
+        def predict(self, history):
+            lowest = history.fare.min(-1, keepdims=True)
+            beta = fa.frat5_to_beta(3.0, lowest)
+            buyers = Hybrid(3.0).predict(history).price_demand.sum(-1, keepdims=True)
+            return Budgets(buyers * jnp.exp(beta * lowest), beta)
+
+    exact = {"optimizer": "lp", "lp": "exact", "adjustment": 1, "forecast": Curve()}
+    result = fa.simulate(market({"X": "own"}, systems={"own": exact}), history=True)
+    # At a FRAT5 of 3, opening Q loses revenue, and opening M does not.
+    sold = dict(result.class_mix.select("class", "bookings").rows())
+    assert sold["Q"] == 0 and sold["M"] > 5
+    made = fa.forecast(result.history, method=Curve())
+    assert {"Y", "Y|M"} <= set(made.offers["open"])

@@ -38,8 +38,8 @@ class Solution(NamedTuple):
             on a network. Otherwise it is the upper bound, and `evaluate` measures what the policy earns.
             Without the whole adjustment it is only what the optimiser believes.
         bid_price: of each leg's next seat. An `Optimizer`'s booking limits have the displacement costs here.
-        valid: false, with NaN for the first four numbers and nothing available, where traced input was
-            negative, not finite or past a limit, or where the LP did not converge.
+        valid: false, where traced input was negative, not finite or past a limit, or where the LP did not
+            converge. The revenue, the bound and each leg's price and cost are then NaN.
         upper_bound: no policy earns more on average.
         displacement_cost: the LP's duals.
         adjusted_fare: minus infinity for a class that is not on sale or can only lose revenue.
