@@ -64,7 +64,9 @@ class LegUses:
         use, share, cost, sellable = (
             np.repeat(column, counts) for column in (use, self.share[use], self.cost[use], self.sellable[use])
         )
-        return LegItems(start, item, use, value[item] * share - cost, np.asarray(sellable, bool))
+        whole = value[item]
+        worth = np.multiply(whole, share, out=whole, where=whole > -np.inf) - cost
+        return LegItems(start, item, use, worth, np.asarray(sellable, bool))
 
     def by_frame(self, legs: slice, increments: Increments, frames: int) -> LegProducts:
         """Net of the costs. Putting whole cells in order is much faster than sorting their increments."""

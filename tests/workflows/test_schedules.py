@@ -105,9 +105,6 @@ def test_demand_to_come():
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings(
-    "ignore:invalid value encountered in multiply"
-)  # emsrb's share 0 of a fare of -inf
 def test_a_dated_run_equals_separate_runs_of_its_dates(schedule, alone, options):
     together = fa.optimize(schedule, **options)
     apart = {days: fa.optimize(network, **options) for days, network in alone.items()}

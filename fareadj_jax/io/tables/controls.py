@@ -76,19 +76,18 @@ def _is_file(source: object) -> bool:
 
 def _sheets(source: Source, dialect: Dialect) -> dict[str, list[Sheet]]:
     """The tables of a folder or workbook go by their names, and a table on its own by its columns."""
-    titles, found = {squeezed(name): name for name in SCHEMAS}, list[str]()
+    found: list[str] = []
     if _is_file(source):
         entry = unpacked(Entry.at(Path(str(source))))
         if entry.is_folder:
-            found += list_folder(entry, titles).tables
+            found += list_folder(entry, SCHEMAS).tables
         elif not isinstance(book := open_file(entry, dialect), Sheet):
-            found += by_name({title: title for title in book.titles}, titles, book.name)
+            found += by_name({title: title for title in book.titles}, SCHEMAS, book.name)
         if entry.is_folder and not found:
             fault = "the folder holds no bid_prices or booking_limits"
             raise InputError(InputProblem(fault, "Name the files so, or give them one by one", str(source)))
     if found:
-        schemas = {titles[title]: replace(SCHEMAS[titles[title]], name=title) for title in found}
-        return {name: [*map(_quiet, table_sheets(source, own, dialect))] for name, own in schemas.items()}
+        return {name: [*map(_quiet, table_sheets(source, SCHEMAS[name], dialect))] for name in found}
     sheets = table_sheets(source, BID_PRICES, dialect, "the controls")
     header = {squeezed(heading) for heading in sheets[0].header}
     for name in ("booking_limits", "bid_prices", "adjusted_fares"):
