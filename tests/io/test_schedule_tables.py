@@ -301,8 +301,10 @@ def forecast_of(*paths):
     return fa.forecast(history, today=TODAY)
 
 
-def test_a_forecasts_spare_factors_pass_quietly_and_an_analysts_do_not():
+def test_a_forecasts_spare_factors_pass_quietly_and_an_analysts_do_not(tmp_path):
     made = forecast_of("A")
+    made.write(tmp_path)
+    assert "factor is for" not in said(solved(flights(1, 3), tmp_path))
     assert "factor is for" not in said(solved(flights(1, 3), made.products, made.factors))
     slip = made.factors.drop_nulls("departure")[2:3]
     for factors in ([made.factors, slip], [pl.concat([made.factors, slip])]):
