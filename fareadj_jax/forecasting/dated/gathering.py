@@ -156,12 +156,11 @@ def _expected_to_cancel(
     later, unseen = (
         part[:, ::-1].cumsum(1)[:, ::-1][row[curve], frame] for part in (frames.booked, is_unseen)
     )
-    held, is_whole = curves.on_hand[point], departures.flown[row[curve]] & (unseen == 0)
+    count, is_whole = curves.on_hand[point], departures.flown[row[curve]] & (unseen == 0)
+    cell = curves.path[point] * len(days) + frame
     lost, held = (
-        np.bincount(curves.path[point] * len(days) + frame, part * is_whole, paths * len(days)).reshape(
-            paths, -1
-        )
-        for part in (held + later - curves.on_hand[last[curve]], held)
+        np.bincount(cell, part * is_whole, paths * len(days)).reshape(paths, -1)
+        for part in (count + later - curves.on_hand[last[curve]], count)
     )
     known = np.flatnonzero(held.sum(0) > 0)[::-1]
     lost, held = lost[:, known], held[:, known]

@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 from fareadj_jax.base.errors import InputError, InputProblem
@@ -117,11 +116,6 @@ def _refuse_unknown_formats(files: list[Entry]) -> None:
         if (suffix := suffix_of(file.name)) and suffix not in filenames.OPENED and not file.is_folder
     ]:
         raise InputError(*problems)
-
-
-def is_result(file: Path | None) -> bool:
-    """Whether one of our commands wrote this file."""
-    return file is not None and file.name in _result_files(Entry.at(file.parent))
 
 
 def _result_files(folder: Entry) -> set[str]:
