@@ -232,6 +232,6 @@ def test_proration_by_distance():
 
 def test_a_fare_ladder_designed_by_gradient_earns_more():
     usual, designed = (
-        fa.evaluate(each, runs=2048) for each in design(hub(spokes=1, seats=12, seed=0), steps=25)
+        fa.evaluate(each, runs=32768) for each in design(hub(spokes=1, seats=12, seed=0), steps=25)
     )
     assert designed.revenue - usual.revenue > 4 * np.hypot(usual.revenue_se, designed.revenue_se)

@@ -34,7 +34,7 @@ EFFECTS = [
     *(((*line, "--method", "davn"), *BUCKETS) for line in (OPTIMIZE, EVALUATE)),
     *((line, "--adjustment 0.5", {"adjustment": 0.5}) for line in (SELLUP, ("evaluate", *SELLUP[1:]))),
     (("optimize", SCENARIO), "--lp smooth", {"lp": "smooth"}),
-    (("optimize", SCENARIO), "--bucket-rule width", {"bucket_rule": "width"}),
+    (("optimize", SCENARIO, "--method", "davn"), "--bucket-rule width", {"bucket_rule": "width"}),
     (("optimize", SCENARIO), "--method lagrangian", {"method": "lagrangian"}),
     (("optimize", SCENARIO), "--all-frames", {"all_frames": True}),
     (("optimize", AIRLINE), "--today 2027-03-01", {"today": "2027-03-01"}),
