@@ -53,16 +53,20 @@ def frame_control(
     free = Control(bucket, seats[None], value, jnp.zeros(len(seats)), yes, yes)
     if forecast is None:
         return free
-    control = free._replace(value=jnp.maximum(forecast.value[frame], -1), valid=forecast.valid)
-    if method.own.optimizer:
-        control = _own(method.own.optimizer, network, from_now(forecast, frame), method.most_seats, control)
-    elif method.by_class:
-        control = _by_class(carrier_driver(method, network, forecast, frame, last_cost), airline, control)
-    else:
-        control = _decomposed(carrier_driver(method, network, forecast, frame, last_cost), control)
-    no_prices = None if control.bid_price is None else jnp.zeros_like(control.bid_price)
-    free = free._replace(bid_price=no_prices, ceilings=control.ceilings)
-    chosen: Control = jax.tree.map(lambda own, usual: jnp.where(is_controlled, own, usual), control, free)
+
+    def optimised() -> Control:
+        control = free._replace(value=jnp.maximum(forecast.value[frame], -1), valid=forecast.valid)
+        if method.own.optimizer:
+            return _own(method.own.optimizer, network, from_now(forecast, frame), method.most_seats, control)
+        driver = carrier_driver(method, network, forecast, frame, last_cost)
+        return _by_class(driver, airline, control) if method.by_class else _decomposed(driver, control)
+
+    # Traced once, for its shapes and for its branch.
+    traced, inputs = jax.closure_convert(optimised)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, *inputs))
+    limit = jnp.broadcast_to(seats[None], blank.limit.shape)
+    uncontrolled = free._replace(limit=limit, bid_price=blank.bid_price, ceilings=blank.ceilings)
+    chosen: Control = lax.cond(is_controlled, lambda: traced(*inputs), lambda: uncontrolled)
     return chosen
 
 

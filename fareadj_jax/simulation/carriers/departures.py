@@ -200,8 +200,8 @@ def _joined(program: Program, world: World, controls: list[Control]) -> tuple[Fr
         jnp.pad(control.bucket, ((0, stages - len(control.bucket)), (0, 0), (0, 0))) for control in controls
     )
     bucket = jnp.pad(jnp.concatenate([part.mT for part in buckets], 1), ((0, 0), (0, 1), (0, 0)))
-    bucket = jnp.where(is_leg, jnp.where(bucket < 0, shut, bucket), 0)
-    slot = path_legs * (shut + 1) + jnp.where(value[None] < 0, shut, bucket)
+    is_shut = (value[None] < 0) | (is_leg & (bucket < 0))
+    slot = path_legs * (shut + 1) + jnp.where(is_shut, shut, bucket * is_leg)
     if all(control.bid_price is None for control in controls):
         return FramePolicy(slot, None, None, None), available
     bids = jnp.zeros((len(available), max(method.most_seats for method in program.methods) + 1))
