@@ -3,6 +3,7 @@
 MAX_CLASSES = 64  # a path's offer set fits in one 64-bit word
 MAX_LEGS_PER_PATH = 32
 MAX_SEATS = 5_000
+MAX_BOOKINGS = 8_000  # held on one leg, which overbooking takes beyond its seats
 MAX_FRAMES = 1_000
 MAX_REQUESTS = 100_000  # expected on one leg
 MAX_STEPS = 1_000_000  # periods of the discrete recursion, over all frames

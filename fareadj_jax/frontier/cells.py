@@ -114,7 +114,7 @@ def gather_cells(
     family = np.searchsorted(products.ladder_start, rows, side="right")
     demands = (products.product_demand[rows] * real, price_demand[rows] * real)
     choice = Choice(*(jnp.asarray(part) for part in (*demands, family, arrivals, weight)))
-    fare = jnp.asarray(products.fare[rows] * real)
+    fare = jnp.asarray(products.revenue[rows] * real)
     return rows, Cell(fare, jnp.asarray(real), choice, jnp.asarray(offered), jnp.asarray(sales))
 
 

@@ -46,18 +46,22 @@ def independent_ladders(
     curve: Curve,
     adjust: bool,
     scale: Any = None,
+    worth: Array | None = None,
 ) -> tuple[Independent, Array]:
-    """Also gives all the price demand. `own` is product and price demand, and classes are the first axis."""
-    product, price = own
+    """Also gives all the price demand. `own` is product and price demand, and classes are the first axis.
+
+    Passengers choose by `fare`. A sale brings its `worth`, where that differs.
+    """
+    (product, price), worth = own, fare if worth is None else worth
     from_curve = ladder_sellup(fare, *curve, first=first)
-    ladder = hybrid_ladder(fare, product, price + from_curve, first)
+    ladder = hybrid_ladder(worth, product, price + from_curve, first)
     found = independent(ladder, spread, from_curve, adjust, scale)
     if scale is not None:
         family = jnp.cumsum(first, 0)
         in_family = family[:, None] == family[None]
         lowest = jnp.where(in_family, fare[None], jnp.inf).min(1)
         believed = ladder_sellup(fare, *curve.scaled(scale, lowest), first=first)
-        value = ladder_hull(hybrid_ladder(fare, product, believed, first), believed).fare
+        value = ladder_hull(hybrid_ladder(worth, product, believed, first), believed).fare
         has_only_curve = (curve.demand > 0) & ~(in_family & (price[None] > 0)).any(1)
         value = jnp.where(has_only_curve, value, found.value)
         found = found._replace(value=value, efficient=value >= 0)

@@ -18,6 +18,7 @@ from fareadj_jax.runtime.threads import for_each, in_threads
 # Few widths and one batch size for each, so that a new network rarely needs a new program.
 WIDTHS = (6, 10, 16, 32, 64)
 ENTRIES = 40_960
+FEWEST_BUYERS = 1e-100  # a class that adds fewer is a vertical step, which a ladder's hull cannot climb
 
 
 def transform(network: Network, *, adjust: bool = True, scale: float | None = None) -> Transformed:
@@ -29,6 +30,8 @@ def transform(network: Network, *, adjust: bool = True, scale: float | None = No
     classes = Classes(np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows, bool), np.empty(rows))
     _transform_ladders(network, classes, adjust, scale)
     plain_logit, searched = _choice_cells(network, classes.price_demand)
+    if network.products.worth is not None:
+        plain_logit, searched = _out_of_order(network, classes, plain_logit, searched)
     corners, loss, greedy = transform_cells(network, searched, classes, adjust, scale)
     joined = Corners.joined(corners + _transform_logit(network, plain_logit, classes, adjust, scale))
     increments = increments_of(network, classes, joined, (loss > 0) & (adjust and scale is None))
@@ -57,7 +60,10 @@ def _transform_ladders(network: Network, classes: Classes, adjust: bool, scale: 
         own = (products.product_demand[rows] * real, products.price_demand[rows] * real)
         spread = Spread(products.variance[rows] * real, products.variance_is_total[rows])
         curve = Curve._make(part[None, ladders] for part in (sellup.demand, sellup.beta, sellup.base_fare))
-        found, price_demand = jax.device_get(_hybrid(products.fare[rows], own, spread, curve, adjust, scale))
+        worth = None if products.worth is None else products.worth[rows]
+        found, price_demand = jax.device_get(
+            _hybrid(products.fare[rows], own, spread, curve, adjust, scale, worth)
+        )
         _store(classes, rows, real, found)
         classes.price_demand[rows[real]] = price_demand[real]
 
@@ -77,7 +83,7 @@ def _transform_logit(
         filled, rows, real = batch_rows(products.cell_start, members, width)
         arrivals = logit.arrivals[np.searchsorted(logit.cell, filled)]
         spread = Spread(products.variance[rows] * real, products.variance_is_total[rows])
-        inputs = (products.fare[rows], arrivals, weight[rows] * real)
+        inputs = (products.revenue[rows], arrivals, weight[rows] * real)
         found, frontier = jax.device_get(_logit(*inputs, spread, adjust, scale))
         _store(classes, rows, real, found)
         top_bits = np.cumsum(np.uint64(1) << np.arange(width, dtype=np.uint64))
@@ -96,9 +102,9 @@ def _store(classes: Classes, rows: Ints, real: Flags, results: Independent) -> N
 
 @compiled("adjust")
 def _hybrid(
-    fare: Any, own: Any, spread: Spread, curve: Curve, adjust: bool, scale: Any
+    fare: Any, own: Any, spread: Spread, curve: Curve, adjust: bool, scale: Any, worth: Any
 ) -> tuple[Independent, Array]:
-    return independent_ladders(fare, one_family(fare), own, spread, curve, adjust, scale)
+    return independent_ladders(fare, one_family(fare), own, spread, curve, adjust, scale, worth)
 
 
 @compiled("adjust")
@@ -128,6 +134,29 @@ def _choice_cells(network: Network, price_demand: Floats) -> tuple[Ints, Ints]:
         & (ladders == 1)
     )
     return cells[plain], cells[~plain]
+
+
+def _out_of_order(network: Network, classes: Classes, plain_logit: Ints, searched: Ints) -> tuple[Ints, Ints]:
+    """A refund can leave a class worth less than one below it, and the best sets are then not nested by fare.
+
+    Without price demand, such classes just keep their own worth and demand. With nothing else, a ladder's
+    lowest open class is all that matters. Other cells are searched.
+    """
+    products, start, price = network.products, network.products.ladder_start, classes.price_demand
+
+    def any_in_ladder(flags: Flags) -> Flags:
+        return np.asarray(np.logical_or.reduceat(flags, start[:-1]))
+
+    rises = np.diff(products.revenue, prepend=np.inf) > 0
+    rises[start[:-1]] = False
+    is_crossed, buys_down = any_in_ladder(rises), any_in_ladder(price > 0)
+    apart = np.flatnonzero(np.repeat(is_crossed & ~buys_down, np.diff(start)))
+    classes.value[apart], classes.demand[apart] = products.revenue[apart], products.product_demand[apart]
+    classes.variance[apart], classes.efficient[apart] = products.variance[apart], True
+    is_mixed = buys_down & any_in_ladder((products.product_demand > 0) | (price < FEWEST_BUYERS))
+    cell = np.searchsorted(products.cell_start, start[:-1], side="right") - 1
+    more = np.union1d(cell[is_crossed & is_mixed], np.intersect1d(cell[is_crossed], plain_logit))
+    return np.setdiff1d(plain_logit, more), np.union1d(searched, more)
 
 
 def increments_of(network: Network, classes: Classes, corners: Corners, not_nested: Flags) -> Increments:

@@ -80,6 +80,9 @@ def _padded_entries(entries: Entries, cells: Ints, first_row: Ints, depth: int, 
 
 
 def problem_of(network: Network) -> Problem:
+    if network.overbooking:
+        fault = "a Problem cannot hold cancellations, no-shows or overbooking"
+        raise InputError(InputProblem(fault, "Pass the network itself to optimize"))
     layout, products, sellup = Layout.of(network), network.products, network.sellup
     ladder, cell = ragged.owners(products.ladder_start), ragged.owners(products.cell_start)
     family = ladder - ladder[products.cell_start[cell]]

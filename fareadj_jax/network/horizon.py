@@ -1,9 +1,9 @@
 """What is left to sell of a schedule today, cut into ordinary networks that can be solved one by one."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,15 +11,14 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.base.grouping import maxima
 from fareadj_jax.network.network import Network
-from fareadj_jax.network.products import Entries, Products, Sellup
+from fareadj_jax.network.selection import Selection, selected
 from fareadj_jax.network.timetable import DEPARTURE, DatedNetwork, iso, labels
 
 BATCH_ROWS, BATCH_LEGS = 200_000, 1_024  # dates with no connections are solved together up to these sizes
 WINDOW_ROWS = 2_500_000  # dates that paths join are solved as one network up to this size
 OVERLAP = 2  # a window reaches this many of the longest connections beyond its own dates, on each side
-
-SomeEntries = TypeVar("SomeEntries", bound=Entries)
 
 
 class Span(NamedTuple):
@@ -28,15 +27,6 @@ class Span(NamedTuple):
     first: int
     end: int
     margin: int = 0
-
-
-class Selection(NamedTuple):
-    """The cells of the patterns that make up a network, and what their demand is multiplied by."""
-
-    cell: Ints
-    scale: Floats
-    row: Ints
-    row_scale: Floats
 
 
 @dataclass(frozen=True)
@@ -146,6 +136,8 @@ class Horizon:
         used = used[:, : (used >= 0).sum(1).max()]
         own = np.arange(*np.searchsorted(resources.day, span[:2]))
         legs = np.union1d(own, used[used >= 0])
+        while resources.upgrade_to is not None and len(above := _others_above(legs, resources.upgrade_to)):
+            legs = np.union1d(legs, above)
         path_legs = np.sort(np.where(used >= 0, np.searchsorted(legs, used), len(legs)), axis=1)
         leg_names, path_names = resources.names[legs], self.path_names(journeys)
         selection, days_prior, demand = self._demand_of(journeys)
@@ -159,13 +151,43 @@ class Horizon:
             "distance": None if resources.distance is None else resources.distance[legs],
             "path_legs": np.where(path_legs < len(legs), path_legs, -1).astype(np.int32),
             "notices": (),
+            "cost_places": None if resources.cost_places is None else resources.cost_places[legs],
         }
+        if resources.upgrade_to is not None:
+            stated["upgrade_to"] = ragged.find(legs, resources.upgrade_to[legs])
+        if resources.overbooking is not None:
+            hazard = self._hazards(legs, journeys, days_prior)
+            stated["overbooking"] = resources.overbooking.of_legs(legs)._replace(hazard=hazard)
         network = Network(**stated)
         own_legs, own_paths = (
             (span.first <= day) & (day < span.end)
             for day in (resources.day[legs], schedule.journeys.day[journeys])
         )
         return Piece(span, network, selection, legs, journeys, leg_names, path_names, own_legs, own_paths)
+
+    def _hazards(self, legs: Ints, journeys: Ints, days_prior: Floats) -> Floats:
+        """[legs, frames]. As with the demand, frame 0 runs from today to a leg's next frame."""
+        schedule, resources = self.schedule, self.schedule.resources
+        assert resources.overbooking is not None and resources.cancel_days is not None
+        starts, hazard = resources.cancel_days, resources.overbooking.hazard[legs]
+        used = schedule.journeys.resources[journeys]
+        first_day = schedule.patterns.first_day[schedule.journeys.pattern[journeys]]
+        selling_from = np.minimum(self.now[journeys], first_day)[np.nonzero(used >= 0)[0]]
+        first_frame = maxima(np.searchsorted(legs, used[used >= 0]), selling_from, len(legs))
+        # Without a today, demand that has no frames is all still to come, and so are the cancellations.
+        now = (
+            np.full(len(legs), np.inf) if schedule.today is None and not days_prior[0] else self.leg_now[legs]
+        )
+        ends = np.append(starts[1:], -1)
+
+        def to_come(day: Floats) -> Floats:
+            return np.asarray((hazard * np.clip((day[:, None] - ends) / (starts - ends), 0, 1)).sum(1))
+
+        edges = [now, *(np.where(day < first_frame, np.minimum(day, now), -1) for day in days_prior[1:])]
+        left = np.stack([to_come(day) for day in edges], axis=1)
+        # A frame that has begun for a leg is part of its frame 0.
+        later = np.maximum.accumulate(np.pad(left[:, 1:], [(0, 0), (0, 1)])[:, ::-1], axis=1)[:, ::-1]
+        return np.maximum(left - later, 0)
 
     def _demand_of(self, journeys: Ints) -> tuple[Selection, Floats, dict[str, Any]]:
         """Every journey's frame in progress becomes frame 0, with the share of its days that are left."""
@@ -179,8 +201,12 @@ class Horizon:
         scale = np.minimum((now - end) / (start - end), 1) * schedule.journeys.factor[journeys][path]
         is_later = np.bincount(frame[start < now], minlength=len(days)) > 0
         frame = np.where(start < now, np.cumsum(is_later)[frame], 0).astype(np.int32)
-        selection, demand = _selected(schedule, cell, scale, path, frame)
+        selection, demand = selected(schedule, cell, scale, path, frame)
         return selection, np.append(now.max(), days[is_later]), demand
+
+
+def _others_above(legs: Ints, upgrade_to: Ints) -> Ints:
+    return np.setdiff1d(upgrade_to[legs], np.append(legs, -1))
 
 
 def _windows(days: Ints, rows: Floats, margin: int, most_rows: float) -> list[Span]:
@@ -192,59 +218,3 @@ def _windows(days: Ints, rows: Floats, margin: int, most_rows: float) -> list[Sp
     length = max(int(most_rows / rows.max()) - 2 * margin, 2 * margin)
     edges = [first, *selling[length::length].tolist(), end]
     return [Span(begin, stop, margin * (len(edges) > 2)) for begin, stop in pairwise(edges)]
-
-
-def members(start: Ints, groups: Ints) -> tuple[Ints, Ints]:
-    """The items of these groups, one group after another, and how many each has."""
-    counts = start[groups + 1] - start[groups]
-    return ragged.spans(start[groups], counts), counts
-
-
-def of_cells(owner: Ints, cell: Ints) -> tuple[Ints, Ints]:
-    """The items that these cells own, given each item's rising `owner`, and their cells' places."""
-    first = np.searchsorted(owner, cell)
-    counts = np.searchsorted(owner, cell, side="right") - first
-    return ragged.spans(first, counts), np.repeat(np.arange(len(cell)), counts)
-
-
-def _selected(
-    source: Network, cell: Ints, scale: Floats, path: Ints, frame: Ints
-) -> tuple[Selection, dict[str, Any]]:
-    """Copies of these cells, with their demand scaled. The variance keeps its ratio to the mean."""
-    old, curve = source.products, source.sellup
-    row, sizes = members(old.cell_start, cell)
-    row_scale, cell_start = np.repeat(scale, sizes), ragged.starts(sizes)
-    first, end = (np.searchsorted(old.ladder_start, old.cell_start[cell + k]) for k in (0, 1))
-    ladder = ragged.spans(first, end - first)
-    products = Products(
-        path=np.repeat(path, sizes),
-        frame=np.repeat(frame, sizes),
-        fare_class=old.fare_class[row],
-        fare=old.fare[row],
-        product_demand=old.product_demand[row] * row_scale,
-        price_demand=old.price_demand[row] * row_scale,
-        variance=old.variance[row] * row_scale,
-        variance_is_total=old.variance_is_total[row],
-        ladder_start=ragged.starts(old.ladder_start[ladder + 1] - old.ladder_start[ladder]),
-        cell_start=cell_start,
-    )
-    sellup = Sellup(*(getattr(curve, field.name)[ladder] for field in fields(curve)))
-    sellup = replace(sellup, demand=sellup.demand * np.repeat(scale, end - first))
-    shift = cell_start[:-1] - old.cell_start[cell]
-    logit, group = _entries(source.logit, cell, shift)
-    logit = replace(logit, arrivals=source.logit.arrivals[group] * scale[logit.cell])
-    offers, group = _entries(source.offers, cell, shift)
-    sales = offers.number * row_scale[offers.row]
-    offers = replace(offers, number=sales, open_bits=source.offers.open_bits[group])
-    demand = {"products": products, "sellup": sellup, "logit": logit, "offers": offers}
-    return Selection(cell, scale, row, row_scale), demand
-
-
-def _entries(source: SomeEntries, cell: Ints, shift: Ints) -> tuple[SomeEntries, Ints]:
-    """Those of these cells, whose rows move by `shift`, and the groups that they were."""
-    group, place = of_cells(source.cell, cell)
-    entry, counts = members(source.start, group)
-    row = source.row[entry] + np.repeat(shift[place], counts)
-    return replace(
-        source, cell=place, start=ragged.starts(counts), row=row, number=source.number[entry]
-    ), group

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
-from fareadj_jax.base.grouping import namespace, totals
+from fareadj_jax.base.grouping import maxima, namespace, totals
+from fareadj_jax.network.overbooking import Overbooking, Rates
+
+LEAST_ROOM = 1e-3  # of a leg that may yet sell, so that it does not count as full
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +24,9 @@ class Inventory:
     seats_left: Ints
     path_legs: Ints  # [paths, most legs], padded with -1
     distance: Floats | None = field(default=None, kw_only=True)  # of each leg, where it is known
+    overbooking: Overbooking | None = field(default=None, kw_only=True)
+    # For each leg, the cabin above it or -1. A leg's seats include those, and its paths use both legs.
+    upgrade_to: Ints | None = field(default=None, kw_only=True)
 
     @property
     def has_connections(self) -> bool:
@@ -41,6 +47,38 @@ class Inventory:
         """How many of each path's legs are full."""
         full: Floats = self.over_legs(self.seats_left == 0).sum(1)
         return full
+
+    def in_own_cabin(self, per_leg: Any) -> Any:
+        """Seats or bookings in the last axis, without those of the cabins that a leg may upgrade to."""
+        if self.upgrade_to is None:
+            return per_leg
+        return per_leg - per_leg[..., self.upgrade_to] * (self.upgrade_to >= 0)
+
+    def own_cabins(self) -> Flags:
+        """[paths, most legs]: the legs that a path flies, and not the lower cabins that share their seats."""
+        is_leg = self.path_legs >= 0
+        if self.upgrade_to is None:
+            return is_leg
+        above = self.upgrade_to[self.path_legs][:, :, None]
+        return np.asarray(is_leg & ~((above >= 0) & (above == self.path_legs[:, None])).any(2))
+
+    def path_rates(self) -> Rates:
+        """A booking cancels on all its legs at once, so a path has the mean of its legs' rates."""
+        assert self.overbooking is not None
+        is_own = self.own_cabins()
+        weight, legs = is_own / is_own.sum(1, keepdims=True), self.path_legs
+        hazard = sum(self.overbooking.hazard[legs[:, k]] * weight[:, k, None] for k in range(legs.shape[1]))
+        return Rates(hazard, (self.overbooking.no_show[legs] * weight).sum(1))
+
+    def room_for_shows(self, width: int | None = None) -> Any:
+        """What the LP may fill. Under `jit`, `width` bounds a leg's bookings beyond its seats."""
+        legs, (path, position) = self.overbooking, np.nonzero(self.path_legs >= 0)
+        assert legs is not None
+        xp = namespace(legs.hazard, legs.held)
+        showing = maxima(self.path_legs[path, position], 1 - self.path_rates().no_show[path], len(self.legs))
+        room = legs.room(legs.excess_width if width is None else width, xp.maximum(showing, 1 - legs.no_show))
+        may_sell = (legs.held < legs.most) | ((legs.most > 0) & (legs.hazard > 0).any(1)) | legs.overbooks
+        return xp.where(may_sell, xp.maximum(room, LEAST_ROOM), 0)
 
     def leg_paths(self) -> Ints:
         """[legs, most paths], padded with -1."""

@@ -7,16 +7,19 @@ from `start[g]` up to `start[g + 1]`.
 """
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+import polars as pl
 
 from fareadj_jax.base.arrays import Ints
 from fareadj_jax.base.display import ShowsPublicNames, first_few, html_card
 from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.network.problem import Problem
 from fareadj_jax.network.products import Logit, Offers, Products, Sellup
 
@@ -38,6 +41,7 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     steps: int | None = None  # periods a frame, where the source's format fixes them
     files: tuple[Path, ...] = ()  # that it was read from
     notices: tuple[str, ...] = ()
+    cost_places: pl.DataFrame | None = None  # the file, row and column of each leg's denied cost
 
     @property
     def leg_names(self) -> list[str]:
@@ -53,6 +57,9 @@ class Network(Inventory, metaclass=ShowsPublicNames):
         """The first row of each path."""
         return np.searchsorted(self.products.path, np.arange(len(self.paths) + 1, dtype=np.int32))
 
+    def place_of_cost(self, leg: int) -> tuple[Any, ...]:
+        return () if self.cost_places is None else self.cost_places.row(leg)
+
     def problem(self) -> Problem:
         """The same network as padded arrays, for `solve`. Its demand is a `DemandArrays`."""
         from fareadj_jax.network.dense import problem_of  # which imports this module
@@ -61,12 +68,8 @@ class Network(Inventory, metaclass=ShowsPublicNames):
 
     def checksum(self) -> int:
         """Of all the numbers, in single precision so that processors that round differently agree."""
-        total = 0
-        for part in (self, self.products, self.sellup, self.logit, self.offers):
-            for array in (getattr(part, field.name) for field in fields(part)):
-                if isinstance(array, np.ndarray):
-                    total = zlib.crc32(array.astype(np.float32).tobytes(), total)
-        return total
+        parts = (self, self.products, self.sellup, self.logit, self.offers)
+        return checksum_of(getattr(part, each.name) for part in parts for each in fields(part))
 
     def __repr__(self) -> str:
         return f"Network({len(self.legs)} legs, {len(self.paths)} paths, {len(self.days_prior)} frames)"
@@ -79,3 +82,12 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     def _repr_html_(self) -> str:
         rows = [(label, ", ".join(first_few(items))) for label, items in self._listed().items()]
         return html_card(repr(self), rows, self.notices)
+
+
+def checksum_of(values: Iterable[object], total: int = 0) -> int:
+    for value in values:
+        if isinstance(value, np.ndarray):
+            total = zlib.crc32(value.astype(np.float32).tobytes(), total)
+        elif isinstance(value, Overbooking):
+            total = checksum_of(value, total)
+    return total

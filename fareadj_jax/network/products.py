@@ -22,6 +22,13 @@ class Products:
     variance_is_total: Flags  # the row has an sd and no demand, so the sd is for the other tables' demand
     ladder_start: Ints
     cell_start: Ints
+    refund: Floats | None = None  # the share of the fare that is paid back; None for all of it
+    worth: Floats | None = None  # of a sale, where that is not its fare. See `network.overbooking`
+
+    @property
+    def revenue(self) -> Floats:
+        """Passengers choose by `fare`, and the frontier is that of this."""
+        return self.fare if self.worth is None else self.worth
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.network.network import Network
+from fareadj_jax.network.network import Network, checksum_of
+from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.network.problem import Problem
 
 DEPARTURE, CABIN = "departure", "cabin"
@@ -53,6 +54,10 @@ class Resources:
     capacity: Ints
     seats_left: Ints
     distance: Floats | None
+    upgrade_to: Ints | None = None  # as in `Inventory`
+    overbooking: Overbooking | None = None  # its frames start on the `cancel_days`
+    cancel_days: Floats | None = None
+    cost_places: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -108,11 +113,8 @@ class DatedNetwork(Network):
 
     def checksum(self) -> int:
         total = zlib.crc32(repr(self.today).encode(), super().checksum())
-        for part in (self.resources, self.journeys, self.patterns):
-            for array in (getattr(part, field.name) for field in fields(part)):
-                if isinstance(array, np.ndarray):
-                    total = zlib.crc32(array.astype(np.float32).tobytes(), total)
-        return total
+        parts = (self.resources, self.journeys, self.patterns)
+        return checksum_of((getattr(part, each.name) for part in parts for each in fields(part)), total)
 
     def _listed(self) -> dict[str, list[str]]:
         names = self.resources.names

@@ -35,6 +35,7 @@ def withdrawn(network: Network, is_off: Flags) -> Network:
         variance_is_total=old.variance_is_total[kept],
         ladder_start=np.unique(before[old.ladder_start]),
         cell_start=np.unique(before[old.cell_start]),
+        refund=None if old.refund is None else old.refund[kept],
     )
     curve = replace(
         network.sellup, base_is_lowest=network.sellup.base_is_lowest & is_kept[old.ladder_start[1:] - 1]

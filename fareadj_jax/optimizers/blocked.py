@@ -17,6 +17,7 @@ from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.optimizers import buckets
 from fareadj_jax.optimizers.buckets import CLOSED, GAINFUL, Items, Pooled, ToCome
 from fareadj_jax.optimizers.dp.engine import BidPrices, Steps, solve_legs
+from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand, gather_leg_demand, leg_demand_of
 from fareadj_jax.optimizers.driver import Buckets, Driver, LegPrices, Round
 from fareadj_jax.optimizers.emsrb import ranked_emsrb
@@ -50,9 +51,21 @@ class BlockedDriver(Driver):
     def _frames(self) -> int:
         return len(self.network.days_prior)
 
+    @cached_property
+    def planned(self) -> Increments:
+        """The demand as the LP takes it."""
+        return self.increments
+
+    @cached_property
+    def states(self) -> HeldStates | None:
+        return None
+
+    def _with_states(self, leg_demand: LegDemand) -> LegDemand:
+        return leg_demand.with_states(self.states) if self.states else leg_demand
+
     def solve_lp(self) -> LpSolution:
         if self.options.lp == "exact":
-            return solve_lp(self.network, self.increments)
+            return solve_lp(self.network, self.planned)
         with double_precision():
             lp: LpSolution = jax.device_get(self._dense_lp.solve())
         if not lp.converged:
@@ -63,10 +76,10 @@ class BlockedDriver(Driver):
 
     @cached_property
     def _dense_lp(self) -> DenseLp:
-        start, counts = self.increments.path_start, np.diff(self.increments.path_start)
+        start, counts = self.planned.path_start, np.diff(self.planned.path_start)
         index, real = ragged.padded(start[:-1], counts, int(ragged.size_class(counts.max())))
         value, demand = (
-            np.where(real, part[index], 0).T for part in (self.increments.value, self.increments.demand)
+            np.where(real, part[index], 0).T for part in (self.planned.value, self.planned.demand)
         )
         return DenseLp(self.network, jnp.asarray(value), jnp.asarray(demand), "smooth")
 
@@ -76,7 +89,7 @@ class BlockedDriver(Driver):
                 return np.asarray(self._dense_lp.surplus(jnp.asarray(cost)))
         if (cost == self.lp.displacement_cost).all():
             return self.lp.surplus
-        surplus, _ = margins(self.increments, self.network.over_legs(cost).sum(1))
+        surplus, _ = margins(self.planned, self.network.over_legs(cost).sum(1))
         return np.where(self.network.full_legs_of_paths() > 0, 0, surplus)
 
     def repeat(self, one_round: Round, cost: Floats, refines: bool) -> tuple[Any, LegPrices]:
@@ -92,6 +105,7 @@ class BlockedDriver(Driver):
         else:  # the paper's recursion is asked for by name, so it gets every product as it is
             leg_demand = gather_leg_demand(self.increments, uses, self._frames, pool=self.steps is None)
         check_steps(self.network, leg_demand.requests, self.steps)
+        leg_demand = self._with_states(leg_demand)
         if is_last:
             return _leg_prices(self.last_table(leg_demand), leg_demand)
         seats = self.network.seats_left * among
@@ -109,14 +123,16 @@ class BlockedDriver(Driver):
         whole_fares = leg_uses(network, displaced(network, np.zeros(len(network.legs))))
         products = whole_fares.products(self.increments, self._frames)
         check_steps(network, products.requests(), steps)
-        split = lagrangian.split_values(network, products, self.lp.displacement_cost, steps, hardware)
+        split = lagrangian.split_values(
+            network, products, self.lp.displacement_cost, steps, hardware, self.states
+        )
         if not split.converged:
             self.notices.append(
                 f"The Lagrangian bound was still falling after {split.iterations} steps. "
                 "It holds, but is not tight."
             )
         if self.certify:
-            exact = lagrangian.split_demand(products, split.value, pool=False)
+            exact = self._with_states(lagrangian.split_demand(products, split.value, pool=False))
             bound = lagrangian.upper_bound(exact, network.seats_left, steps, hardware)
             del exact
         if self.options.bucket_count:
@@ -124,6 +140,7 @@ class BlockedDriver(Driver):
             leg_demand = self._banded(products._replace(value=split.value), np.where(top > 0, top, 1))
         else:
             leg_demand = lagrangian.split_demand(products, split.value, pool=steps is None)
+        leg_demand = self._with_states(leg_demand)
         return _leg_prices(self.last_table(leg_demand), leg_demand), bound
 
     def _top_worths(self, valuation: Valuation, value: Floats, path_start: Ints) -> Any:
@@ -214,7 +231,11 @@ class BlockedDriver(Driver):
 
 
 def _leg_prices(bids: BidPrices, leg_demand: LegDemand) -> LegPrices:
-    return LegPrices(bids.revenue, bids.next_seat, leg_demand.top, RaggedTable(bids, leg_demand))
+    # A leg that is full until someone cancels has no price for its next seat.
+    next_seat = (
+        bids.next_seat if bids.left is None else np.where(bids.left > 0, bids.next_seat, leg_demand.top)
+    )
+    return LegPrices(bids.revenue, next_seat, leg_demand.top, RaggedTable(bids, leg_demand))
 
 
 def check_steps(network: Inventory, requests: Floats, steps: Steps) -> None:

@@ -36,7 +36,7 @@ def _fixed_prices(driver: Driver) -> Decomposition:
 
 
 def _limits(driver: Driver, buckets: Buckets) -> Decomposition:
-    return Decomposition(buckets.bid_price, driver.lp.revenue, buckets=buckets)
+    return Decomposition(buckets.bid_price, driver.lp.revenue, buckets=driver.in_bookings(buckets))
 
 
 def _coupled_programs(driver: Driver) -> Decomposition:

@@ -27,6 +27,7 @@ class Buckets(NamedTuple):
     protection: Any  # [frames, buckets]
     booking_limit: Any  # [frames, buckets], if the frame began with the seats that are left now
     bid_price: Any  # for each leg, now
+    most_held: Any = None  # [frames, buckets], where bookings may cancel: the limit with those already held
 
 
 # From the costs, and whether the round is the last, to the next costs and the legs' programs.
@@ -40,6 +41,10 @@ class Driver(ABC):
     @cached_property
     def lp(self) -> LpSolution:
         return self.solve_lp()
+
+    def in_bookings(self, buckets: Buckets) -> Buckets:
+        """The limits as they are applied, from those on the seats left."""
+        return buckets
 
     @abstractmethod
     def solve_lp(self) -> LpSolution: ...

@@ -19,6 +19,7 @@ from fareadj_jax.base.arrays import Floats, Ints, compiled
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.optimizers.dp.adjoint import differentiate_legs
 from fareadj_jax.optimizers.dp.engine import Steps, plan_legs, solve_legs, time_grid
+from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand, joined, leg_demand_of
 from fareadj_jax.optimizers.leg_products import LegProducts
 from fareadj_jax.runtime.devices import Hardware, double_precision
@@ -39,7 +40,12 @@ class Split(NamedTuple):
 
 
 def split_values(
-    network: Inventory, products: LegProducts, cost: Floats, steps: Steps, hardware: Hardware
+    network: Inventory,
+    products: LegProducts,
+    cost: Floats,
+    steps: Steps,
+    hardware: Hardware,
+    states: HeldStates | None = None,
 ) -> Split:
     """Start in proportion to the LP's displacement costs, where the sum is already below the LP's bound."""
     whole, legs = products.value, np.bincount(products.item)[products.item]
@@ -49,7 +55,7 @@ def split_values(
     weight = cost[ragged.owners(products.leg_start)]
     total = np.bincount(products.item, weight)[products.item]
     share = np.divide(weight, total, out=1 / legs, where=total > 0)
-    model = _Model(products, network.seats_left * connects, steps, hardware)
+    model = _Model(products, network.seats_left * connects, steps, hardware, states)
     # Padding forms one product of its own, so that networks of like size share a program.
     size = int(ragged.size_class(np.array(len(share) + 1), (1 << 14,)))
     padding = (0, size - len(share))
@@ -129,19 +135,21 @@ class _Model:
     is shared between the two nearest of that many fixed values, which keeps its mean.
     """
 
-    def __init__(self, products: LegProducts, seats: Ints, steps: Steps, hardware: Hardware) -> None:
+    def __init__(
+        self, products: LegProducts, seats: Ints, steps: Steps, hardware: Hardware, states: HeldStates | None
+    ) -> None:
         frames, requests = products.frames, products.requests()
         counts = np.diff(products.start).reshape(-1, frames)
         is_wide = counts.max(1) > NODES
         start = ragged.starts(np.where(is_wide[:, None], NODES * (counts > 0), counts).ravel())
         coarse = np.where(requests > 0, np.ceil(requests + 16 / frames), 0).astype(np.int32)
-        counts, scheme = time_grid(requests, coarse, steps)
-        self.plan, self.seats, self.demand = (
-            plan_legs(start, counts, seats, scheme, hardware),
-            seats,
-            products.demand,
-        )
         self.top = ragged.reduce_groups(np.maximum, products.value, products.leg_start, 1.0)
+        if states:
+            coarse, states = states.steps(requests, coarse, self.top), states.scaled(self.top)
+            states = states._replace(cost_of_held=states.cost_of_held / self.top)
+        counts, scheme = time_grid(requests, coarse, steps)
+        self.plan = plan_legs(start, counts, seats, scheme, hardware, states)
+        self.seats, self.demand = seats, products.demand
         cell = ragged.owners(products.start)
         self.leg, wide = cell // frames, is_wide[cell // frames]
         self.narrow, self.wide = np.flatnonzero(~wide), np.flatnonzero(wide)
@@ -160,7 +168,7 @@ class _Model:
         )
         values, rates = nodes.copy(), np.asarray(shared, float)
         values[slot[narrow]], rates[slot[narrow]] = value[narrow], demand[narrow]
-        revenue, sales, margin = differentiate_legs(self.plan, values, rates, self.seats)
+        revenue, sales, margin, _ = differentiate_legs(self.plan, values, rates, self.seats)
         accepted = np.empty(len(value))
         accepted[narrow] = sales[slot[narrow]] / demand[narrow]
         accepted[wide] = (margin[below + 1] - margin[below]) / gap

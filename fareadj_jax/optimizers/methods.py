@@ -8,7 +8,8 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
-from fareadj_jax.frontier.transformed import Transformed
+from fareadj_jax.frontier.transformed import Increments, Transformed
+from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.network import Network
 from fareadj_jax.optimizers.blocked import BlockedDriver
 from fareadj_jax.optimizers.buckets import ToCome
@@ -16,8 +17,9 @@ from fareadj_jax.optimizers.decomposition import decompose
 from fareadj_jax.optimizers.dp.engine import BidPrices, solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.driver import Buckets
-from fareadj_jax.optimizers.lp.simplex import LpSolution, solve_lp
+from fareadj_jax.optimizers.lp.simplex import LpSolution
 from fareadj_jax.optimizers.options import MethodOptions as MethodOptions
+from fareadj_jax.optimizers.overbooked import OverbookedDriver
 from fareadj_jax.optimizers.own_tables import OwnTables, ragged_bids
 from fareadj_jax.policy.ceiling import ceilings_of
 from fareadj_jax.policy.network import by_bid_prices, by_booking_limits, highest_so_far
@@ -45,7 +47,10 @@ def solve(
     *,
     transformed: Transformed | None = None,
 ) -> MethodResult:
-    """A caller that already has the network's `transformed` demand may pass it."""
+    """A caller that already has the network's `transformed` demand may pass it.
+
+    A network with overbooking must come from `in_shows`, and its prices are for a show.
+    """
     seconds = Stopwatch() if seconds is None else seconds
     with settings.hardware.in_use():
         with seconds.timing("transform"):
@@ -53,7 +58,8 @@ def solve(
         classes, products = transformed.classes, network.products
         frames = len(network.days_prior) if settings.all_frames else 1
         rows = ToCome(products.path, classes.value, classes.demand, classes.variance, products.frame, frames)
-        driver = BlockedDriver(network, settings, transformed.increments, rows, settings.steps)
+        kind = OverbookedDriver if network.overbooking else BlockedDriver
+        driver = kind(network, settings, transformed.increments, rows, settings.steps)
         with seconds.timing("lp"):
             result = MethodResult(
                 transformed, driver.lp, driver.lp.displacement_cost, float(driver.lp.revenue)
@@ -67,9 +73,29 @@ def solve(
         # On a ladder, face fares overstate revenue. Other values, or other choice models, may understate it.
         if settings.scale or (not settings.adjust and (len(network.offers.cell) or len(network.logit.cell))):
             with seconds.timing("lp"):
-                true_bound = float(solve_lp(network, transform(network).increments).revenue)
+                true_bound = lp_bound(network, transform(network).increments)
             result = replace(result, upper_bound=max(result.upper_bound, true_bound))
+    if isinstance(driver, OverbookedDriver):
+        result = _less_denials(driver, result)
     return replace(result, notices=tuple(driver.notices))
+
+
+def lp_bound(network: Inventory, increments: Increments) -> float:
+    """Of what future sales add, by the exact LP."""
+    kind = OverbookedDriver if network.overbooking else BlockedDriver
+    return float(kind(network, MethodOptions(), increments, None, None).lp.revenue)
+
+
+def _less_denials(driver: OverbookedDriver, result: MethodResult) -> MethodResult:
+    """The bookings that are held already may cost denials of their own."""
+    revenue, cost = result.expected_revenue, driver.cost_of_held
+    if driver.options.preset.leg_solver == "fixed":
+        result = replace(result, bids_met=driver.fixed_prices(result.bid_price, np.zeros(1)))
+    return replace(
+        result,
+        upper_bound=result.upper_bound - cost,
+        expected_revenue=None if revenue is None else revenue - cost,
+    )
 
 
 def _decomposed(driver: BlockedDriver, result: MethodResult) -> MethodResult:
@@ -109,7 +135,8 @@ def seats_available(network: Network, solution: MethodResult, rows: Ints) -> Int
         seats = by_booking_limits(network, path, value, buckets.pooled.of_row[rows], buckets.booking_limit[0])
     elif bids := solution.bids_met:
         ceilings = ceilings_of(network, solution.transformed.increments) if solution.leg_demand else None
-        seats = by_bid_prices(network, path, value, bids.start, bids.price[0], ceilings)
+        on_offer = replace(network, seats_left=bids.seats_left)
+        seats = by_bid_prices(on_offer, path, value, bids.start, bids.price[0], ceilings)
     else:
         price = np.repeat(solution.bid_price, network.seats_left)
         seats = by_bid_prices(network, path, value, ragged.starts(network.seats_left), price)

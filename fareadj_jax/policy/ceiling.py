@@ -28,7 +28,7 @@ class Ceilings(NamedTuple):
 
 
 def ceilings_of(network: Inventory, increments: Increments) -> Ceilings:
-    if not network.has_connections:
+    if not network.has_connections or network.overbooking:  # a sale may then cost a denial too
         return Ceilings.none(network)
     wanted = np.where(increments.demand > 0, increments.value, 0)
     return ceilings_at(network, ragged.reduce_groups(np.maximum, wanted, increments.path_start))

@@ -10,7 +10,7 @@ import numpy as np
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.grouping import namespace, running_max
-from fareadj_jax.base.limits import MAX_SEATS
+from fareadj_jax.base.limits import MAX_BOOKINGS
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.policy.availability import seats_covered
 from fareadj_jax.policy.ceiling import Ceilings
@@ -32,7 +32,7 @@ def by_bid_prices(
 def by_booking_limits(network: Inventory, path: Any, value: Any, bucket: Any, limit: Any) -> Any:
     """`bucket` [rows, most legs] is each row's place in `limit` on each leg, or -1."""
     xp = namespace(limit)
-    allowed = xp.where(network.path_legs[path] >= 0, xp.append(limit, 0)[bucket], MAX_SEATS)
+    allowed = xp.where(network.path_legs[path] >= 0, xp.append(limit, 0)[bucket], MAX_BOOKINGS)
     return xp.where(value >= 0, allowed.min(1), 0)
 
 
@@ -44,7 +44,7 @@ def highest_so_far(price: Any, seats: Any) -> Any:
 
 
 def _on_device(price: Any, *by_row: Any) -> Any:
-    covered: Any = partial(seats_covered, bound=MAX_SEATS)
+    covered: Any = partial(seats_covered, bound=MAX_BOOKINGS)
     if namespace(price, *by_row) is not np:
         return covered(price, *by_row)
 

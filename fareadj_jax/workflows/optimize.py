@@ -22,10 +22,11 @@ from fareadj_jax.network.dense import network_of
 from fareadj_jax.network.horizon import Horizon
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.problem import Problem
+from fareadj_jax.network.shows import in_shows
 from fareadj_jax.network.timetable import DatedNetwork
 from fareadj_jax.optimizers.dp.engine import solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
-from fareadj_jax.optimizers.methods import MethodOptions, solve
+from fareadj_jax.optimizers.methods import MethodOptions, MethodResult, solve
 from fareadj_jax.optimizers.own import Optimizer
 from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
@@ -33,6 +34,7 @@ from fareadj_jax.runtime.hosts import team
 from fareadj_jax.workflows import optimize_tables
 from fareadj_jax.workflows.dated.optimize import Solved, by_pattern, solve_dates
 from fareadj_jax.workflows.dated.pieces import dated_summary, sizes
+from fareadj_jax.workflows.overbooked import net_bid_prices, overbooked_tables
 
 
 @dataclass(frozen=True, repr=False)
@@ -127,19 +129,13 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
     with hardware.in_use():
         with seconds.timing("transform"):
             transformed = transform(network, adjust=settings.adjust, scale=settings.scale)
-        solver = partial(_solved, settings)
+        solver = partial(_solved, settings, bool(horizon and horizon.schedule.has_dates))
         solved = (
             solve_dates(horizon, transformed, solver, settings) if horizon else solver(network, transformed)
         )
         seconds |= {stage: seconds.get(stage, 0) + taken for stage, taken in solved.seconds.items()}
         with seconds.timing("controls"):
-            fares = {
-                "adjusted_fares": optimize_tables.adjusted_fares(
-                    network, transformed.classes, adjust=settings.adjust
-                )
-            }
-            if len(network.logit.cell) or len(network.offers.cell):
-                fares["frontier"] = optimize_tables.frontier(network, transformed.corners)
+            fares = {} if "adjusted_fares" in solved.tables else _fare_tables(network, transformed, settings)
             fares = {name: by_pattern(table, horizon) for name, table in fares.items()} if horizon else fares
     notices = (
         *network.notices,
@@ -182,22 +178,46 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
     )
 
 
-def _solved(settings: MethodOptions, network: Network, transformed: Transformed) -> Solved:
+def _solved(settings: MethodOptions, has_dates: bool, network: Network, transformed: Transformed) -> Solved:
     seconds = Stopwatch()
-    solution = solve(network, settings, seconds, transformed=transformed)
-    with seconds.timing("controls"):
-        tables = {
-            "availability": optimize_tables.availability(network, solution),
-            "leg_results": optimize_tables.leg_results(network, solution),
-        }
-        if solution.buckets:
-            tables["booking_limits"] = optimize_tables.booking_limits(network, solution.buckets)
-        if solution.bids:
-            tables["bid_prices"] = optimize_tables.bid_prices(network, solution.bids)
-        if settings.method == "lp":
-            tables["allocation"] = optimize_tables.allocation(network, solution)
-    figures = (solution.expected_revenue, solution.upper_bound, float(transformed.nesting_loss.sum()))
+    if network.overbooking:
+        every_frame = settings.all_frames or not has_dates
+        tables, solution = overbooked_tables(network, transformed, settings, seconds, every_frame=every_frame)
+    else:
+        solution = solve(network, settings, seconds, transformed=transformed)
+        with seconds.timing("controls"):
+            tables = _control_tables(network, solution, settings)
+    loss = float(solution.transformed.nesting_loss.sum())
+    figures = (solution.expected_revenue, solution.upper_bound, loss)
     return Solved(tables, *figures, solution.notices, seconds, leg_demand=solution.leg_demand)
+
+
+def _fare_tables(
+    network: Network, transformed: Transformed, settings: MethodOptions
+) -> dict[str, pl.DataFrame]:
+    tables = {
+        "adjusted_fares": optimize_tables.adjusted_fares(network, transformed.classes, adjust=settings.adjust)
+    }
+    if len(network.logit.cell) or len(network.offers.cell):
+        tables["frontier"] = optimize_tables.frontier(network, transformed.corners)
+    return tables
+
+
+def _control_tables(
+    network: Network, solution: MethodResult, settings: MethodOptions
+) -> dict[str, pl.DataFrame]:
+    seats = optimize_tables.seats_now(network, solution)
+    tables = {
+        "availability": optimize_tables.availability(network, seats),
+        "leg_results": optimize_tables.leg_results(network, solution, seats),
+    }
+    if solution.buckets:
+        tables["booking_limits"] = optimize_tables.booking_limits(network, solution.buckets)
+    if solution.bids:
+        tables["bid_prices"] = optimize_tables.bid_prices(network, solution.bids)
+    if settings.method == "lp":
+        tables["allocation"] = optimize_tables.allocation(network, solution)
+    return tables
 
 
 def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | None:
@@ -207,10 +227,13 @@ def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | 
         return None
     if settings.all_frames:
         return controls.bid_prices
-    seats = network.seats_left * np.isin(network.legs, legs)
+    is_wanted = np.isin(network.legs, legs)
+    seats = 1 * is_wanted if network.overbooking else network.seats_left * is_wanted
     job = partial(solve_legs, controls._leg_demand, seats, settings.steps, settings.hardware, all_frames=True)
-    # In a fresh context this process is alone, and waits for no other host.
-    return optimize_tables.bid_prices(network, Context().run(job))
+    bids = Context().run(job)  # in a fresh context this process is alone, and waits for no other host
+    if network.overbooking:
+        return net_bid_prices(network, bids._replace(price=bids.price[in_shows(network).first_slice]))
+    return optimize_tables.bid_prices(network, bids)
 
 
 def check_network(network: object, today: date | str | None = None) -> Network:

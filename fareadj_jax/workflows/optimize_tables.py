@@ -6,13 +6,15 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Ints
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.grouping import maxima
 from fareadj_jax.frontier.transformed import Classes, Corners
 from fareadj_jax.network.network import Network
 from fareadj_jax.optimizers.dp.engine import BidPrices
 from fareadj_jax.optimizers.driver import Buckets
 from fareadj_jax.optimizers.lp.simplex import accepted_demand
 from fareadj_jax.optimizers.methods import MethodResult, seats_available
+from fareadj_jax.policy.availability import covers
 
 
 def named(names: Sequence[str], index: Ints) -> pl.Series:
@@ -25,7 +27,7 @@ def days(network: Network, frame: Ints) -> np.ndarray:
     return (days_prior.astype(np.int64) if (days_prior % 1 == 0).all() else days_prior)[frame]
 
 
-def _rows(network: Network) -> pl.DataFrame:
+def rows_of(network: Network) -> pl.DataFrame:
     products = network.products
     return pl.DataFrame(
         {
@@ -36,12 +38,15 @@ def _rows(network: Network) -> pl.DataFrame:
     )
 
 
-def adjusted_fares(network: Network, classes: Classes, *, adjust: bool) -> pl.DataFrame:
-    fare = network.products.fare
+def adjusted_fares(
+    network: Network, classes: Classes, *, adjust: bool, net_fare: Floats | None = None
+) -> pl.DataFrame:
+    """With cancellations, the adjustment is to the `net_fare`."""
+    fare = network.products.fare if net_fare is None else net_fare
     adjusted = pl.Series(classes.value if adjust else fare)
     adjusted = pl.select(pl.when(pl.Series(classes.value).is_finite()).then(adjusted)).to_series()
-    return _rows(network).with_columns(
-        fare=fare,
+    return rows_of(network).with_columns(
+        fare=network.products.fare,
         adjusted_fare=adjusted,
         adjusted_demand=classes.demand,
         efficient=classes.efficient,
@@ -49,11 +54,16 @@ def adjusted_fares(network: Network, classes: Classes, *, adjust: bool) -> pl.Da
     )
 
 
-def availability(network: Network, solution: MethodResult) -> pl.DataFrame:
+def seats_now(network: Network, solution: MethodResult) -> Ints:
+    """For the rows of the current frame."""
+    return seats_available(network, solution, np.flatnonzero(network.products.frame == 0))
+
+
+def availability(network: Network, seats_now: Ints) -> pl.DataFrame:
     """Every class of every path, with 0 seats for one that goes on sale later."""
     products = network.products
     now = np.flatnonzero(products.frame == 0)
-    rows, seats = now, seats_available(network, solution, now)
+    rows, seats = now, seats_now
     # Only a row that differs from the same place in the current frame can bring a new class.
     cell_first = np.repeat(products.cell_start[:-1], np.diff(products.cell_start))
     twin = network.path_start[products.path] + (np.arange(len(cell_first)) - cell_first)
@@ -73,15 +83,40 @@ def availability(network: Network, solution: MethodResult) -> pl.DataFrame:
     )
 
 
-def leg_results(network: Network, solution: MethodResult) -> pl.DataFrame:
+def leg_results(network: Network, solution: MethodResult, seats_now: Ints) -> pl.DataFrame:
+    held = network.overbooking.held if network.overbooking else network.capacity - network.seats_left
     return pl.DataFrame(
         {
             "leg": network.legs,
-            "seats_left": network.seats_left,
+            "seats_left": network.in_own_cabin(network.capacity - held),
             "bid_price": solution.bid_price + 0.0,
             "displacement_cost": solution.lp.displacement_cost + 0.0,
+            "authorized": np.maximum(
+                network.in_own_cabin(held) + _still_authorized(network, solution, seats_now), 0
+            ),
         }
     )
+
+
+def _still_authorized(network: Network, solution: MethodResult, seats_now: Ints) -> Ints:
+    """The most seats that any class of a leg has. It is negative where more is held than authorised."""
+    now, legs = np.flatnonzero(network.products.frame == 0), network.overbooking
+    path = network.products.path[now]
+    row, position = np.nonzero(network.own_cabins()[path])
+    leg, count = network.path_legs[path[row], position], len(network.legs)
+    seats = maxima(leg, seats_now[row], count)
+    if legs is None:
+        return np.asarray(seats)
+    if buckets := solution.buckets:
+        most = ragged.reduce_groups(np.maximum, buckets.most_held[0], buckets.pooled.start)
+    else:
+        assert solution.bids_met is not None
+        (start, price, *_), top = (
+            solution.bids_met,
+            maxima(leg, solution.transformed.classes.value[now[row]], count),
+        )
+        most = ragged.reduce_groups(np.add, 1.0 * covers(top[ragged.owners(start)], price[0]), start)
+    return np.where(seats > 0, seats, np.minimum(most.astype(int) - legs.held, 0))
 
 
 def booking_limits(network: Network, buckets: Buckets) -> pl.DataFrame:
@@ -123,7 +158,7 @@ def allocation(network: Network, solution: MethodResult) -> pl.DataFrame:
         ahead = np.cumsum(demand) - demand
         seats = np.empty(len(order))
         seats[order] = np.clip(sold[cell] - (ahead - ahead[products.cell_start[cell]]), 0, demand)
-    return _rows(network).with_columns(seats=seats)
+    return rows_of(network).with_columns(seats=seats)
 
 
 def bid_prices(network: Network, bids: BidPrices) -> pl.DataFrame:

@@ -27,6 +27,12 @@ _HOLDS = {
     "sd": "the standard deviation, which is the square root of the variance",
     "fare": "what one passenger pays",
     "capacity": "the seats on the leg, sold or not",
+    "cancel_rate": "the share of the bookings held at the frame's start that cancel in it",
+    "no_show": "the share of the bookings held at departure that do not come",
+}
+_SHARES = {
+    **{name: _HOLDS[name] for name in ("cancel_rate", "no_show")},
+    "refund": "the share of the fare that is paid back, and not an amount",
 }
 _NET_DEMAND = "If it is net of cancellations, take it off the class's earlier frames and write 0 here"
 _NEGATIVE = {
@@ -95,6 +101,16 @@ def for_empty(name: str) -> str:
 
 def for_negative(name: str) -> str:
     return _NEGATIVE.get(name, "Give the true value, which cannot be below 0")
+
+
+def for_share(name: str) -> tuple[str, str]:
+    """The fault too."""
+    if name in _SHARES:
+        return "'{typed}' is not a share from 0 to 1", f"Give {_SHARES[name]}, such as 0.08 or 8%"
+    return (
+        "'{typed}' is not yes, no or a share",
+        "Write yes, no, or the share of the frame from 0 to 1, such as 0.5",
+    )
 
 
 def for_fraction(name: str) -> str:

@@ -53,7 +53,12 @@ WHEN_AND_WHERE = (optional("departure", "text"), optional("cabin", "text"))
 MARKET, ADVANCE_PURCHASE = optional("market", "text"), optional("advance_purchase", "count")
 DAY_OFFSET = Column("day_offset", "count", required=False, may_be_empty=True, may_be_negative=True)
 
-LEGS = Schema("legs", (LEG, Column("capacity", "count"), SOLD, *WHEN_AND_WHERE, optional("distance")))
+REFUND = optional("refund", "share")
+LEG_TERMS = (optional("no_show", "share"), optional("denied_cost", "money"), optional("upgrade_to", "text"))
+
+LEGS = Schema(
+    "legs", (LEG, Column("capacity", "count"), SOLD, *WHEN_AND_WHERE, optional("distance"), *LEG_TERMS)
+)
 PATHS = Schema("paths", (PATH, LEG, MARKET, DAY_OFFSET))
 PRODUCTS = Schema(
     "products",
@@ -61,7 +66,7 @@ PRODUCTS = Schema(
         *(PATH, CLASS, Column("fare", "money"), DAYS_PRIOR, FAMILY, optional("structure", "text")),
         *(optional(name) for name in (*DEMANDS, "sd")),
         *(Column("capacity", "count", required=False), SOLD),
-        *(*WHEN_AND_WHERE, MARKET, ADVANCE_PURCHASE, optional("demand_to_come")),
+        *(*WHEN_AND_WHERE, MARKET, ADVANCE_PURCHASE, optional("demand_to_come"), REFUND, *LEG_TERMS),
     ),
 )
 SELLUP = Schema(
@@ -89,11 +94,19 @@ OFFERS = Schema(
 )
 PATH_OR_MARKET = (optional("path", "text"), MARKET)
 FARES = Schema(
-    "fares", (*PATH_OR_MARKET, CLASS, Column("fare", "money"), FAMILY, ADVANCE_PURCHASE, *WHEN_AND_WHERE)
+    "fares",
+    (*PATH_OR_MARKET, CLASS, Column("fare", "money"), FAMILY, ADVANCE_PURCHASE, *WHEN_AND_WHERE, REFUND),
 )
 FACTORS = Schema("factors", (*PATH_OR_MARKET, optional("weekday", "text"), Column("factor"), *WHEN_AND_WHERE))
+LEG_OR_PATH = (optional("leg", "text"), optional("path", "text"), optional("cabin", "text"))
+CANCELLATIONS = Schema(
+    "cancellations",
+    (*LEG_OR_PATH, Column("days_prior"), Column("cancel_rate", "share"), optional("cancel_rate_se")),
+)
+NO_SHOWS = Schema("no_shows", (*LEG_OR_PATH, Column("no_show", "share"), optional("no_show_se")))
 NETWORK_TABLES = {
-    schema.name: schema for schema in (LEGS, PATHS, PRODUCTS, SELLUP, LOGIT, OFFERS, FARES, FACTORS)
+    schema.name: schema
+    for schema in (LEGS, PATHS, PRODUCTS, SELLUP, LOGIT, OFFERS, FARES, FACTORS, CANCELLATIONS, NO_SHOWS)
 }
 ONLY_IN_PRODUCTS = {*DEMANDS, "demand_to_come", "days_prior", "capacity", "sold", "sd", "structure"}
 
@@ -106,6 +119,8 @@ TELLTALES = (
     (PRODUCTS, {"class"}),
     (LEGS, {"capacity", "sold"}),
     (SELLUP, {"demand"}),
+    (CANCELLATIONS, {"cancel_rate"}),
+    (NO_SHOWS, {"no_show"}),
     (PATHS, {"day_offset"}),
     (PATHS, {"path"}),
 )

@@ -286,8 +286,7 @@ def _check_cells(table: Table, column: Column) -> Iterator[Check]:
         return
     number = table.numbers(name, 0.0)
     if column.kind == "share":
-        remedy = "Write yes, no, or the share of the frame from 0 to 1, such as 0.5"
-        yield Check(name, ~((number >= 0) & (number <= 1)), "'{typed}' is not yes, no or a share", remedy)
+        yield Check(name, ~((number >= 0) & (number <= 1)), *remedies.for_share(name))
         return
     number = abs(number) if column.may_be_negative else number
     if not 0 <= number.min() <= number.max() <= MAX_NUMBER:

@@ -6,11 +6,13 @@ from fareadj_jax.io.parsing.headings import numbered, plain, spaced
 
 # The words of a heading, and what follows from ignoring it.
 _UNMODELLED = {
-    r"no_?shows?|show_?(up|rate)s?": "No-shows are not modelled, so every passenger is taken to travel",
-    r"cancel\w*|cxl|canx": "Cancellations are not modelled, so every booking is taken to stay",
-    r"refund\w*": "Refunds are not modelled, so every fare is taken to be kept",
-    r"denied\w*|overbook\w*|authori[sz]\w+": "Overbooking is not modelled, so only the capacity is sold",
-    r"upgrade\w*": "Upgrades are not modelled, so each leg sells only its own seats",
+    r"no_?shows?|show_?(up|rate)s?": (
+        "The share who do not come is read only from a column no_show of legs, or from a no_shows table"
+    ),
+    r"cancel\w*|cxl|canx": "Cancellation rates are read only from a cancellations table",
+    r"refund\w*": "The share that is paid back is read only from a column refund of fares or products",
+    r"denied\w*|overbook\w*|authori[sz]\w+": "Overbooking follows only from a column denied_cost of legs",
+    r"upgrade\w*": "Upgrades are read only from a column upgrade_to of legs",
     r"(?<!load_)factors?|multipliers?|seasonality": "Factors are read only from a factors table",
     r"advance_?purchase|adv_?purch\w*|ap|apex": (
         "Advance purchase is read only from a column advance_purchase of fares or products"

@@ -102,8 +102,17 @@ def read_products(
             findings.notices.append(spread_notice(table))
     by_row = (path[origin], frame, fare_class[origin], fare[origin] + 0.0)
     product_demand, price_demand, variance = (amount[origin] for amount in amounts)
+    is_kept_in_part = table.has("refund") and (table.frame["refund"] < 1).any()
+    refund = table.numbers("refund", 1.0)[origin] if is_kept_in_part else None
     products = Products(
-        *by_row, product_demand, price_demand, variance, variance_is_total[origin], ladder_start, cell_start
+        *by_row,
+        product_demand,
+        price_demand,
+        variance,
+        variance_is_total[origin],
+        ladder_start,
+        cell_start,
+        refund,
     )
     return Catalogue(
         paths, classes, families, days_prior, products, family[origin[ladder_start[:-1]]], origin

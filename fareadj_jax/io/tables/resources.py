@@ -52,7 +52,8 @@ CABINS = Divider(
     "Give the cabins in a column called cabin, in any table but paths, and each its capacity. If all the "
     "classes sell the same seats, remove the column",
 )
-BY_MARKET = ("fares", "factors")  # in which two rows for one name are refused, or multiply
+# In these, two rows for one name are refused, or multiply.
+BY_MARKET = ("fares", "factors", "cancellations", "no_shows")
 CURRENCIES = _headings("currency currency_code fare_currency ccy curr")
 
 

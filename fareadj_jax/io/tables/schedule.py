@@ -8,7 +8,7 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_LEGS_PER_PATH, MAX_SEATS
+from fareadj_jax.base.limits import MAX_BOOKINGS, MAX_LEGS_PER_PATH, MAX_SEATS
 from fareadj_jax.io.parsing.near_names import Hints
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
 
@@ -17,10 +17,6 @@ ONE_VALUE = {
     "sell the same seats, give the whole leg's capacity on every row, not a class's share of it",
     "sold": "Give on every row the seats sold by now on the whole leg, added up over its classes",
 }
-OVERSOLD = (
-    "If both are right, set sold to the capacity, which closes the leg. To overbook, give as the capacity "
-    "the most bookings that you will accept"
-)
 TOO_MANY_SEATS = (
     "If the number is right, divide the capacity, sold and demand of the whole network by one factor. The "
     "results are then approximate, and their seats and revenue are divided by it too"
@@ -126,8 +122,8 @@ def _enter_seats(table: Table, leg: Ints, seats: np.ndarray, findings: Findings,
             fault = "leg {path} has {given} here and {known} elsewhere"
             remedy = ONE_VALUE[column]
             findings.refuse(table, given != known[leg], column, fault, remedy, given=given, known=known[leg])
-    fault = "{sold} seats are sold and the capacity is {capacity}"
-    findings.refuse(table, first[(sold > capacity)[first]], "sold", fault, OVERSOLD)
+    fault = f"{{sold}} bookings reach the limit of {MAX_BOOKINGS:,} a leg"
+    findings.refuse(table, first[sold[first] >= MAX_BOOKINGS], "sold", fault, TOO_MANY_SEATS)
     fault = f"{{capacity}} seats is above the limit of {MAX_SEATS:,} a leg"
     findings.refuse(table, first[capacity[first] > MAX_SEATS], "capacity", fault, TOO_MANY_SEATS)
 

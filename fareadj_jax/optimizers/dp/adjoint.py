@@ -18,7 +18,7 @@ from fareadj_jax.base.indexing import with_entry
 from fareadj_jax.optimizers.dp.engine import Plan
 from fareadj_jax.optimizers.dp.gain_rules import Searched, Seen, Summed
 from fareadj_jax.optimizers.dp.kernel import Packed, block_items
-from fareadj_jax.optimizers.dp.recursion import Scheme, State, seat_difference
+from fareadj_jax.optimizers.dp.recursion import Cancelling, Scheme, State, seat_difference
 from fareadj_jax.runtime.devices import on_devices
 from fareadj_jax.runtime.tiles import Tile, TileShape
 
@@ -33,6 +33,9 @@ class Derivatives(NamedTuple):
     result: Floats  # [legs]
     by_value: Floats
     by_demand: Floats
+    by_departure: Floats | None = (
+        None  # by `HeldStates.at_departure`, and as many columns as the widest leg has
+    )
 
 
 class Way(NamedTuple):
@@ -47,25 +50,36 @@ def differentiate_legs(
 ) -> Derivatives:
     """Each leg's revenue, or with `of_bid` its next seat's bid price. Revenue by value is expected sales.
 
+    With `plan.states`, the bid price is that for a show, and the revenue is what future sales add.
     `ranked` says that each frame's values fall, which makes wide legs faster.
     """
-    result, slopes = np.zeros(len(seats)), np.zeros((2, len(value)), plan.dtype)
+    result, slopes, states = np.zeros(len(seats)), np.zeros((2, len(value)), plan.dtype), plan.states
+    # The answer is a multiple of the sum of the columns from `low` up to `high`.
+    low, high, weight = seats - 1 if of_bid else 0 * seats, seats, np.ones(len(seats))
+    if states and of_bid:
+        low, high = states.next_column, states.next_column + (states.left > 0)
+    elif states:
+        low, high, weight = states.next_column + 1, states.highest + 1, -states.showing
+    by_departure = np.zeros((int(states.highest.max()) + 1 if states else 0, len(seats)))
 
     def solve(tiles: list[Tile], long: bool, packed: Packed) -> None:
         shape = tiles[0].shape
         spans = (-(-plan.steps[tile.legs].max(1) * len(plan.scheme.move) // SPAN) for tile in tiles)
         needed = max(int(counts.sum(1).max()) for counts in spans)
-        left = np.zeros((len(plan.devices), shape.groups, shape.legs), np.int32)
+        wanted = np.zeros((2, len(plan.devices), shape.groups, shape.legs), np.int32)
         for device, tile in enumerate(tiles):
-            left[device, : len(tile.legs)] = seats[tile.legs]
+            wanted[:, device, : len(tile.legs)] = low[tile.legs], high[tile.legs]
         search = ranked and plan.devices[0].platform == "cpu" and bool(tiles[0].blocks.mean() > WIDE)
         # Searching again would cost more than keeping a short horizon's every stage.
         replay = not search or needed > MOST_SPANS_KEPT
         room = 1 << (max(needed, FEWEST_CHECKPOINTS if replay else FEWEST_SPANS_KEPT) - 1).bit_length()
         program = _program(shape, plan.scheme, Way(room, long, search, replay), plan.devices)
-        answers = jax.device_get(program(packed, left - 1 if of_bid else 0 * left, left))
-        for tile, by_leg, by_block in zip(tiles, *answers, strict=False):
+        answers = jax.device_get(program(packed, *wanted))
+        for tile, by_leg, by_block, by_column in zip(tiles, *answers, strict=False):
             result[tile.legs] = by_leg[: len(tile.legs)]
+            if states:
+                own = np.moveaxis(by_column[: len(tile.legs), :, : len(by_departure)], 2, 0)
+                by_departure[: len(own), tile.legs] = own
             first, filled = block_items(plan.start, tile)
             real = np.arange(shape.lines) < filled[..., None]
             items = (first[..., None] + np.arange(shape.lines))[real]
@@ -75,7 +89,12 @@ def differentiate_legs(
     plan.run("Differentiating legs", value, demand, solve)
     plan.gather(result, np.ones(len(seats), int))
     plan.gather(slopes, np.diff(plan.start[:: plan.steps.shape[1]]))
-    return Derivatives(result, slopes[0], slopes[1])
+    if not states:
+        return Derivatives(result, slopes[0], slopes[1])
+    plan.gather(by_departure, np.ones(len(seats), int))
+    slopes *= np.repeat(weight, np.diff(plan.start[:: plan.steps.shape[1]]))
+    result = result if of_bid else states.revenue(result) * (seats > 0)
+    return Derivatives(result, slopes[0], slopes[1], by_departure.T * weight[:, None])
 
 
 @cache
@@ -92,6 +111,7 @@ class Round(NamedTuple):
     end: Array
     steps: Array
     scheme: Scheme
+    cancelling: Cancelling | None
 
     def stages(self) -> Array:
         return len(self.scheme.move) * self.steps.max()
@@ -108,18 +128,25 @@ class Round(NamedTuple):
 
     def forward(self, begin: Array, bid: Array, tape: Seen, offset: Array) -> tuple[Array, Seen]:
         """Run the span that starts at this stage, and record from `offset` on what each stage saw."""
+        cancelling = self.cancelling
 
         def stage(index: Array, carry: tuple[State, Seen]) -> tuple[State, Seen]:
             state, tape = carry
-            seen = self.rule.look(self.first, self.end, state.bid)
+            seen = self.rule.look(
+                self.first, self.end, cancelling.asked(state.bid) if cancelling else state.bid
+            )
             tape = tuple(
                 with_entry(past, offset + index - begin, new) for past, new in zip(tape, seen, strict=True)
             )
-            state = state.with_gain(lambda _, onto: self.rule.gain(self.first, self.end, seen, onto))
+            state = state.with_gain(
+                lambda _, onto: self.rule.gain(self.first, self.end, seen, onto), cancelling
+            )
             return state.moved(self.length(index), self.keep(index + 1)), tape
 
         end = jnp.minimum(begin + SPAN, self.stages())
-        state, tape = lax.fori_loop(begin, end, stage, (State(bid, jnp.zeros_like(bid)), tape))
+        state, tape = lax.fori_loop(
+            begin, end, stage, (State.at_departure(bid, compensated=False, cancels=bool(cancelling)), tape)
+        )
         return state.bid, tape
 
     def backward(
@@ -127,24 +154,30 @@ class Round(NamedTuple):
     ) -> tuple[Array, Array]:
         last = jnp.minimum(begin + SPAN, self.stages()) - 1
 
-        def stage(back: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            by_bid, by_slope, by_product = carry
+        def stage(back: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            (by_bid, by_slope, _, by_drift), by_product = carry
             index = last - back
             (moved,) = jax.linear_transpose(seat_difference, by_bid)(by_bid)
             by_slope = self.keep(index + 1) * by_slope + self.length(index) * moved
+            if self.cancelling and by_drift is not None:
+                by_drift = self.keep(index + 1) * by_drift + self.length(index) * by_bid
+                by_bid += jax.linear_transpose(self.cancelling.drift, by_bid)(by_drift)[0]
             seen = tuple(past[offset + index - begin] for past in tape)
             by_bid, by_product = self.rule.pull(self.first, self.end, seen, by_slope, (by_bid, by_product))
-            return by_bid, by_slope, by_product
+            return State(by_bid, by_slope, None, by_drift), by_product
 
-        start = (by_bid, jnp.zeros_like(by_bid), by_product)
-        by_bid, _, by_product = lax.fori_loop(jnp.int32(0), last + 1 - begin, stage, start)
-        return by_bid, by_product
+        start = State.at_departure(by_bid, compensated=False, cancels=bool(self.cancelling))
+        end, by_product = lax.fori_loop(jnp.int32(0), last + 1 - begin, stage, (start, by_product))
+        return end.bid, by_product
 
 
 def reverse_tile(
     tile: Packed, low: Array, high: Array, shape: TileShape, scheme: Scheme, way: Way
-) -> tuple[Array, Array]:
-    """The sums [groups, legs] of the bid prices from seat `low` up to `high`, and their derivatives."""
+) -> tuple[Array, ...]:
+    """The sums [groups, legs] of the bid prices from seat `low` up to `high`, and their derivatives.
+
+    Those are by the products, and by the bid prices at departure if the tile has any.
+    """
     dtype = jnp.float64 if way.long else tile.value.dtype
     real = jnp.arange(shape.lines)[None, None] < tile.filled[..., None]
     products = jnp.stack([jnp.where(real, part, 0) for part in (tile.value, tile.demand)])
@@ -152,10 +185,13 @@ def reverse_tile(
     rule = Searched.of(products, tile.first) if way.search else Summed(products)
     groups, frames = tile.sizes
     zero, seat = jnp.zeros((shape.legs, shape.seats), dtype), jnp.arange(shape.seats)
-    stride = 0 if way.replay else SPAN
+    stride, held = 0 if way.replay else SPAN, tile.states
 
     def round_at(index: Array) -> tuple[Round, Array]:
-        found = Round(rule, dtype, tile.first[index], tile.first[index + 1], tile.steps[index], scheme)
+        cancelling = held.cancelling(lax.div(index, frames), index, dtype) if held else None
+        found = Round(
+            rule, dtype, tile.first[index], tile.first[index + 1], tile.steps[index], scheme, cancelling
+        )
         return found, (found.stages() + SPAN - 1) // SPAN
 
     def go_out(index: Array, carry: Any) -> Any:
@@ -170,10 +206,10 @@ def reverse_tile(
         return lax.fori_loop(jnp.int32(0), spans, span, carry)
 
     def solve_group(group: Array, carry: Any) -> Any:
-        sums, by_product, saved, tape = carry
-        first = group * frames
+        sums, by_product, by_last, saved, tape = carry
+        first, last = group * frames, held.at_departure[group].astype(dtype) if held else zero
         bid, count, saved, tape = lax.fori_loop(
-            first, first + frames, go_out, (zero, jnp.int32(0), saved, tape)
+            first, first + frames, go_out, (last, jnp.int32(0), saved, tape)
         )
         wanted = ((low[group][:, None] <= seat[None]) & (seat[None] < high[group][:, None])).astype(dtype)
 
@@ -193,13 +229,22 @@ def reverse_tile(
 
             return lax.fori_loop(jnp.int32(0), spans, span, carry)
 
-        _, by_product, _, tape = lax.fori_loop(
+        by_bid, by_product, _, tape = lax.fori_loop(
             jnp.int32(0), frames, come_back, (wanted, by_product, count, tape)
         )
-        return lax.dynamic_update_index_in_dim(sums, (wanted * bid).sum(1), group, 0), by_product, saved, tape
+        sums = lax.dynamic_update_index_in_dim(sums, (wanted * bid).sum(1), group, 0)
+        by_last = lax.dynamic_update_index_in_dim(by_last, by_bid, group, 0) if held else by_last
+        return sums, by_product, by_last, saved, tape
 
     seen = jax.eval_shape(rule.look, tile.first[0], tile.first[1], zero)
     tape = tuple(jnp.zeros((way.spans * stride or SPAN, *zero.shape), part.dtype) for part in seen)
-    start = (jnp.zeros(low.shape, dtype), rule.no_slopes(), jnp.zeros((way.spans, *zero.shape), dtype), tape)
-    sums, by_product, *_ = lax.fori_loop(jnp.int32(0), groups, solve_group, start)
-    return sums, rule.slopes(by_product)
+    by_last = jnp.zeros(held.at_departure.shape if held else 1, dtype)
+    start = (
+        jnp.zeros(low.shape, dtype),
+        rule.no_slopes(),
+        by_last,
+        jnp.zeros((way.spans, *zero.shape), dtype),
+        tape,
+    )
+    sums, by_product, by_last, *_ = lax.fori_loop(jnp.int32(0), groups, solve_group, start)
+    return sums, rule.slopes(by_product), by_last

@@ -10,9 +10,31 @@ from jax import Array, lax
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Ints
-from fareadj_jax.optimizers.dp.recursion import Gain, Scheme, State, advance, best_offer_set, offer_set_totals
+from fareadj_jax.optimizers.dp.held import HeldStates
+from fareadj_jax.optimizers.dp.recursion import (
+    Cancelling,
+    Gain,
+    Scheme,
+    State,
+    advance,
+    best_offer_set,
+    offer_set_totals,
+)
 from fareadj_jax.runtime.devices import on_devices
 from fareadj_jax.runtime.tiles import Tile, TileShape
+
+
+class PackedStates(NamedTuple):
+    """Of legs whose bookings may cancel or fail to show."""
+
+    at_departure: Any  # [groups, legs, seats]
+    highest: Any  # [groups, legs]
+    most: Any
+    hazard: Any  # [blocks, legs]: by round
+
+    def cancelling(self, group: Array, index: Array, dtype: Any) -> Cancelling:
+        hazard, columns = self.hazard[index].astype(dtype), self.at_departure.shape[-1]
+        return Cancelling.of(hazard, self.highest[group], self.most[group], columns)
 
 
 class Packed(NamedTuple):
@@ -24,6 +46,7 @@ class Packed(NamedTuple):
     first: Any  # [blocks + 1]: each round's first block
     steps: Any  # [blocks, legs]: by round
     sizes: Any  # the groups and the frames
+    states: PackedStates | None = None
 
 
 def block_items(start: Ints, tile: Tile) -> tuple[Ints, Ints]:
@@ -48,9 +71,25 @@ def pack(start: Ints, windows: Sequence[np.ndarray], steps: Ints, tiles: list[Ti
             column[device, : len(item)] = window[item, :width]
         filled[device, : len(item)] = count
         first[device, : tile.blocks.size + 1] = ragged.starts(tile.blocks[:, ::-1].ravel())
-        by_round[device, : tile.blocks.size] = steps[tile.legs, ::-1].swapaxes(1, 2).reshape(-1, legs)
+        by_round[device, : tile.blocks.size] = _by_round(steps, tile)
         sizes[device] = tile.blocks.shape
     return Packed(products[0], products[1], filled, first, by_round, sizes)
+
+
+def pack_states(states: HeldStates, tiles: list[Tile], devices: int, dtype: Any) -> PackedStates:
+    legs, seats, _, groups, blocks = tiles[0].shape
+    bids, hazard = np.zeros((devices, groups, legs, seats), dtype), np.zeros((devices, blocks, legs), dtype)
+    highest, most = np.zeros((2, devices, groups, legs), np.int32)
+    for device, tile in enumerate(tiles):
+        own, first_columns = slice(len(tile.legs)), states.at_departure[tile.legs, :seats]
+        bids[device, own, :, : first_columns.shape[2]] = first_columns
+        highest[device, own], most[device, own] = states.highest[tile.legs], states.most[tile.legs]
+        hazard[device, : tile.blocks.size] = _by_round(states.hazard, tile)
+    return PackedStates(bids, highest, most, hazard)
+
+
+def _by_round(by_frame: Any, tile: Tile) -> Any:
+    return by_frame[tile.legs, ::-1].swapaxes(1, 2).reshape(-1, tile.shape.legs)
 
 
 def block_totals(tile: Packed) -> Array:
@@ -76,17 +115,19 @@ def round_gain(totals: Array, first: Array, end: Array) -> Gain:
 
 def solve_tile(tile: Packed, shape: TileShape, scheme: Scheme, all_frames: bool, compensated: bool) -> Array:
     """Bid prices [slots, legs, seats]. A slot is a round with `all_frames`, and otherwise a group."""
-    totals, (groups, frames) = block_totals(tile), tile.sizes
+    totals, (groups, frames), held = block_totals(tile), tile.sizes, tile.states
     zero = jnp.zeros((shape.legs, shape.seats), totals.dtype)
 
     def solve_group(group: Array, bids: Array) -> Array:
         def solve_round(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             gain, steps = round_gain(totals, tile.first[index], tile.first[index + 1]), tile.steps[index]
             state, bids = carry
-            state = advance(state, gain, scheme, steps, steps.max())
+            cancelling = held.cancelling(group, index, zero.dtype) if held else None
+            state = advance(state, gain, scheme, steps, steps.max(), cancelling)
             return state, lax.dynamic_update_index_in_dim(bids, state.bid, index if all_frames else group, 0)
 
-        departure = State.at_departure(zero, compensated=compensated)
+        last = held.at_departure[group] if held else zero
+        departure = State.at_departure(last, compensated=compensated, cancels=bool(held))
         bids = lax.fori_loop(group * frames, (group + 1) * frames, solve_round, (departure, bids))[1]
         return bids
 

@@ -9,6 +9,7 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.optimizers.dp.aggregation import aggregated
+from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.dp.time_steps import LEVELS, steps_for_rates
 from fareadj_jax.optimizers.leg_products import LegUses
 from fareadj_jax.runtime.threads import in_threads
@@ -26,6 +27,11 @@ class LegDemand(NamedTuple):
     top: Floats  # [legs]: the highest value with demand, in currency
     requests: Floats  # [legs, frames]
     poisson_steps: Ints  # [legs, frames]
+    states: HeldStates | None = None  # where bookings may cancel or fail to show
+
+    def with_states(self, states: HeldStates) -> "LegDemand":
+        steps = states.steps(self.requests, self.poisson_steps, self.top)
+        return self._replace(states=states.scaled(self.scale), poisson_steps=steps)
 
     def sliced(self, frame: Ints, share: Floats) -> "LegDemand":
         """Each of these shares of a frame as a frame of its own."""
@@ -39,6 +45,7 @@ class LegDemand(NamedTuple):
             demand=self.demand[item] * np.repeat(np.tile(share, legs), counts),
             requests=self.requests[:, frame] * share,
             poisson_steps=np.ceil(self.poisson_steps[:, frame] * share).astype(np.int32),
+            states=self.states and self.states._replace(hazard=self.states.hazard[:, frame] * share),
         )
 
 
@@ -54,7 +61,7 @@ def joined(gather: Callable[[slice], LegDemand], counts: Ints) -> LegDemand:
     """Gather a few legs at a time, by their counts of products, so that memory stays bounded."""
     parts = list(in_threads("Gathering products", gather, ragged.slices(counts, 2 * ragged.BLOCK)))
     start = ragged.starts(np.concatenate([np.diff(part.start) for part in parts]))
-    return LegDemand(start, *(np.concatenate(column) for column in list(zip(*parts, strict=True))[1:]))
+    return LegDemand(start, *(np.concatenate(column) for column in list(zip(*parts, strict=True))[1:-1]))
 
 
 def leg_demand_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: bool) -> LegDemand:

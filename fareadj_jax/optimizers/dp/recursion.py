@@ -20,6 +20,7 @@ Gain: TypeAlias = Callable[[Bids, Bids], Bids]  # adds g(bids) onto its second a
 
 # Beyond this many products, the time to compile an unrolled loop outweighs its speed.
 MOST_UNROLLED, SETS_AT_ONCE = 128, 32
+UNAFFORDABLE = 1e20  # above every value, and finite in float32 when multiplied by any demand
 
 
 class Scheme(NamedTuple):
@@ -84,33 +85,71 @@ def seat_difference(slope: Bids) -> Bids:
     return slope - jnp.pad(slope[..., :-1], [(0, 0)] * (slope.ndim - 1) + [(1, 0)])
 
 
+class Cancelling(NamedTuple):
+    """A leg's states when its bookings may cancel, each at the same `hazard` in a frame.
+
+    With n bookings held, `dV/dt = g(V(n) - V(n+1)) - hazard * n * (V(n) - V(n-1))`. The state is
+    `b[n] = V(n) - V(n+1)` over the chance of showing, to which cancellations add
+    `hazard * n * (b[n-1] - b[n])`. So they leave a level bid price exactly level. The same holds for n = -1
+    with V(-1) = 0, and so that state carries the revenue.
+    """
+
+    rate: Bids  # hazard * n
+    may_sell: Array
+
+    @classmethod
+    def of(cls, hazard: Array, highest: Array, most: Array, columns: int) -> "Cancelling":
+        """From arrays [*legs]. Column c has n = `highest` - 1 - c, and no sale takes n beyond `most`."""
+        held = highest[..., None] - 1 - lax.broadcasted_iota(jnp.int32, (*hazard.shape, columns), hazard.ndim)
+        rate = jnp.where(held >= -1, hazard[..., None] * held.astype(hazard.dtype), 0)
+        return cls(rate, (held >= 0) & (held < most[..., None]))
+
+    def asked(self, bid: Bids) -> Bids:
+        """The prices that requests meet."""
+        return jnp.where(self.may_sell, bid, UNAFFORDABLE)
+
+    def drift(self, bid: Bids) -> Bids:
+        return self.rate * (jnp.pad(bid[..., 1:], [(0, 0)] * (bid.ndim - 1) + [(0, 1)]) - bid)
+
+
 class State(NamedTuple):
-    """The two registers of a `Scheme`. A stage is `with_gain` and then `moved`."""
+    """The registers of a `Scheme`. A stage is `with_gain` and then `moved`."""
 
     bid: Bids
     slope: Bids
     lost: Bids | None = None  # what rounding has taken from `bid`, if that is kept (Kahan's summation)
+    drift: Bids | None = None  # the part of the slope that cancellations add, which needs no difference
 
     @classmethod
-    def at_departure(cls, zero: Bids, *, compensated: bool) -> "State":
-        return cls(zero, zero, zero if compensated else None)
+    def at_departure(cls, bid: Bids, *, compensated: bool, cancels: bool = False) -> "State":
+        zero = jnp.zeros_like(bid)
+        return cls(bid, zero, zero if compensated else None, zero if cancels else None)
 
-    def entering(self, gain: Gain) -> "State":
+    def entering(self, gain: Gain, cancelling: Cancelling | None = None) -> "State":
         """Ready for a frame's first move."""
-        return self._replace(slope=jnp.zeros_like(self.bid)).with_gain(gain)
+        zero = jnp.zeros_like(self.bid)
+        return self._replace(slope=zero, drift=None if cancelling is None else zero).with_gain(
+            gain, cancelling
+        )
 
-    def with_gain(self, gain: Gain) -> "State":
-        return self._replace(slope=gain(self.bid, self.slope))
+    def with_gain(self, gain: Gain, cancelling: Cancelling | None = None) -> "State":
+        if cancelling is None or self.drift is None:
+            return self._replace(slope=gain(self.bid, self.slope))
+        slope = gain(cancelling.asked(self.bid), self.slope)
+        return self._replace(slope=slope, drift=self.drift + cancelling.drift(self.bid))
 
     def moved(
         self, length: Array | float, next_keep: Array | float, difference: Difference = seat_difference
     ) -> "State":
         """Follow the slope for `length` of a frame, and keep of it what the next stage starts from."""
-        rise, lost = length * difference(self.slope), self.lost
+        change, lost, drift = difference(self.slope), self.lost, self.drift
+        rise = length * (change if drift is None else change + drift)
         if lost is not None:
             rise += lost
             lost = rise - ((self.bid + rise) - self.bid)
-        return State(self.bid + rise, next_keep * self.slope, lost)
+        return State(
+            self.bid + rise, next_keep * self.slope, lost, None if drift is None else next_keep * drift
+        )
 
 
 def whole_step(
@@ -123,7 +162,9 @@ def whole_step(
     return state.bid
 
 
-def stage(gain: Gain, scheme: Scheme, steps: Array, dtype: Any) -> Callable[[Array, State], State]:
+def stage(
+    gain: Gain, scheme: Scheme, steps: Array, dtype: Any, cancelling: Cancelling | None = None
+) -> Callable[[Array, State], State]:
     """The body of a loop over stages. A leg rests once its own `steps` are done.
 
     The loop is over stages and ends on the gain, so that XLA stores the gain. Otherwise it fuses the
@@ -134,14 +175,21 @@ def stage(gain: Gain, scheme: Scheme, steps: Array, dtype: Any) -> Callable[[Arr
     def body(index: Array, state: State) -> State:
         keep, move = (jnp.asarray(table, dtype) for table in scheme)
         length = jnp.where(index < order * steps, move[lax.rem(index, order)] * each, 0)
-        return state.moved(length[..., None], keep[lax.rem(index + 1, order)]).with_gain(gain)
+        return state.moved(length[..., None], keep[lax.rem(index + 1, order)]).with_gain(gain, cancelling)
 
     return body
 
 
-def advance(state: State, gain: Gain, scheme: Scheme, steps: Array, most_steps: Array) -> State:
+def advance(
+    state: State,
+    gain: Gain,
+    scheme: Scheme,
+    steps: Array,
+    most_steps: Array,
+    cancelling: Cancelling | None = None,
+) -> State:
     """Go back through one frame, in `steps` [*legs] steps. `most_steps` is the largest of them."""
-    body = stage(gain, scheme, steps, state.bid.dtype)
+    body = stage(gain, scheme, steps, state.bid.dtype, cancelling)
     stages = len(scheme.move) * most_steps.astype(jnp.int32)
-    state = lax.fori_loop(jnp.int32(0), stages, body, state.entering(gain))
+    state = lax.fori_loop(jnp.int32(0), stages, body, state.entering(gain, cancelling))
     return state

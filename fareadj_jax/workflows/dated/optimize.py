@@ -18,8 +18,9 @@ from fareadj_jax.frontier.transform import transform
 from fareadj_jax.frontier.transformed import Classes, Corners, Increments, Transformed
 from fareadj_jax.io.output.parts import Parts
 from fareadj_jax.io.parsing.table import codes
-from fareadj_jax.network.horizon import Horizon, Piece, Span, members, of_cells
+from fareadj_jax.network.horizon import Horizon, Piece, Span
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.selection import members, of_cells
 from fareadj_jax.network.timetable import CABIN, DEPARTURE, DatedNetwork
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.methods import MethodOptions

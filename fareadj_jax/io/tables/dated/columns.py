@@ -12,7 +12,17 @@ from fareadj_jax.io.parsing.cells import NO_VALUE
 from fareadj_jax.io.parsing.dates import SERIAL_ZERO, parse_dates
 from fareadj_jax.io.parsing.headings import ALIASES, key, meanings, plain, spaced
 from fareadj_jax.io.parsing.numerals import Parsed, Refusal
-from fareadj_jax.io.parsing.schema import FACTORS, FARES, LEGS, ONLY_IN_PRODUCTS, PATHS, Schema, holds_cells
+from fareadj_jax.io.parsing.schema import (
+    CANCELLATIONS,
+    FACTORS,
+    FARES,
+    LEGS,
+    NO_SHOWS,
+    ONLY_IN_PRODUCTS,
+    PATHS,
+    Schema,
+    holds_cells,
+)
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.stacking import as_text
 from fareadj_jax.io.parsing.table import Findings, Table, joined, read_table
@@ -22,7 +32,8 @@ from fareadj_jax.network.timetable import CABIN, DEPARTURE, day_number
 
 CELLS_SAMPLED = 20
 # These are read only under one of their own headings, so that cabin_crew or market_share can be ignored.
-EXACTLY_SPELT = (DEPARTURE, CABIN, "market", "distance")
+TERMS = ("refund", "no_show", "denied_cost", "upgrade_to")
+EXACTLY_SPELT = (DEPARTURE, CABIN, "market", "distance", *TERMS)
 TIME_OF_DAY = r"(?i)(?:T|,? +)\d\d?:\d\d.*$"
 # In fares and factors, a column such as this would confine a row to some flights or some bookings.
 CONFINING = re.compile(
@@ -40,7 +51,14 @@ UNREAD = {
         "A factor multiplies all the demand of a path or market, by cabin, weekday or departure date. Give "
         "it a row for each date, or change the demand itself. Remove the column only if it changes nothing",
     ),
-}
+} | dict.fromkeys(
+    (CANCELLATIONS.name, NO_SHOWS.name),
+    (
+        {"class", "family", "segment", "market", "weekday", DEPARTURE},
+        "A rate holds for all the classes and dates of a leg or path. Give their mean, weighted by their "
+        "bookings, and remove the column",
+    ),
+)
 
 
 def read_dated(schema: Schema, sheets: Sequence[Sheet], findings: Findings) -> Table:
@@ -56,11 +74,15 @@ def read_dated(schema: Schema, sheets: Sequence[Sheet], findings: Findings) -> T
 
 def fitted(schema: Schema, sheet: Sheet) -> Schema:
     """With the places of the columns that must be spelt exactly, and without those that the sheet lacks."""
-    wanted = [column.name for column in schema.columns if column.name in EXACTLY_SPELT]
+    wanted = [
+        column.name for column in schema.columns if column.name in EXACTLY_SPELT and not column.required
+    ]
     places = {name: _place_of(name, schema, sheet) for name in wanted}
     # Where a slip would lose a whole table's meaning, it is refused as for any other column.
     lacking = [
-        name for name, k in places.items() if k is None and (name == DEPARTURE or schema.name not in UNREAD)
+        name
+        for name, k in places.items()
+        if k is None and (name in (DEPARTURE, *TERMS) or schema.name not in UNREAD)
     ]
     columns = tuple(column for column in schema.columns if column.name not in lacking)
     return Schema(
@@ -69,7 +91,7 @@ def fitted(schema: Schema, sheet: Sheet) -> Schema:
 
 
 def _place_of(name: str, schema: Schema, sheet: Sheet) -> int | None:
-    spellings = [{name}, ALIASES[name]]
+    spellings = [{key(name)}, ALIASES[name]]
     if name == DEPARTURE:
         # Beside demand or a fare, a plain date may be that of a frame or of a filing.
         spellings += [set(DEPARTURES.headings), {"date", "day"} if schema in (LEGS, FACTORS) else set()]
@@ -113,7 +135,7 @@ def read_today(today: date | str | None, order: str | None = None) -> int | None
 
 
 def _with_dates(table: Table, findings: Findings) -> Table:
-    marks = [name for name in (DEPARTURE, CABIN, "weekday") if table.has(name)]
+    marks = [name for name in (DEPARTURE, CABIN, "weekday", "upgrade_to") if table.has(name)]
     if not marks:
         return table
     frame = table.frame.with_columns(pl.when(~pl.col(name).is_in(NO_VALUE)).then(name) for name in marks)

@@ -83,7 +83,7 @@ def check_fares(fares: Table, findings: Findings) -> None:
 
 def fares_of_patterns(fares: Table, patterns: pl.DataFrame) -> Table:
     """One for each class: a date's own comes before one for any date, and a path's before its market's."""
-    fares = with_columns(fares, advance_purchase=pl.Float64, family=pl.String)
+    fares = with_columns(fares, refund=pl.Float64, advance_purchase=pl.Float64, family=pl.String)
     patterns = patterns.select("pattern", *OFFERING, "day")
     parts = (
         fares.frame.filter(IS_DATED).join(patterns, [*OFFERING, "day"]),
@@ -100,9 +100,9 @@ def priced(
 ) -> dict[str, Table]:
     """The demand tables at the filed fares. `frames` are those in which each pattern is on sale."""
     products = with_columns(
-        tables["products"], fare=pl.Float64, advance_purchase=pl.Float64, family=pl.String
+        tables["products"], refund=pl.Float64, fare=pl.Float64, advance_purchase=pl.Float64, family=pl.String
     )
-    filed = fares.frame.select(*PRODUCT, filed="fare", filed_days="advance_purchase")
+    filed = fares.frame.select(*PRODUCT, filed="fare", filed_days="advance_purchase", filed_refund="refund")
     rows = products.frame.join(filed, PRODUCT, "left", **IN_ORDER)
     is_unfiled = pl.col("filed").is_null()
     has_fares = pl.col("pattern").is_in(filed["pattern"].unique().implode())
@@ -132,7 +132,18 @@ def priced(
         new.join(sole_family, "pattern", "left", **IN_ORDER)
         .join(frames, "pattern", **IN_ORDER)
         .select(
-            *(*PRODUCT, *OFFERING, "day", DEPARTURE, DAYS, "fare", "advance_purchase", "_row", "_faulty"),
+            *(
+                *PRODUCT,
+                *OFFERING,
+                "day",
+                DEPARTURE,
+                DAYS,
+                "fare",
+                "advance_purchase",
+                "refund",
+                "_row",
+                "_faulty",
+            ),
             family=pl.coalesce("sole", "family"),
             product_demand=pl.lit(0.0 if len(products) else None, pl.Float64),
             _sheet=(pl.col("_sheet") + len(products.sheets)).cast(pl.UInt16),
@@ -141,11 +152,12 @@ def priced(
     sellup = _with_base_fares(tables["sellup"], rows, findings)
     rows = rows.with_columns(
         fare=pl.coalesce("filed", "fare"),
+        refund=pl.coalesce("filed_refund", "refund"),
         advance_purchase=pl.when(is_unfiled & has_fares)
         .then(NEVER)
         .otherwise(pl.coalesce("filed_days", "advance_purchase")),
     )
-    rows = pl.concat([rows.drop("filed", "filed_days"), added], how="diagonal")
+    rows = pl.concat([rows.drop("filed", "filed_days", "filed_refund"), added], how="diagonal")
     sources = {"sheets": products.sheets + fares.sheets, "positions": products.positions + fares.positions}
     return tables | {"products": replace(with_rows(products, rows), **sources), "sellup": sellup}  # type: ignore[arg-type]
 

@@ -9,6 +9,7 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Ints
 from fareadj_jax.base.errors import InputProblem
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
+from fareadj_jax.io.tables.dated.overbooking import leg_terms
 from fareadj_jax.io.tables.dated.rows import (
     ANY_DAY,
     IN_ORDER,
@@ -53,7 +54,8 @@ def read_resources(legs: Table, own: Table, days: Ints, findings: Findings) -> p
         labelled.append(with_rows(table, frame.with_columns(pl.col("label").alias(column))))
     capacity, sold = read_seats(labelled[0], labelled[1], stated["label"], findings)
     distance = distances(labelled[0], stated["label"], findings)
-    stated = stated.drop("label").with_columns(capacity=capacity, seats_left=capacity - sold)
+    terms = leg_terms(labelled[0], labelled[1], stated["label"], findings)
+    stated = stated.drop("label").with_columns(*terms, capacity=capacity, sold=sold)
     stated = stated if distance is None else stated.with_columns(distance=distance)
     dated, undated = stated.filter(IS_DATED), stated.filter(~IS_DATED)
     _check_count(len(undated) * len(days), legs if len(legs) else own, findings)

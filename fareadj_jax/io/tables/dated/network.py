@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.io.parsing.near_names import Hints
@@ -14,7 +14,14 @@ from fareadj_jax.io.tables.dated.columns import refuse_unread_dates
 from fareadj_jax.io.tables.dated.factors import factor_of
 from fareadj_jax.io.tables.dated.fares import check_fares
 from fareadj_jax.io.tables.dated.flights import Flown, Routes, read_resources
+from fareadj_jax.io.tables.dated.frames import frames_by_day
 from fareadj_jax.io.tables.dated.offerings import by_path, leave_out_unknown, markets_of, with_cabins
+from fareadj_jax.io.tables.dated.overbooking import (
+    ReadOverbooking,
+    has_overbooking,
+    read_overbooking,
+    refuse_stray_terms,
+)
 from fareadj_jax.io.tables.dated.patterns import demand_of, patterns_of, read_patterns
 from fareadj_jax.io.tables.dated.rows import (
     ANY_DAY,
@@ -29,6 +36,7 @@ from fareadj_jax.io.tables.dated.rows import (
     with_rows,
 )
 from fareadj_jax.io.tables.dated.unmatched import notice_unmatched
+from fareadj_jax.io.tables.dated.upgrades import upgraded
 from fareadj_jax.io.tables.schedule import own_legs
 from fareadj_jax.network.horizon import Horizon
 from fareadj_jax.network.network import Network
@@ -49,8 +57,10 @@ def has_dates(tables: dict[str, Table]) -> bool:
 def needs_timetable(tables: dict[str, Table]) -> bool:
     """Whether the tables say more than an undated network's do."""
     marks = (DEPARTURE, CABIN, "advance_purchase", "factor")
-    return len(tables["fares"]) > 0 or any(
-        has_values(table, name) for table in tables.values() for name in marks
+    return (
+        len(tables["fares"]) > 0
+        or has_overbooking(tables)
+        or any(has_values(table, name) for table in tables.values() for name in marks)
     )
 
 
@@ -59,6 +69,7 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     findings.stop_if_any()
     is_dated, tables = has_dates(tables), keyed(tables)
     check_fares(tables["fares"], findings)
+    refuse_stray_terms(tables["products"], findings)
     findings.stop_if_any()
     tables = with_cabins(_on_known_paths(tables, findings), findings)
     findings.stop_if_any()
@@ -87,19 +98,38 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     network, requests, described = read_patterns(demand, patterns, calendars, structure, findings)
     day = resources["day"].to_numpy() * is_dated
     distance = resources["distance"].to_numpy() if "distance" in resources.columns else None
-    capacity, seats_left = (resources[name].to_numpy() for name in ("capacity", "seats_left"))
+    traffic = (
+        _traffic(resources, patterns, flown, pattern, requests[pattern] * factor)
+        if has_overbooking(tables)
+        else None
+    )
+    resources, used, upgrade_to = upgraded(resources, flown.resources)
+    frames = frames_by_day(tables).get(ANY_DAY, set())
+    terms = (
+        ReadOverbooking()
+        if traffic is None
+        else read_overbooking(tables, resources, traffic, frames, findings)
+    )
+    capacity, held = (resources[name].to_numpy() for name in ("capacity", "sold"))
+    names, seats_left = shown(resources, "leg").select("leg", *marks), np.maximum(capacity - held, 0)
     schedule = DatedNetwork(
         **{field.name: getattr(network, field.name) for field in fields(network)},
-        resources=Resources(
-            shown(resources, "leg").select("leg", *marks), day, capacity, seats_left, distance
-        ),
-        journeys=Journeys(
-            (flown.day * is_dated).astype(np.int32), pattern.astype(np.int32), factor, flown.resources
-        ),
+        resources=Resources(names, day, capacity, seats_left, distance, upgrade_to, *terms),
+        journeys=Journeys((flown.day * is_dated).astype(np.int32), pattern.astype(np.int32), factor, used),
         patterns=replace(described, names=described.names.select("path", *marks)),
     )
     _check_requests(schedule, requests)
     return schedule if marks else Horizon(schedule).whole()
+
+
+def _traffic(
+    resources: pl.DataFrame, patterns: pl.DataFrame, flown: Flown, pattern: Ints, requests: Floats
+) -> pl.DataFrame:
+    """Each path's requests on each leg and cabin, over all dates. One with none still counts a little."""
+    journey, position = np.nonzero(flown.resources >= 0)
+    uses = resources.select("leg", CABIN)[flown.resources[journey, position]]
+    uses = uses.with_columns(patterns["path"].gather(pattern[journey]), weight=requests[journey] + 1e-9)
+    return uses.group_by("leg", CABIN, "path", maintain_order=True).sum()
 
 
 def _on_known_paths(tables: dict[str, Table], findings: Findings) -> dict[str, Table]:
@@ -247,6 +277,8 @@ def _in_use(
     kept = (
         resources["is_dated"].to_numpy() | (np.bincount(used, minlength=len(resources)) > 0) | (not is_dated)
     )
+    if resources["upgrade_to"].count():  # a cabin that sells nothing still has seats for the one below
+        kept = resources.select(pl.lit(pl.Series(kept)).any().over("day", "leg")).to_series().to_numpy()
     most = int(position.max()) + 1
     renumbered = np.append(np.cumsum(kept) - 1, -1).astype(np.int32)[flown.resources[:, :most]]
     return resources.filter(kept), flown._replace(resources=renumbered)

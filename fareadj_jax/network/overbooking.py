@@ -1,0 +1,90 @@
+"""The bookings that legs hold, the rates at which those cancel or fail to show, and the cost of a denial.
+
+A booking that is made early is less likely to take a seat. So the optimisers count in *shows*, the passengers
+who will come: a fare, a bid price and a displacement cost are each divided by the chance of showing. A
+refundable fare is then its face value at all times. The formulas take NumPy or JAX arrays.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fareadj_jax.base import binomial
+from fareadj_jax.base.grouping import namespace
+
+
+class Rates(NamedTuple):
+    """Of legs or of paths."""
+
+    hazard: Any  # [*, frames]: a booking that is held through a frame survives it with chance exp(-hazard)
+    no_show: Any
+
+    def showing(self) -> Any:
+        """[*, frames + 1]: the chance for a booking that is held at each frame's start, and at departure."""
+        xp = namespace(self.hazard, self.no_show)
+        to_come = xp.flip(xp.cumsum(xp.flip(xp.pad(self.hazard, [(0, 0), (0, 1)]), 1), 1), 1)
+        return (1 - self.no_show[:, None]) * xp.exp(-to_come)
+
+    def mean_showing(self) -> Any:
+        """[*, frames]: the chance for a booking that is made at any time in each frame."""
+        xp = namespace(self.hazard, self.no_show)
+        hazard = xp.maximum(self.hazard, 1e-20)
+        return self.showing()[:, 1:] * -xp.expm1(-hazard) / hazard
+
+
+class Overbooking(NamedTuple):
+    """Arrays by leg."""
+
+    capacity: Any
+    held: Any
+    denied_cost: Any  # infinite where no more bookings than seats are accepted
+    hazard: Any
+    no_show: Any
+    most: Any = None  # the bookings beyond which no fare is ever worth accepting, once that is known
+
+    @property
+    def rates(self) -> Rates:
+        return Rates(self.hazard, self.no_show)
+
+    @property
+    def overbooks(self) -> Any:
+        return self.denied_cost < np.inf
+
+    @property
+    def charged(self) -> Any:
+        """The denied cost, or 0 where there is none."""
+        return namespace(self.denied_cost).where(self.overbooks, self.denied_cost, 0)
+
+    @property
+    def excess_width(self) -> int:
+        """The most bookings beyond its capacity that any leg may hold. The arrays must not be traced."""
+        return int(np.max(np.maximum(self.most, self.held) - self.capacity, initial=0))
+
+    def of_legs(self, legs: Any) -> "Overbooking":
+        return self._make(None if part is None else part[legs] for part in self)
+
+    def denial_prices(self, showing: Any, width: int) -> Any:
+        """[..., legs, width]: what a show adds to the denied cost, with 0, 1, ... bookings over capacity."""
+        chance = binomial.chance_full(self.capacity.reshape(*[1] * (showing.ndim - 1), -1), showing, width)
+        return chance * self.charged.reshape(*[1] * (showing.ndim - 1), -1, 1)
+
+    def cost_of_held(self, width: int) -> Any:
+        """The expected cost of denied boardings if nothing more were sold."""
+        showing = self.rates.showing()[:, 0]
+        return self.charged * binomial.expected_excess(self.held, self.capacity, showing, width)
+
+    def room(self, width: int, most_showing: Any) -> Any:
+        """The shows that a leg can expect to add at no cost.
+
+        Without a denied cost, new bookings only fill what the survivors leave, and come with at most the
+        chance `most_showing`.
+        """
+        xp, showing = namespace(self.hazard, self.held), self.rates.showing()
+        takes_a_seat = xp.where(self.overbooks, showing[:, 0], showing[:, 0] / showing[:, -1])
+        spare = binomial.expected_spare(self.held, self.capacity, takes_a_seat, width)
+        return xp.where(self.overbooks, spare, spare * most_showing)
+
+
+def worth_of_show(fare: Any, refund: Any, showing: Any) -> Any:
+    """A fare after its expected refund, divided by the chance of showing."""
+    return fare + fare * (1 - refund) * (1 / showing - 1)

@@ -1,0 +1,124 @@
+"""A network with cancellations, no-shows or overbooking, put in the terms that the optimisers work in."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fareadj_jax.base import binomial, ragged
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.base.grouping import maxima
+from fareadj_jax.base.limits import MAX_BOOKINGS
+from fareadj_jax.network.network import Network
+from fareadj_jax.network.overbooking import worth_of_show
+from fareadj_jax.network.selection import selected
+
+# A fare that is not refunded in full is worth less for each show as departure nears. Its worth is held
+# constant through a slice of a frame, in which no more than this share of the bookings cancel.
+SLICE_HAZARD, MOST_ADDED_SLICES = 0.02, 48
+SURELY_FULL = 0.9999
+
+
+class InShows(NamedTuple):
+    """Both networks have each row's worth for a show, and each leg's room for shows as its seats left."""
+
+    at_starts: Network  # with the worth at the start of each frame
+    sliced: Network  # with a frame for each slice, and the mean worth in it. It may be the same network
+    first_slice: Ints  # of each frame
+    row: Ints  # that each row of `sliced` is a part of
+    notices: tuple[str, ...]
+
+    @property
+    def first_rows(self) -> Ints:
+        """Of `sliced`: one for each row of `at_starts`."""
+        return np.flatnonzero(np.isin(self.sliced.products.frame, self.first_slice))
+
+
+def in_shows(network: Network, *, always_slice: bool = False) -> InShows:
+    assert network.overbooking is not None
+    products, hazard = network.products, network.overbooking.hazard
+    at_starts = _valued(network, network.path_rates().showing())
+    most, notices = _most_bookings(at_starts)
+    at_starts = replace(at_starts, overbooking=network.overbooking._replace(most=most))
+    at_starts = replace(at_starts, seats_left=at_starts.room_for_shows())
+    counts = np.ones(len(network.days_prior), int)
+    if not hazard.any() or not (always_slice or at_starts.products.worth is not None):
+        return InShows(at_starts, at_starts, np.arange(len(counts)), np.arange(len(products.fare)), notices)
+    fastest = hazard.max(0)
+    step = max(SLICE_HAZARD, fastest.sum() / MOST_ADDED_SLICES)
+    counts = np.maximum(np.ceil(fastest / step).astype(int), counts)
+    sliced, row = _sliced(at_starts, counts)
+    sliced = _valued(sliced, sliced.path_rates().mean_showing())
+    return InShows(at_starts, sliced, ragged.starts(counts)[:-1], row, notices)
+
+
+def _valued(network: Network, showing: Floats) -> Network:
+    """`showing` is by path and frame."""
+    products = network.products
+    if products.refund is None or (products.refund == 1).all():
+        return network
+    worth = worth_of_show(products.fare, products.refund, showing[products.path, products.frame])
+    return replace(network, products=replace(products, worth=worth))
+
+
+def _sliced(network: Network, counts: Ints) -> tuple[Network, Ints]:
+    assert network.overbooking is not None
+    products, head = network.products, network.products.cell_start[:-1]
+    parts, first = counts[products.frame[head]], ragged.starts(counts)
+    cell = ragged.owners(ragged.starts(parts))
+    frame = ragged.spans(first[products.frame[head]], parts).astype(np.int32)
+    selection, demand = selected(network, cell, 1 / parts[cell], products.path[head][cell], frame)
+    days = np.interp(np.arange(first[-1]), first, np.append(network.days_prior, -1))
+    hazard = np.repeat(network.overbooking.hazard / counts, counts, axis=1)
+    overbooking = network.overbooking._replace(hazard=hazard)
+    return replace(network, days_prior=days, overbooking=overbooking, **demand), selection.row
+
+
+def _most_bookings(network: Network) -> tuple[Ints, tuple[str, ...]]:
+    """A leg stops where even its dearest fare would add more to the cost of denials than it brings."""
+    legs, is_leg = network.overbooking, network.path_legs >= 0
+    assert legs is not None
+    dearest = ragged.reduce_groups(np.maximum, network.products.revenue, network.path_start)
+    endless = np.flatnonzero(dearest >= network.over_legs(legs.denied_cost).sum(1))
+    if len(endless):
+        raise InputError(_endless(network, int(endless[dearest[endless].argmax()])))
+    top = maxima(network.path_legs[is_leg], dearest[np.nonzero(is_leg)[0]], len(network.legs))
+    showing = legs.rates.showing()[:, 0]
+    enough = binomial.surely_enough(legs.capacity, showing) * legs.overbooks
+    prices = legs.denial_prices(showing, int(min(enough.max() + 1, MAX_BOOKINGS + 1)))
+    affordable = np.minimum(top, SURELY_FULL * legs.charged)
+    most = legs.capacity + (prices <= affordable[:, None]).sum(1) * legs.overbooks
+    if most.max() > MAX_BOOKINGS:
+        leg = int(most.argmax())
+        fault = (
+            f"a booking on leg {network.legs[leg]} shows with a chance of {showing[leg]:.3g}, so it would "
+            f"take more bookings than the limit of {MAX_BOOKINGS:,}"
+        )
+        remedy = "Check that no_show and cancel_rate are shares, and that cancel_rate is for one frame alone"
+        raise InputError(InputProblem(fault, remedy, *network.place_of_cost(leg)))
+    notices = ()
+    if len(cheap := np.flatnonzero(top >= legs.denied_cost)):
+        notices = (
+            f"The denied cost of leg {network.legs[cheap[0]]}, {legs.denied_cost[cheap[0]]:,.2f}, is below a "
+            f"fare over it that is worth {top[cheap[0]]:,.2f}, so it may be sold to passengers who are all "
+            "but sure to be left behind. If that is not meant, raise its denied_cost above that fare.",
+        )
+    return most, notices
+
+
+def _endless(network: Network, path: int) -> InputProblem:
+    assert network.overbooking is not None
+    products, own = network.products, slice(*network.path_start[path : path + 2])
+    row, legs = own.start + int(products.revenue[own].argmax()), network.path_legs[path]
+    fault = (
+        f"a denied boarding on {network.paths[path]} costs "
+        f"{network.overbooking.denied_cost[legs[legs >= 0]].sum():,.2f}, and class "
+        f"{network.classes[products.fare_class[row]]} brings {products.revenue[row]:,.2f} for each passenger "
+        "who comes, so overbooking without end would pay"
+    )
+    remedy = (
+        "Give the whole cost of a passenger left behind, with the fare that is paid back or the seat that "
+        "is bought for them. To accept no more bookings than seats, leave the cell empty"
+    )
+    return InputProblem(fault, remedy, *network.place_of_cost(int(legs[0])))

@@ -1,0 +1,75 @@
+"""The states of legs whose bookings may cancel or fail to show, as the tiled recursion takes them.
+
+A leg that may hold H bookings has H + 1 columns. Column c is the bid price for a show with H - 1 - c bookings
+held, so that column c still belongs to c + 1 seats left. See `recursion.Cancelling` for the last one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.network.overbooking import Overbooking
+
+# Cancellations smooth the rise of the denied cost at the capacity, which is a front as in `time_steps`.
+FRONT_WEIGHT = 600.0
+
+
+class HeldStates(NamedTuple):
+    """Arrays by leg."""
+
+    highest: Ints  # H
+    most: Ints  # no sale takes the bookings beyond this
+    held: Ints
+    hazard: Floats  # [legs, frames]
+    at_departure: Floats  # [legs, any width]: the first columns. The others are 0
+    showing: Floats  # now
+    cost_of_held: Floats
+
+    @classmethod
+    def of(cls, legs: Overbooking) -> "HeldStates":
+        # With a denied cost, the price of one more booking is known even where none would be accepted.
+        most = np.where(legs.overbooks, np.maximum(legs.most, legs.held + 1), legs.most)
+        highest, showing = np.maximum(most, legs.held), legs.rates.showing()
+        width = int(np.max(highest - legs.capacity, initial=1))
+        excess = (highest - legs.capacity)[:, None] - 1 - np.arange(width)
+        prices = np.take_along_axis(legs.denial_prices(showing[:, -1], width), excess.clip(0), 1)
+        at_departure = prices * (excess >= 0)
+        return cls(
+            highest, most, legs.held, legs.hazard, at_departure, showing[:, 0], legs.cost_of_held(width)
+        )
+
+    @property
+    def left(self) -> Ints:
+        """The bookings that each leg could still take."""
+        return np.maximum(self.most - self.held, 0)
+
+    @property
+    def next_column(self) -> Ints:
+        """That of the next booking. It means nothing where none is `left`."""
+        return self.highest - 1 - self.held
+
+    def scaled(self, scale: Floats) -> "HeldStates":
+        """For values that are shares of each leg's `scale`."""
+        return self._replace(at_departure=self.at_departure / scale[:, None])
+
+    def columns_at_departure(self) -> Floats:
+        """Leg after leg."""
+        start, (_, width) = ragged.starts(self.highest + 1), self.at_departure.shape
+        columns, is_own = np.zeros(start[-1]), np.arange(width) <= self.highest[:, None]
+        columns[(start[:-1, None] + np.arange(width))[is_own]] = self.at_departure[is_own]
+        return columns
+
+    def revenue(self, later_columns: Floats) -> Floats:
+        """What future sales add, from the sum of the columns after that of the next booking."""
+        return np.maximum(self.cost_of_held - self.showing * later_columns, 0)
+
+    def steps(self, requests: Floats, for_requests: Ints, top: Floats) -> Ints:
+        """[legs, frames]. A step holds at most one request or cancellation. `top` is as `at_departure` is."""
+        cancellations = self.hazard * self.highest[:, None]
+        age = np.cumsum(cancellations[:, ::-1], axis=1)[:, ::-1]
+        height = np.minimum(self.at_departure[:, 0] / np.where(top > 0, top, np.inf), 1000)
+        error = FRONT_WEIGHT * np.maximum(height, 1)[:, None] * cancellations**3 / (age + 0.5)
+        needed = np.maximum(requests + cancellations, np.cbrt(for_requests**3.0 + error))
+        return np.where(cancellations > 0, np.ceil(needed), for_requests).astype(np.int32)

@@ -1,0 +1,106 @@
+"""The blocked driver for a network from `in_shows`. Its revenues are what future sales add."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.frontier.transformed import Increments
+from fareadj_jax.network.overbooking import Overbooking
+from fareadj_jax.optimizers.authorized import authorized_limits, thinned
+from fareadj_jax.optimizers.blocked import BlockedDriver
+from fareadj_jax.optimizers.buckets import ToCome
+from fareadj_jax.optimizers.dp.engine import BidPrices
+from fareadj_jax.optimizers.dp.held import HeldStates
+from fareadj_jax.optimizers.driver import Buckets, LegPrices
+from fareadj_jax.optimizers.lp.simplex import LpSolution, margins
+
+NO_LAGRANGIAN_BOUND = (
+    "The legs of some connections differ in their cancellation or no-show rates, so the Lagrangian proves "
+    "no bound. The upper bound is the LP's."
+)
+
+
+def in_planned_shows(increments: Increments, showing: Floats) -> Increments:
+    """In the LP a booking uses its chance of showing, which is by path and frame."""
+    chance = showing[ragged.owners(increments.path_start), increments.frame]
+    return increments._replace(demand=increments.demand * chance)
+
+
+@dataclass
+class OverbookedDriver(BlockedDriver):
+    first_frame: int = field(default=0, kw_only=True)  # from which the frames of `to_come` are counted
+
+    def __post_init__(self) -> None:
+        if self.steps is not None and self.options.is_dynamic and self.legs.hazard.any():
+            fault = "steps gives periods with one request each, and these have no cancellations"
+            raise InputError(InputProblem(fault, "Leave out steps, for Poisson arrivals"))
+
+    @property
+    def legs(self) -> Overbooking:
+        return cast(Overbooking, self.network.overbooking)
+
+    @property
+    def cost_of_held(self) -> float:
+        return float(self.legs.cost_of_held(self.legs.excess_width).sum())
+
+    @cached_property
+    def _showing(self) -> Floats:
+        return np.asarray(self.network.path_rates().mean_showing())
+
+    @cached_property
+    def planned(self) -> Increments:
+        return in_planned_shows(self.increments, self._showing)
+
+    @cached_property
+    def states(self) -> HeldStates:
+        return HeldStates.of(self.legs)
+
+    def solve_lp(self) -> LpSolution:
+        """A show can always be had for the denied cost, so no dual is higher."""
+        lp = super().solve_lp()
+        if (lp.displacement_cost <= self.legs.denied_cost).all():
+            return lp
+        cost = np.minimum(lp.displacement_cost, self.legs.denied_cost)
+        beyond = margins(self.planned, self.network.over_legs(cost).sum(1))
+        return LpSolution.at(self.network, cost, lp.sales, *beyond)._replace(converged=lp.converged)
+
+    def solve_split(self) -> tuple[LegPrices, float]:
+        """Each leg's program bounds its part only if its bookings leave at the leg's own rates."""
+        path, position = np.nonzero(self.network.path_legs >= 0)
+        leg = self.network.path_legs[path, position]
+        pairs = zip(self.network.path_rates(), self.legs.rates, strict=True)
+        if self.certify and not all(np.allclose(own[path], other[leg], 1e-9, 0) for own, other in pairs):
+            self.certify = False
+            self.notices.append(NO_LAGRANGIAN_BOUND)
+        return super().solve_split()
+
+    @cached_property
+    def rows(self) -> ToCome:
+        rows = super().rows
+        showing = self._showing[rows.path, rows.frame + self.first_frame]
+        demand, variance = thinned(rows.demand, rows.variance, showing)
+        return rows._replace(demand=demand, variance=variance)
+
+    def in_bookings(self, buckets: Buckets) -> Buckets:
+        showing = self.legs.rates.showing().T[self.first_frame :][: len(buckets.protection)]
+        return authorized_limits(buckets, self.legs, showing, self.legs.excess_width)
+
+    def fixed_prices(self, price: Floats, times: Floats) -> BidPrices:
+        """At these times in frames: each leg's price, or what a show adds to the denied cost if more."""
+        legs, width = self.legs, max(self.legs.excess_width, 1)
+        start = ragged.starts(legs.most)
+        leg = ragged.owners(start)
+        excess = legs.most[leg] - 1 - (np.arange(len(leg)) - start[leg]) - legs.capacity[leg]
+        table, logs = np.empty((len(times), len(leg))), np.log(legs.rates.showing())
+        for row, time in zip(table, times, strict=True):
+            frame = min(int(time), logs.shape[1] - 2)
+            showing = np.exp(logs[:, frame] + (time - frame) * (logs[:, frame + 1] - logs[:, frame]))
+            row[:] = np.maximum(
+                price[leg], legs.denial_prices(showing, width)[leg, excess.clip(0)] * (excess >= 0)
+            )
+        return BidPrices(start, table, np.maximum(legs.most - legs.held, 0))
