@@ -37,7 +37,7 @@ def independent(demand):
 def reference(sales, fare, refund, cancel, *, capacity, no_show=0.0, cost=None, sold=0, steps=600, most=None):
     """The revenue, the bid prices by bookings held, and the final denied boardings and empty seats.
 
-    `sales` has each frame's `offer_sets`. The best set is found afresh at each moment's net fares, and time is
+    `sales` has each frame's `offer_sets`. The best set is found afresh at each moment's net fares. Time is
     integrated by the classical Runge-Kutta method, with the two expectations beside the value.
     """
     fare, refund = np.asarray(fare, float), np.asarray(refund, float)

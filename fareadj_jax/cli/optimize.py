@@ -172,8 +172,14 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
         .head(LEGS_SHOWN)
     )
     title = "Tightest legs" if len(controls.leg_results) > LEGS_SHOWN else "Leg"
-    lines_of_legs = ((leg, str(left), figure(bid), figure(cost)) for leg, left, bid, cost in legs.iter_rows())
-    say_table((title, "Seats left", "Bid price", "Displacement cost"), lines_of_legs)
+    columns = {"Seats left": "seats_left", "Bid price": "bid_price", "Displacement cost": "displacement_cost"}
+    if "denied_boardings" in legs.columns:
+        columns |= {"Authorized": "authorized", "Denied": "denied_boardings", "Empty": "empty_seats"}
+    cells = legs.select("leg", *columns.values()).iter_rows()
+    say_table(
+        (title, *columns),
+        ([str(it) if isinstance(it, str | int) else figure(it) for it in row] for row in cells),
+    )
 
 
 def _summarise_classes(controls: "Controls") -> None:

@@ -61,7 +61,7 @@ class Overbooking(NamedTuple):
         return int(np.max(np.maximum(self.most, self.held) - self.capacity, initial=0))
 
     def of_legs(self, legs: Any) -> "Overbooking":
-        return self._make(None if part is None else part[legs] for part in self)
+        return Overbooking._make([None if part is None else part[legs] for part in self])
 
     def denial_prices(self, showing: Any, width: int) -> Any:
         """[..., legs, width]: what a show adds to the denied cost, with 0, 1, ... bookings over capacity."""

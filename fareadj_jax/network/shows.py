@@ -97,7 +97,7 @@ def _most_bookings(network: Network) -> tuple[Ints, tuple[str, ...]]:
         )
         remedy = "Check that no_show and cancel_rate are shares, and that cancel_rate is for one frame alone"
         raise InputError(InputProblem(fault, remedy, *network.place_of_cost(leg)))
-    notices = ()
+    notices: tuple[str, ...] = ()
     if len(cheap := np.flatnonzero(top >= legs.denied_cost)):
         notices = (
             f"The denied cost of leg {network.legs[cheap[0]]}, {legs.denied_cost[cheap[0]]:,.2f}, is below a "

@@ -142,7 +142,7 @@ class _Model:
         counts = np.diff(products.start).reshape(-1, frames)
         is_wide = counts.max(1) > NODES
         start = ragged.starts(np.where(is_wide[:, None], NODES * (counts > 0), counts).ravel())
-        coarse = np.where(requests > 0, np.ceil(requests + 16 / frames), 0).astype(np.int32)
+        coarse: Ints = np.where(requests > 0, np.ceil(requests + 16 / frames), 0).astype(np.int32)
         self.top = ragged.reduce_groups(np.maximum, products.value, products.leg_start, 1.0)
         if states:
             coarse, states = states.steps(requests, coarse, self.top), states.scaled(self.top)

@@ -116,7 +116,7 @@ def _still_authorized(network: Network, solution: MethodResult, seats_now: Ints)
             maxima(leg, solution.transformed.classes.value[now[row]], count),
         )
         most = ragged.reduce_groups(np.add, 1.0 * covers(top[ragged.owners(start)], price[0]), start)
-    return np.where(seats > 0, seats, np.minimum(most.astype(int) - legs.held, 0))
+    return np.asarray(np.where(seats > 0, seats, np.minimum(most.astype(int) - legs.held, 0)))
 
 
 def booking_limits(network: Network, buckets: Buckets) -> pl.DataFrame:

@@ -43,7 +43,7 @@ class HeldStates(NamedTuple):
     @property
     def left(self) -> Ints:
         """The bookings that each leg could still take."""
-        return np.maximum(self.most - self.held, 0)
+        return np.asarray(np.maximum(self.most - self.held, 0))
 
     @property
     def next_column(self) -> Ints:

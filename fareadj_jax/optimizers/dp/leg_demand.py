@@ -61,7 +61,7 @@ def joined(gather: Callable[[slice], LegDemand], counts: Ints) -> LegDemand:
     """Gather a few legs at a time, by their counts of products, so that memory stays bounded."""
     parts = list(in_threads("Gathering products", gather, ragged.slices(counts, 2 * ragged.BLOCK)))
     start = ragged.starts(np.concatenate([np.diff(part.start) for part in parts]))
-    return LegDemand(start, *(np.concatenate(column) for column in list(zip(*parts, strict=True))[1:-1]))
+    return LegDemand._make([start, *map(np.concatenate, list(zip(*parts, strict=True))[1:-1]), None])
 
 
 def leg_demand_of(start: Ints, value: Floats, demand: Floats, frames: int, *, pool: bool) -> LegDemand:

@@ -1,6 +1,6 @@
 """The legs' no-show rates and denied costs, and the `cancellations` and `no_shows` tables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -124,7 +124,7 @@ def read_overbooking(
     return ReadOverbooking(Overbooking(capacity, sold, cost, hazard, no_show), starts, places)
 
 
-def _named(resources: pl.DataFrame, which: np.ndarray) -> str:
+def _named(resources: pl.DataFrame, which: Any) -> str:
     names = resources.filter(which).select("leg", pl.col(CABIN).replace("", None))
     return listed(labels(names.unique(maintain_order=True)))
 
