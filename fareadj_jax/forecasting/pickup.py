@@ -4,6 +4,7 @@ The definitions are those of the PODS simulator, as PassengerSim's public docume
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -91,16 +92,34 @@ def _standard(bookings: Array, share: Array) -> StandardDemand:
 
 @compiled()
 def _hybrid(bookings: Array, share: Array, past_fare: Array, fare: Array, frat5: Array) -> HybridDemand:
+    return q_forecast(bookings, share, past_fare, fare, *exponential_sellup(past_fare, fare, frat5))
+
+
+def exponential_sellup(past_fare: Array, fare: Array, frat5: Array) -> tuple[Array, Array]:
+    """The logarithm of the share who would pay each past fare, and the share who would pay each fare now."""
     positive = jnp.where(fare > 0, fare, jnp.inf).min(-1, keepdims=True)
     base = jnp.where(jnp.isfinite(positive), positive, 1)
     beta = beta_of(frat5, base)
+    past = log_share_willing(beta[..., None, :, :], past_fare - base[..., None, :, :])
+    return past, share_willing(beta, jnp.maximum(fare - base, 0))
+
+
+def q_forecast(
+    bookings: Array,
+    share: Array,
+    past_fare: Array,
+    fare: Array,
+    log_willing_then: Array,
+    willing: Array,
+    unconstrained: Callable[[Array, Array], StandardDemand] = _standard,
+) -> HybridDemand:
+    """`hybrid_forecast` for any curve of sell-up and any way of unconstraining. It checks nothing."""
     by_price = bookings * ratio(lowest_share(share, past_fare, -1), share)
-    rarity = -log_share_willing(beta[..., None, :, :], past_fare - base[..., None, :, :])
-    equivalents = by_price * jnp.exp(jnp.minimum(rarity, math.log(MOST_Q_EQUIVALENTS)))
-    q = _standard(equivalents.sum(-1, keepdims=True), share.max(-1, keepdims=True))
-    product = _standard(bookings - by_price, share)
+    equivalents = by_price * jnp.exp(jnp.minimum(-log_willing_then, math.log(MOST_Q_EQUIVALENTS)))
+    q = unconstrained(equivalents.sum(-1, keepdims=True), share.max(-1, keepdims=True))
+    product = unconstrained(bookings - by_price, share)
     # Those who would pay this fare and no dearer one: the same arithmetic as the lowest open class.
-    portion = lowest_share(share_willing(beta, jnp.maximum(fare - base, 0)), -fare, -1)
+    portion = lowest_share(willing, -fare, -1)
     return HybridDemand(product.mean, portion * q.mean, root(product.sd**2 + portion * q.sd**2))
 
 

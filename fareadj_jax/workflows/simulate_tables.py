@@ -152,6 +152,9 @@ def history_table(outcome: ScenarioSamples) -> pl.DataFrame:
                 study.fare_class[path, rung]
             ),
             "fare": study.fare[path, rung],
+            "market": pl.Series(study.markets, dtype=pl.Enum(list(dict.fromkeys(study.markets)))).gather(
+                path
+            ),
         }
     )
     parts = []
@@ -168,4 +171,5 @@ def history_table(outcome: ScenarioSamples) -> pl.DataFrame:
                     bookings=trial.bookings[k, frame, rung, path].astype(np.int32),
                 )
             )
-    return pl.concat(parts).select("path", "departure", "days_prior", "class", "fare", "open", "bookings")
+    columns = ("path", "departure", "days_prior", "class", "fare", "open", "bookings", "market")
+    return pl.concat(parts).select(columns)

@@ -94,7 +94,7 @@ def test_every_booking_is_the_references_on_the_same_passengers():
         for days, (count, ends) in zip((42, 21, 14, 3), frames, strict=True)
         if k >= 2 and not 0 < offer.advance_purchase >= days
     }
-    assert set(result.history.rows()) == history and {row[5] for row in history} == {0, 0.5, 1}
+    assert set(result.history.drop("market").rows()) == history and {row[5] for row in history} == {0, 0.5, 1}
     by_frame = result.history.group_by(pl.col("path").cast(str).str.head(3), "days_prior").agg(
         pl.sum("bookings")
     )

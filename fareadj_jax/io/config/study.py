@@ -8,25 +8,21 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-import polars as pl
 from pydantic import ValidationError
 
-from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.io.config.beliefs import read_belief
 from fareadj_jax.io.config.documents import merged, read_toml
 from fareadj_jax.io.config.passengersim import read_passengersim, their_place
 from fareadj_jax.io.files.filenames import format_of
-from fareadj_jax.io.parsing.schema import PATH, Column, Schema
-from fareadj_jax.io.parsing.table import Findings, Table, read_table
-from fareadj_jax.io.tables.sources import files_of, table_sheets
+from fareadj_jax.io.parsing.table import Findings
+from fareadj_jax.simulation.carriers.beliefs import Betas, PriceDemand
 from fareadj_jax.simulation.carriers.settings import FORMAT_VERSION, Place, Section, Settings, SettingsFault
 from fareadj_jax.simulation.carriers.study import Study, build_study
 
 Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 MOST_LISTED = 20
-BETAS = Schema("sellup", (PATH, Column("days_prior"), Column("beta")))
 
 
 class _Layer(NamedTuple):
@@ -53,12 +49,12 @@ def read_study(configs: Sequence[Config], run: Mapping[str, Any], scenarios: Seq
     for layer in layers:
         whole = merged(whole, layer.content)
 
-    def read_sellup(name: str, paths: Sequence[str], days: Floats) -> Floats:
-        sheets, findings = table_sheets(Path(name), BETAS), Findings()
-        files.extend(files_of(sheets) if Path(name).is_dir() else [Path(name)])
-        betas = _read_betas(read_table(BETAS, sheets, findings), paths, days, findings)
+    def read_sellup(name: str, *wanted: Any) -> Betas | PriceDemand:
+        findings = Findings()
+        belief, read = read_belief(Path(name), findings, *wanted)
+        files.extend(read)
         notices.extend([notice for notice in findings.notices if notice not in notices])
-        return betas
+        return belief
 
     try:
         settings = Settings.model_validate(whole)
@@ -168,19 +164,3 @@ def _depth(content: Any, place: Place) -> int:
             return depth
         content = content[key]
     return len(place)
-
-
-def _read_betas(table: Table, paths: Sequence[str], days: Floats, findings: Findings) -> Floats:
-    findings.refuse(
-        table, table.numbers("beta", 1.0) <= 0, "beta", "{beta} is not above 0", "Give a positive beta"
-    )
-    findings.stop_if_any()
-    path, day = table.codes("path", pl.Series(paths)), table.numbers("days_prior")
-    frame = np.minimum(np.searchsorted(-days, -day), len(days) - 1)
-    rows = np.flatnonzero((path >= 0) & (days[frame] == day))
-    rows = rows[np.argsort((frame * len(paths) + path)[rows], kind="stable")]
-    findings.refuse_repeats(table, (frame * len(paths) + path)[rows], rows, "beta", "the beta")
-    findings.stop_if_any()
-    beta = np.full((len(days), len(paths)), np.nan)
-    beta[frame[rows], path[rows]] = table.numbers("beta")[rows]
-    return beta

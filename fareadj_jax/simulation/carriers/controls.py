@@ -36,6 +36,9 @@ class Control(NamedTuple):
     bid_price: Float[Array, "legs seats"] | None = None  # for 1, 2, ... seats left
     ceilings: Ceilings | None = None
 
+    def without(self, closed: Bool[Array, "classes paths"]) -> "Control":
+        return self._replace(value=jnp.where(closed, -1, self.value))
+
 
 def frame_control(
     method: Method,

@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from fareadj_jax.policy.ceiling import Ceilings
 from fareadj_jax.simulation.carriers.booking import NO_SALE, FramePolicy, book_frame, open_classes
+from fareadj_jax.simulation.carriers.closures import explored, matched, rivals_lowest
 from fareadj_jax.simulation.carriers.controls import Control, frame_control
 from fareadj_jax.simulation.carriers.forecasts import POOLS, CarrierForecast, Records, carrier_forecast
 from fareadj_jax.simulation.carriers.passengers import Passengers, draw_passengers
@@ -79,11 +80,10 @@ def run_departures(
 
     def depart(k: Array, state: tuple[tuple[Memory, ...], Tally]) -> tuple[tuple[Memory, ...], Tally]:
         number = first + k
-        people = draw_passengers(
-            random.fold_in(key, number), world.demand, world.offers, carriers, program.most_passengers
-        )
+        own_key = random.fold_in(key, number)
+        people = draw_passengers(own_key, world.demand, world.offers, carriers, program.most_passengers)
         memories = refreshed(program, world, state[0], number)
-        day = fly(program, world, memories, people, number)
+        day = fly(program, world, memories, people, number, own_key)
         by_frame = jnp.stack([day.bookings[:, paths].sum((1, 2)) for paths, _ in spans(world)])
         tally = Tally(day.bookings.sum(0), by_frame, day.seats_left, people.wanted, day.unsolved, day.invalid)
         tallies = jax.tree.map(lambda every, one: every.at[k].set(one), state[1], tally)
@@ -126,35 +126,47 @@ def refreshed(
 
 
 def fly(
-    program: Program, world: World, memories: tuple[Memory, ...], people: Passengers, number: Array
+    program: Program,
+    world: World,
+    memories: tuple[Memory, ...],
+    people: Passengers,
+    number: Array,
+    key: Array,
 ) -> Day:
     """Sell one departure, frame by frame."""
     offers, frames = world.offers, len(world.demand.arrived)
     paths, classes = len(offers.fare) - 1, offers.fare.shape[1]
     is_controlled = number + 1 >= program.control_from
+    markets, methods = len(offers.market_size), list(enumerate(program.methods))
+    trying = {k: explored(key, k, world.airlines[k], markets) for k, method in methods if method.explores}
 
-    def sell(state: tuple[Array, Array, tuple[Array, ...]], frame: Array) -> tuple[Any, Any]:
-        seats, bought, costs = state
+    def sell(state: tuple[Any, ...], frame: Array) -> tuple[Any, Any]:
+        seats, bought, costs, rival_fares = state
         each = zip(program.methods, world.airlines, memories, spans(world), costs, strict=True)
         controls = [
             frame_control(method, airline, memory.forecast, frame, seats[legs], cost, is_controlled)
             for method, airline, memory, (_, legs), cost in each
         ]
+        for k, closed in trying.items():
+            controls[k] = controls[k].without(closed[frame])
+        for k, fare in rival_fares.items():
+            controls[k] = controls[k].without(matched(world.airlines[k], frame, fare))
         policy, before = _joined(program, world, controls)
         after, bought = book_frame(offers, policy, people, frame, before, bought)
-        ends = sum(
-            open_classes(offers, policy, end, jnp.arange(paths)).astype(jnp.int8) for end in (before, after)
-        )
+        at_start, at_end = (open_classes(offers, policy, end, jnp.arange(paths)) for end in (before, after))
+        ends = at_start.astype(jnp.int8) + at_end.astype(jnp.int8)
+        rival_fares = {k: rivals_lowest(offers, at_end, k) for k in rival_fares}
         costs = tuple(control.displacement_cost for control in controls)
         failures = jnp.array([[~control.converged, ~control.valid] for control in controls])
-        return (after[:-1, 0], bought, costs), (ends, costs, failures)
+        return (after[:-1, 0], bought, costs, rival_fares), (ends, costs, failures)
 
     start = (
         offers.seats,
         jnp.full(len(people.row), NO_SALE),
         tuple(memory.opening_cost for memory in memories),
+        {k: jnp.zeros(markets) for k, method in methods if method.matches},  # no rival has been seen yet
     )
-    (seats, bought, _), (ends, costs, failures) = lax.scan(sell, start, jnp.arange(frames))
+    (seats, bought, *_), (ends, costs, failures) = lax.scan(sell, start, jnp.arange(frames))
     frame = (people.start[1:-1, None] <= jnp.arange(len(bought))[None]).sum(0)
     is_lost = (bought == NO_SALE) | (jnp.arange(len(bought)) >= people.start[-1])
     cell = jnp.where(is_lost, frames * paths * classes, frame * paths * classes + bought)

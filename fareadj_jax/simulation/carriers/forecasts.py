@@ -1,19 +1,21 @@
 """From a carrier's own history to the independent demand that its optimiser sees."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax, vmap
 from jaxtyping import Bool, Float, Int
 
-from fareadj_jax.base.numerics import ratio
+from fareadj_jax.base.numerics import ratio, root
 from fareadj_jax.demand.ladder import hybrid_ladder, one_family
+from fareadj_jax.demand.model import HybridDemand, StandardDemand
 from fareadj_jax.demand.sellup import ladder_sellup
 from fareadj_jax.demand.willingness import beta_of
 from fareadj_jax.forecasting.forecaster import BookingHistory, fares_to_forecast, predicted
-from fareadj_jax.forecasting.pickup import hybrid_forecast, standard_forecast
+from fareadj_jax.forecasting.pickup import exponential_sellup, q_forecast, standard_forecast
 from fareadj_jax.frontier.arrays import DenseDemand, transform_arrays
-from fareadj_jax.frontier.independent import Curve
+from fareadj_jax.frontier.independent import Curve, partly_adjusted
 from fareadj_jax.frontier.ladder import ladder_hull
 from fareadj_jax.network.problem import Cells, is_usable
 from fareadj_jax.optimizers.traced import TracedDriver
@@ -58,9 +60,9 @@ def carrier_forecast(
     if method.own.forecaster:
         return pooled_forecast(method, airline, seats, *_own(method, airline, records, filled))
     product, price, variance = (
-        _hybrid(airline, records)
+        _hybrid(airline, records, filled, method.unconstrain)
         if method.forecast == "hybrid"
-        else _standard(records, filled, unconstrain=method.unconstrain)
+        else _standard(records, filled, method.unconstrain)
     )
     value = _adjusted(airline, product, price) if method.adjusts else airline.fare[None]
     classes = DenseDemand(jnp.where(airline.on_sale, value, -jnp.inf), product + price, variance)
@@ -111,13 +113,16 @@ def _to_come(amount: Array) -> Array:
     return lax.scan(lambda total, own: (total + own,) * 2, jnp.zeros_like(amount[0]), amount, reverse=True)[1]
 
 
-def _standard(records: Records, filled: Array, *, unconstrain: bool) -> tuple[Array, Array, Array]:
+def _standard(records: Records, filled: Array, unconstrain: str | None) -> tuple[Array, Array, Array]:
     """Product demand, price demand and the variance of their sum, each [frames, classes, paths].
 
     With no censored bookings, `standard_forecast` is the plain mean and variance of the open frames. That
     is most cells, so only the others go through its iterations.
     """
     bookings, ends = records.bookings.astype(jnp.float32), records.open_ends
+    if unconstrain == "average":
+        mean, sd = _averaged(filled, bookings, ends / 2)
+        return mean, jnp.zeros_like(mean), sd**2
     if unconstrain:
         counts = ends == 2
     else:  # every departure counts as it was booked
@@ -142,25 +147,50 @@ def _standard(records: Records, filled: Array, *, unconstrain: bool) -> tuple[Ar
     return mean, jnp.zeros_like(mean), variance
 
 
+def _averaged(filled: Array, bookings: Array, share: Array) -> StandardDemand:
+    """A frame that was ever closed counts as the larger of its bookings and the open frames' mean.
+
+    Departures are the first axis, and only the first `filled` of them have flown.
+    """
+    is_open, has_flown = share >= 1, lax.broadcasted_iota(int, share.shape, 0) < filled
+
+    def mean_of(amount: Array, among: Array) -> Array:
+        return ratio((amount * among).sum(0), among.sum(0, dtype=amount.dtype))
+
+    demand = jnp.where(is_open, bookings, jnp.maximum(bookings, mean_of(bookings, is_open)[None]))
+    mean = mean_of(demand, has_flown)
+    return StandardDemand(mean, root(mean_of((demand - mean[None]) ** 2, has_flown)))
+
+
 def _as_history(bookings: Array, open_ends: Array) -> tuple[Array, Array]:
     """Bookings and open shares. Closed departures change no forecast, and fill out the CPU's vectors."""
     spare = [(0, -len(bookings) % LANES)] + [(0, 0)] * (bookings.ndim - 1)
     return jnp.pad(bookings.astype(jnp.float32), spare), jnp.pad(open_ends.astype(jnp.float32) / 2, spare)
 
 
-def _hybrid(airline: Airline, records: Records) -> tuple[Array, ...]:
-    """The same three, from `hybrid_forecast`."""
+def _hybrid(airline: Airline, records: Records, filled: Array, unconstrain: str | None) -> tuple[Array, ...]:
+    """The same three, by Q forecasting."""
     fare = _fares(airline)
     paths = fare.shape[-1]
     size = min(PATHS_AT_ONCE, paths)
+    belief = airline.frat5 if airline.willing is None else jnp.where(airline.on_sale, airline.willing, 1)
+    unconstrained = partial(_averaged, filled) if unconstrain == "average" else standard_forecast
+
+    def of_path(bookings: Array, share: Array, fare: Array, belief: Array) -> HybridDemand:
+        past = jnp.broadcast_to(fare[None], bookings.shape)
+        if airline.willing is None:
+            curve = exponential_sellup(past, fare, jnp.broadcast_to(belief[:, None], fare.shape))
+        else:
+            curve = (jnp.log(belief)[None], belief)
+        return q_forecast(bookings, share, past, fare, *curve, unconstrained)
 
     def tile(number: Array, parts: tuple[Array, ...]) -> tuple[Array, ...]:
         # The last tile overlaps the one before, so that one shape is compiled.
         first = jnp.minimum(number * size, paths - size)
-        bookings, ends, *belief = (
-            lax.dynamic_slice_in_dim(part, first, size, -1) for part in (*records, fare, airline.frat5)
+        bookings, ends, *own = (
+            lax.dynamic_slice_in_dim(part, first, size, -1) for part in (*records, fare, belief)
         )
-        product, price, sd = vmap(hybrid_forecast, -1, -1)(*_as_history(bookings, ends), *belief)
+        product, price, sd = vmap(of_path, -1, -1)(*_as_history(bookings, ends), *own)
         pairs = zip(parts, (product, price, sd**2), strict=True)
         return tuple(lax.dynamic_update_slice_in_dim(whole, new, first, -1) for whole, new in pairs)
 
@@ -169,13 +199,20 @@ def _hybrid(airline: Airline, records: Records) -> tuple[Array, ...]:
 
 
 def _adjusted(airline: Airline, product: Array, price: Array) -> Array:
-    """The marginal revenue transformation, at the FRAT5 that the carrier's scaling gives."""
+    """The marginal revenue transformation. As in `optimize`, scaling moves a FRAT5, or else the modifier."""
     on_sale, product = jnp.moveaxis(airline.on_sale, 1, 0), jnp.moveaxis(product, 1, 0)
-    fare = jnp.broadcast_to(airline.fare[:, None], product.shape)
-    curve = Curve(jnp.maximum(price.sum(1), LEAST_Q), beta_of(airline.frat5, fare[-1]), fare[-1])
+    fare, q = jnp.broadcast_to(airline.fare[:, None], product.shape), jnp.maximum(price.sum(1), LEAST_Q)
     # A class that is not on sale repeats the fare above it, and so adds nobody.
     ceiling = jnp.where(on_sale, fare, 0).max(0, keepdims=True)
     steps = lax.cummin(jnp.where(on_sale, fare, ceiling), 0)
-    price = ladder_sellup(steps, *curve.scaled(airline.adjustment, fare[-1]))
+    if airline.willing is None:
+        curve = Curve(q, beta_of(airline.frat5, fare[-1]), fare[-1])
+        price = ladder_sellup(steps, *curve.scaled(airline.adjustment, fare[-1]))
+    else:
+        willing = lax.cummax(jnp.where(on_sale, jnp.moveaxis(airline.willing, 1, 0), 0), 0)
+        price = q[None] * jnp.diff(willing, axis=0, prepend=0)
     ladder = hybrid_ladder(steps, product, price, one_family(fare))
-    return jnp.moveaxis(ladder_hull(ladder, ladder.demand).fare, 0, 1)
+    value = ladder_hull(ladder, ladder.demand).fare
+    if airline.willing is not None:
+        value = partly_adjusted(steps, value, airline.adjustment)
+    return jnp.moveaxis(value, 0, 1)

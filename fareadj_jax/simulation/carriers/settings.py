@@ -10,6 +10,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     StringConstraints,
+    ValidationError,
     WrapValidator,
 )
 
@@ -65,6 +66,14 @@ def _or_instance_of(kind: type) -> WrapValidator:
     return WrapValidator(validate)
 
 
+def _flag_or_method(given: object, by_type: Any) -> object:
+    """One fault, where the union would give one for each of its types."""
+    try:
+        return by_type(given)
+    except ValidationError:
+        raise ValueError('write true, false, "em" or "average"') from None
+
+
 if TYPE_CHECKING:
     OptimizerName: TypeAlias = str | Optimizer
     ForecastName: TypeAlias = str | Forecaster
@@ -80,7 +89,8 @@ Positive: TypeAlias = Annotated[Number, Field(ge=1e-3, le=1e9)]
 Share: TypeAlias = Annotated[Number, Field(ge=0, le=1)]
 Ratio: TypeAlias = Annotated[Number, Field(ge=1.001, le=1e6)]
 Time: TypeAlias = Annotated[int, BeforeValidator(_minutes)]
-Cost: TypeAlias = tuple[Amount, Amount]  # alpha + beta * the reference fare
+# alpha + beta * the reference fare, and not below 0
+Cost: TypeAlias = tuple[Annotated[Number, Field(ge=-1e9, le=1e9)], Amount]
 # A list's entries get the keys -1, -2, ...
 Curve: TypeAlias = Annotated[dict[float, Share], BeforeValidator(_by_frame)]
 Frat5Curve: TypeAlias = Annotated[dict[float, Ratio], BeforeValidator(_by_frame)]
@@ -130,7 +140,7 @@ class Segment(Section):
 class System(Section):
     optimizer: Annotated[OptimizerName, _or_instance_of(Optimizer), PlainSerializer(name_of)]
     forecast: Annotated[ForecastName, _or_instance_of(Forecaster), PlainSerializer(name_of)] = "standard"
-    unconstrain: bool = True
+    unconstrain: Annotated[bool | Literal["em", "average"], WrapValidator(_flag_or_method)] = True
     frat5: Ratio | Name | None = Field(None, union_mode="left_to_right")
     sellup: str | None = None
     adjustment: Number = Field(0.0, ge=0, le=10)
@@ -139,6 +149,8 @@ class System(Section):
     lp: LpName = "smooth"
     bucket_rule: BucketRule = "width"
     proration: Proration = "distance"
+    explore: Share = 0.0
+    match_rivals: bool = False
 
 
 class Leg(Section):

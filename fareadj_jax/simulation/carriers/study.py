@@ -9,6 +9,7 @@ import numpy as np
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.network.problem import Paths
+from fareadj_jax.simulation.carriers.beliefs import SellupReader, belief_of
 from fareadj_jax.simulation.carriers.hubs import with_hub_network
 from fareadj_jax.simulation.carriers.passengers import room_for
 from fareadj_jax.simulation.carriers.schedule import Market, Path, find_paths
@@ -21,7 +22,7 @@ from fareadj_jax.simulation.carriers.settings import (
     Settings,
     curve_by_frame,
 )
-from fareadj_jax.simulation.carriers.systems import SellupReader, believed_frat5, check_system, method_of
+from fareadj_jax.simulation.carriers.systems import check_system, method_of
 from fareadj_jax.simulation.carriers.world import (
     Airline,
     Marketplace,
@@ -52,6 +53,7 @@ class Study:
     days_prior: Floats
     legs: tuple[Leg, ...]
     paths: tuple[str, ...]
+    markets: tuple[str, ...]  # of each path, named with its carrier, who sees no other's bookings
     fare: Floats  # [paths, classes] by falling fare, and 0 for padding
     fare_class: Ints
     distance: Floats  # by leg
@@ -77,7 +79,8 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
     fare_class = _padded([[settings.booking.classes.index(f.fare_class) for f in p.fares] for p in paths], 0)
     offers = _offers(settings, paths, legs, markets, rules, fare)
     airlines = [
-        _airline(settings, carrier, paths, legs, days, fare, fare_class) for carrier in settings.carriers
+        _airline(settings, carrier, paths, legs, markets, days, fare, fare_class)
+        for carrier in settings.carriers
     ]
     most_seats = tuple(
         max(1, *(leg.capacity for leg in legs if leg.carrier == name)) for name in settings.carriers
@@ -89,8 +92,11 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
         believers = []
         for carrier, airline, system, label in zip(settings.carriers, airlines, chosen, systems, strict=True):
             own = [path.name for path in paths if path.carrier == carrier]
-            frat5 = believed_frat5(settings, label, system, airline, own, days, read_sellup, faults)
-            believers.append(airline._replace(frat5=_single(frat5), adjustment=_single(system.adjustment)))
+            frat5, willing = belief_of(settings, label, system, airline, own, read_sellup, faults, notices)
+            parts = {"frat5": frat5, "adjustment": system.adjustment, "explore": system.explore}
+            parts |= {} if willing is None else {"willing": willing}
+            believers.append(airline._replace(**{name: _single(part) for name, part in parts.items()}))
+            notices += _idle_matching(carrier, paths) if system.match_rivals else []
         methods = tuple(
             map(method_of, chosen, [len(settings.booking.classes)] * len(chosen), routes, most_seats)
         )
@@ -114,10 +120,11 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
         days,
         tuple(legs),
         tuple(path.name for path in paths),
+        tuple(f"{path.carrier} {'-'.join(path.market)}" for path in paths),
         fare,
         fare_class,
         distance,
-        tuple(notices),
+        tuple(dict.fromkeys(notices)),
     )
 
 
@@ -208,7 +215,7 @@ def _demand(
                 faults.add(("curves", name), "the curve does not rise to 1", remedy)
         weights = {rule.lower(): weight for rule, weight in segment.restrictions.items()}
         costs = [
-            alpha + beta * fare
+            max(alpha + beta * fare, 0.0)
             for alpha, beta in (segment.connection, segment.other_carrier, segment.other_time)
         ]
         rows.append(
@@ -278,6 +285,7 @@ def _airline(
     carrier: str,
     paths: list[Path],
     legs: list[Leg],
+    markets: dict[Market, int],
     days: Floats,
     fare: Floats,
     fare_class: Ints,
@@ -289,8 +297,18 @@ def _airline(
     # A 21-day fare is already closed in the frame that starts on day 21.
     in_time = (days[:, None, None] > ahead) | (ahead == 0) | (not settings.booking.advance_purchase)
     ladder = np.minimum.accumulate(np.where(fare > 0, fare, np.inf))
-    arrays = (distance, ladder, fare_class[is_own].T, in_time & (fare > 0), 0.0, 0.0)
-    return Airline._make(map(_single, arrays))
+    market = [markets[path.market] for path in paths]
+    arrays = (distance, ladder, fare_class[is_own].T, in_time & (fare > 0), market, 0.0, 0.0, 0.0)
+    return Airline(*map(_single, arrays))
+
+
+def _idle_matching(carrier: str, paths: list[Path]) -> list[str]:
+    contested = {path.market for path in paths if path.carrier != carrier}
+    ladders = [path.fares for path in paths if path.carrier == carrier and path.market in contested]
+    if any(len({fare.fare for fare in ladder}) > 2 for ladder in ladders):
+        return []
+    cause = "it never closes a path's two dearest fares" if ladders else "no rival flies in its markets"
+    return [f"match_rivals does nothing for {carrier}, as {cause}."]
 
 
 def _line_ups(settings: Settings, only: Sequence[str], faults: Faults) -> dict[str, tuple[str, ...]]:

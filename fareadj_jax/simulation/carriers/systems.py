@@ -1,22 +1,14 @@
-"""From a carrier's system in the settings to its method and its belief about sell-up."""
+"""From a carrier's system in the settings to its method."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
-
-from fareadj_jax.base.arrays import Floats
-from fareadj_jax.demand.willingness import frat5_of
 from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.network.problem import Paths
 from fareadj_jax.optimizers.options import MethodOptions
 from fareadj_jax.optimizers.own import Optimizer
 from fareadj_jax.optimizers.presets import PRESETS
-from fareadj_jax.simulation.carriers.settings import Faults, Settings, System, curve_by_frame
-from fareadj_jax.simulation.carriers.world import NOTHING_OWN, Airline, Method, OwnCode
-
-# Beta [frames, paths] from a file, for these paths and days. It is NaN where the file has none.
-SellupReader: TypeAlias = Callable[[str, Sequence[str], Floats], Floats]
+from fareadj_jax.simulation.carriers.settings import Faults, System
+from fareadj_jax.simulation.carriers.world import NOTHING_OWN, Method, OwnCode
 
 BANDS = 32  # for booking limits under the width rule
 
@@ -36,7 +28,7 @@ def check_system(name: str, system: System, faults: Faults) -> None:
             'Add forecast = "hybrid", or remove them',
         ),
         (
-            is_own and (beliefs or not system.unconstrain),
+            is_own and (beliefs or system.unconstrain is not True),
             "frat5, sellup and unconstrain do not reach a Forecaster",
             "Remove them, and give it parameters of its own",
         ),
@@ -88,39 +80,13 @@ def method_of(system: System, classes: int, paths: Paths, most_seats: int) -> Me
     parts = {"lp": system.lp, "bucket_rule": system.bucket_rule, "proration": system.proration}
     return Method(
         forecast=None if optimizer == "fcfs" else "own" if own.forecaster else forecast,
-        unconstrain=system.unconstrain,
+        unconstrain="em" if system.unconstrain is True else system.unconstrain or None,
         adjusts=system.adjustment > 0,
+        explores=system.explore > 0,
+        matches=system.match_rivals,
         options=MethodOptions(name, buckets=buckets, **parts),  # type: ignore[arg-type]
         by_class=by_class,
         paths=paths,
         most_seats=most_seats,
         own=own if own.optimizer or own.forecaster else NOTHING_OWN,
     )
-
-
-def believed_frat5(
-    settings: Settings,
-    label: str,
-    system: System,
-    airline: Airline,
-    paths: list[str],
-    days: Floats,
-    read_sellup: SellupReader,
-    faults: Faults,
-) -> Floats:
-    """The carrier's belief [frames, paths], relative to each path's lowest fare."""
-    belief = system.frat5 or 2.0  # a standard forecast never looks at it
-    curve = np.full(len(days), belief if isinstance(belief, float) else np.nan)
-    if isinstance(belief, str) and belief in settings.frat5:
-        curve = curve_by_frame(settings.frat5[belief], days, ("frat5", belief), faults)
-    elif isinstance(belief, str):
-        remedy = "Give a number above 1, or the name of a curve under frat5"
-        faults.add(("systems", label, "frat5"), f"{belief} is not a FRAT5", remedy)
-    if system.sellup is None:
-        return np.repeat(curve[:, None], len(paths), axis=1)
-    beta = read_sellup(system.sellup, paths, days)
-    if len(lacking := np.argwhere(np.isnan(beta) & np.asarray(airline.on_sale).any(1))):
-        fault = f"the table has no beta for {paths[lacking[0, 1]]} at days_prior {days[lacking[0, 0]]:g}"
-        faults.add(("systems", label, "sellup"), fault, "Calibrate on a history of the same network")
-    frat5: Floats = frat5_of(np.nan_to_num(beta, nan=1.0), np.asarray(airline.fare[-1]))
-    return np.clip(frat5, 1.001, 1e6)

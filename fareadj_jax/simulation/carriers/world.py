@@ -51,8 +51,12 @@ class Airline(NamedTuple):
     fare: Float[Array, "classes paths"]  # padding repeats the lowest fare
     fare_class: Int[Array, "classes paths"]
     on_sale: Bool[Array, "frames classes paths"]
-    frat5: Float[Array, "frames paths"]
+    market: Int[Array, " paths"]  # in the numbering of `Marketplace`
+    frat5: Float[Array, "frames paths"]  # relative to the path's lowest fare
     adjustment: Float[Array, ""]
+    explore: Float[Array, ""]
+    # The share of price demand that would pay each fare. If it is given, it is believed in place of `frat5`.
+    willing: Float[Array, "frames classes paths"] | None = None
 
 
 class World(NamedTuple):
@@ -79,8 +83,10 @@ class Method(NamedTuple):
     """The part of a carrier's system and network that shapes the compiled program."""
 
     forecast: str | None  # None for first come, first served
-    unconstrain: bool
+    unconstrain: str | None  # "em" or "average"
     adjusts: bool
+    explores: bool
+    matches: bool
     options: MethodOptions
     by_class: bool
     paths: Paths
