@@ -1,12 +1,12 @@
 """The simulator's model in plain Python, with nothing from the package but the settings' types.
 
-It covers first come first served, and EMSRb by class on a standard forecast with or without EM.
+It covers first come first served, EMSRb by class on a standard forecast however unconstrained, and matching.
 """
 
 import math
 import random
 from collections import defaultdict, deque
-from statistics import NormalDist
+from statistics import NormalDist, fmean, pvariance
 from typing import NamedTuple
 
 NORMAL = NormalDist()
@@ -67,6 +67,13 @@ def censored_normal(observations, tolerance):
         if abs(mean - before) + abs(math.sqrt(variance) - sd) < tolerance:
             break
     return mean, variance
+
+
+def averaged(observations):
+    """The same, when a closed frame counts as no less than the open frames' mean."""
+    usual = fmean([count for count, ends in observations if ends == 2] or [0])
+    demand = [count if ends == 2 else max(count, usual) for count, ends in observations]
+    return fmean(demand), pvariance(demand)
 
 
 class Reference:
@@ -145,13 +152,16 @@ class Reference:
             offer.history.append([])
             if len(offer.history) > run.window:
                 offer.history.popleft()
-        tickets = []
+        tickets, last_open = [], None
         for frame, (day, passengers) in enumerate(zip(booking.days_prior, frames, strict=True)):
             for cabin in self.cabins:
                 controlled = age >= 0 and self.systems[cabin.carrier].optimizer != "fcfs"
                 cabin.limits = self.emsrb(cabin, frame) if controlled else [cabin.seats] * len(cabin.offers)
             for offer in self.offers:
                 offer.on_sale = not (booking.advance_purchase and 0 < offer.advance_purchase >= day)
+            for offer in self.undercutting(last_open) if frame else ():
+                offer.on_sale = False
+            for offer in self.offers:
                 offer.sold, offer.was_open = 0, self.is_open(offer)
             for passenger in passengers:
                 if offer := self.choose(passenger):
@@ -163,7 +173,19 @@ class Reference:
                             leg.limits[rank] -= 1
             for offer in self.offers:
                 offer.history[-1].append((offer.sold, offer.was_open + self.is_open(offer)))
+            last_open = set(filter(self.is_open, self.offers))
         return tickets
+
+    def undercutting(self, last_open):
+        found = []
+        for offers in self.markets.values():
+            for offer in (offer for offer in offers if self.systems[offer.carrier].match_rivals):
+                rivals = [other for other in offers if other.carrier != offer.carrier]
+                own = [other.fare for other in offers if other.name == offer.name and other.on_sale]
+                is_matched = not rivals or any(it in last_open and it.fare <= offer.fare for it in rivals)
+                if not is_matched and len({fare for fare in own if fare > offer.fare}) >= 2:
+                    found.append(offer)
+        return found
 
     @staticmethod
     def is_open(offer):
@@ -195,7 +217,8 @@ class Reference:
             offer.to_come, total = [], (0.0, 0.0)
             for seen in reversed(list(zip(*offer.history, strict=True))):
                 seen = seen if system.unconstrain else [(count, 2) for count, _ in seen]
-                mean, variance = censored_normal(seen, self.tolerance)
+                by_average = system.unconstrain == "average"
+                mean, variance = averaged(seen) if by_average else censored_normal(seen, self.tolerance)
                 total = (total[0] + mean, total[1] + variance)
                 offer.to_come.insert(0, total)
 

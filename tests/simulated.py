@@ -1,8 +1,13 @@
 """Small settings for the simulator's tests. Most share a shape, so that they share a compiled program."""
 
+from itertools import pairwise
 from pathlib import Path
 
+import jax
+
 from fareadj_jax.io.config.study import read_study
+from fareadj_jax.simulation.carriers.passengers import draw_passengers
+from tests.reference_simulator import Passenger, Reference
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 NETWORK_D = CONFIGS / "network_d" / "network.toml"
@@ -83,3 +88,32 @@ def one_leg(fares, system, seats=100, frames=(1,), advance_purchase=None):
 
 def study_of(*configs):
     return read_study(configs, {}).study
+
+
+def reference_of(read, **options):
+    settings = read.settings
+    return Reference(
+        settings, {name: settings.systems[own] for name, own in settings.carriers.items()}, **options
+    )
+
+
+def passengers_of(read):
+    """Those of the first trial of a `market`, by departure and frame, as the reference takes them."""
+    _, _, program, world = read.study.scenarios[0]
+    draw, carriers = jax.jit(draw_passengers, static_argnums=(3, 4)), read.study.carriers
+    for departure in range(read.study.run.departures):
+        key = jax.random.fold_in(jax.random.key(0), departure)
+        people = jax.device_get(draw(key, world.demand, world.offers, len(carriers), program.most_passengers))
+        columns = (people.market, people.willing, people.disutility.T, people.carrier, people.time)
+        everyone = [
+            Passenger(
+                list(LOWEST)[market],
+                willing,
+                *costs[:3],
+                {"fee": costs[3], "stay": costs[4]},
+                carriers[liked],
+                time,
+            )
+            for market, willing, costs, liked, time in zip(*(part.tolist() for part in columns), strict=True)
+        ]
+        yield [everyone[first:end] for first, end in pairwise(people.start)]

@@ -177,6 +177,8 @@ def test_includes_that_double_at_each_level_are_read_once(write):
         ("curves.late = [0, 0, 0, 0, 0, 0, 0, 2]", "curves.late, entry 8: 2 cannot be used"),
         ("curves.late = [0, 0, 0, 0, 0, 0, 0.2, 0.8]", "does not rise to 1"),
         ("systems.hybrid.frat5 = 0.5", "systems.hybrid.frat5: 0.5 is not a FRAT5"),
+        ('systems.hybrid.unconstrain = "mean"', "unconstrain: 'mean' cannot be used. Write true, false"),
+        ("systems.hybrid.explore = 5", "systems.hybrid.explore: 5 cannot be used"),
         ('systems.hybrid.forecast = "standard"', "need a hybrid forecast"),
         ('scenarios.hybrid.Green = "dp"', "scenarios.hybrid.Green: there is no carrier named Green"),
         ('carriers.Green = "dp"', "carriers.Green: Green has no path"),
@@ -259,6 +261,6 @@ def test_any_input_gives_a_study_or_an_input_error(write, rounds=250):
             assert all(problem.fault and problem.remedy for problem in error.problems)
             outcomes.add((kind, "refused"))
         else:
-            assert all(np.isfinite(part).all() for part in (*world.demand, *world.airlines[0][1:]))
+            assert all(np.isfinite(part).all() for part in (*world.demand, *world.airlines[0][1:-1]))
             outcomes.add((kind, "read"))
     assert len(outcomes) == 2 * len(makers)

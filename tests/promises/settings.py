@@ -62,7 +62,15 @@ STANDARD = HYBRID | {
     "segments": {"all": {"emult": 4, "curve": "even", "restrictions": {"change_fee": 1.4}}},
     "run": {},
 }
-STUDIES = {"rivals": RIVALS, "hubs": HUBS, "hybrid": HYBRID, "standard": STANDARD}
+# Matching needs a third fare, as it never closes the two dearest.
+THREE_FARES = RIVALS | {
+    "booking": {"days_prior": [21, 7], "classes": ["Y", "Q", "V"]},
+    "fares": [*RIVALS["fares"], {"origin": "A", "destination": "B", "class": "V", "fare": 80}],
+    "passengers": {"multiplier": 2},
+    "systems": {"own": {"optimizer": "fcfs"}},
+    "carriers": {"X": "own", "Z": "fcfs"},
+}
+STUDIES = {"rivals": RIVALS, "hubs": HUBS, "hybrid": HYBRID, "standard": STANDARD, "three fares": THREE_FARES}
 
 X_PATHS = [{"carrier": "X", "flights": flights} for flights in (["1", "3"], ["1", "5"], ["6"])]
 CHANGES = {
@@ -125,7 +133,9 @@ CHANGES = {
         "run.control_from": 30,
         "run.forecast_every": 7,
         "systems.own.buckets": 2,
+        "systems.own.unconstrain": "average",
     },
+    "three fares": {"systems.own.match_rivals": True, "systems.own.explore": 0.3},
 }
 
 

@@ -15,20 +15,11 @@ from experiments import three_markets
 from fareadj_jax.io.config.study import read_study
 from fareadj_jax.simulation.carriers import trials
 from fareadj_jax.simulation.carriers.departures import blank_memories
-from fareadj_jax.simulation.carriers.passengers import draw_passengers
 from fareadj_jax.workflows import simulate as simulation
 from fareadj_jax.workflows.simulate import simulate
-from tests.reference_simulator import Passenger, Reference
-from tests.simulated import CONFIGS, LOWEST, duopoly, market, study_of
+from tests.simulated import CONFIGS, LOWEST, duopoly, market, passengers_of, reference_of, study_of
 
 WAIT = 300
-
-
-def reference_of(read, **options):
-    settings = read.settings
-    return Reference(
-        settings, {name: settings.systems[own] for name, own in settings.carriers.items()}, **options
-    )
 
 
 def as_toml(settings, path):
@@ -43,35 +34,9 @@ def as_toml(settings, path):
 
 def test_every_booking_is_the_references_on_the_same_passengers():
     read, result = read_study([duopoly()], {}), simulate(duopoly(), trials=1, history=True)
-    world, room = read.study.scenarios[0].world, read.study.scenarios[0].program.most_passengers
-    draw, key = jax.jit(draw_passengers, static_argnums=(3, 4)), jax.random.key(0)
     reference, revenue, sold, mix = reference_of(read, tolerance=1e-9), [], Counter(), Counter()
-    for departure in range(60):
-        people = jax.device_get(draw(jax.random.fold_in(key, departure), world.demand, world.offers, 2, room))
-        everyone = [
-            Passenger(
-                list(LOWEST)[market],
-                willing,
-                *costs[:3],
-                {"fee": costs[3], "stay": costs[4]},
-                ("Blue", "Red")[carrier],
-                time,
-            )
-            for market, willing, costs, carrier, time in zip(
-                *(
-                    part.tolist()
-                    for part in (
-                        people.market,
-                        people.willing,
-                        people.disutility.T,
-                        people.carrier,
-                        people.time,
-                    )
-                ),
-                strict=True,
-            )
-        ]
-        tickets = reference.fly([everyone[people.start[k] : people.start[k + 1]] for k in range(4)])
+    for departure, frames in enumerate(passengers_of(read)):
+        tickets = reference.fly(frames)
         revenue.append(
             [sum(offer.fare for offer in tickets if offer.carrier == name) for name in ("Blue", "Red")]
         )

@@ -78,14 +78,15 @@ def _shares_willing(table: PriceDemand, airline: Airline) -> tuple[Floats, dict[
     def by_fare(part: Floats) -> Floats:
         return np.take_along_axis(np.broadcast_to(part, listed.shape), fare_class, 1)
 
-    is_sold = on_sale.any(0, keepdims=True)
-    demand = by_fare(listed) * is_sold
+    fare = np.asarray(airline.fare)
+    is_real = on_sale.any(0) | (np.diff(fare, axis=0, prepend=np.inf) < 0)  # and not padding
+    demand = by_fare(listed) * is_real
     is_empty = ~demand.any(1, keepdims=True)
     for pooled in (listed.sum(2, keepdims=True), listed.sum((0, 2), keepdims=True), np.ones(1)):
-        demand = np.where(demand.any(1, keepdims=True), demand, by_fare(pooled) * is_sold)
+        demand = np.where(demand.any(1, keepdims=True), demand, by_fare(pooled) * is_real)
     willing = demand.cumsum(1)
     has_no_row = np.isnan(by_fare(table.demand)) & on_sale
-    is_other_fare = (abs(by_fare(table.fare) / np.asarray(airline.fare) - 1) > SAME_FARE) & on_sale
+    is_other_fare = (abs(by_fare(table.fare) / fare - 1) > SAME_FARE) & on_sale
     doubts = {
         "has no price demand in some frames of {}, which take the shares of all paths": is_empty & on_sale,
         "lacks some classes of {}, which are believed to add no price demand": has_no_row,

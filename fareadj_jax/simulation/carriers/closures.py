@@ -19,7 +19,8 @@ def explored(key: Array, carrier: int, airline: Airline, markets: int) -> Bool[A
     lots = random.uniform(key, (2, len(airline.on_sale), 1, markets), jnp.float32)
     chance, depth = lots[..., airline.market]
     dearer = jnp.cumsum(airline.on_sale, 1) - 1
-    return (chance < airline.explore) & (dearer > depth * airline.on_sale.sum(1, keepdims=True))
+    is_below: Array = dearer > depth * airline.on_sale.sum(1, keepdims=True)
+    return jnp.logical_and(chance < airline.explore, is_below)
 
 
 def matched(airline: Airline, frame: Array, rival_fare: Float[Array, " markets"]) -> Array:
