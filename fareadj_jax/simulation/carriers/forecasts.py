@@ -1,10 +1,9 @@
 """From a carrier's own history to the independent demand that its optimiser sees."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax, vmap
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from fareadj_jax.base.numerics import ratio, root
@@ -131,20 +130,31 @@ def _standard(records: Records, filled: Array, unconstrain: str | None) -> tuple
     mean = ratio((bookings * counts).sum(0), known)
     variance = ratio(((bookings - mean[None]) ** 2 * counts).sum(0), known)
     if unconstrain:
-        censored = ((bookings * ~counts).sum(0) > 0).ravel()
-        size = min(CELLS_AT_ONCE, mean.size)
-        cells = jnp.nonzero(censored, size=-(-mean.size // size) * size, fill_value=mean.size)[0]
-
-        def tile(number: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
-            own = lax.dynamic_slice_in_dim(cells, number * size, size)
-            past = (jnp.take(ring.reshape(len(ring), -1), own, 1, mode="clip")[:, None] for ring in records)
-            demand = standard_forecast(*_as_history(*past))
-            new = (demand.mean[0], demand.sd[0] ** 2)
-            return moments[0].at[own].set(new[0], mode="drop"), moments[1].at[own].set(new[1], mode="drop")
-
-        flat = lax.fori_loop(0, -(-censored.sum() // size), tile, (mean.ravel(), variance.ravel()))
-        mean, variance = (part.reshape(mean.shape) for part in flat)
+        is_censored = (bookings * ~counts).sum(0) > 0
+        found = _by_em(is_censored, bookings, ends / 2)
+        mean, variance = (
+            jnp.where(is_censored, found.mean, mean),
+            jnp.where(is_censored, found.sd**2, variance),
+        )
     return mean, jnp.zeros_like(mean), variance
+
+
+def _by_em(among: Array, bookings: Array, share: Array) -> StandardDemand:
+    """`standard_forecast` of the flagged cells, and 0 for the rest. Departures are the first axis."""
+    size = min(CELLS_AT_ONCE, among.size)
+    cells = jnp.nonzero(among.ravel(), size=-(-among.size // size) * size, fill_value=among.size)[0]
+
+    def tile(number: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = lax.dynamic_slice_in_dim(cells, number * size, size)
+        past = (
+            jnp.take(ring.reshape(len(ring), -1), own, 1, mode="clip")[:, None] for ring in (bookings, share)
+        )
+        demand = standard_forecast(*_as_history(*past))
+        new = (demand.mean[0], demand.sd[0])
+        return moments[0].at[own].set(new[0], mode="drop"), moments[1].at[own].set(new[1], mode="drop")
+
+    flat = lax.fori_loop(0, -(-among.sum() // size), tile, (jnp.zeros(among.size, bookings.dtype),) * 2)
+    return StandardDemand._make(part.reshape(among.shape) for part in flat)
 
 
 def _averaged(filled: Array, bookings: Array, share: Array) -> StandardDemand:
@@ -162,10 +172,10 @@ def _averaged(filled: Array, bookings: Array, share: Array) -> StandardDemand:
     return StandardDemand(mean, root(mean_of((demand - mean[None]) ** 2, has_flown)))
 
 
-def _as_history(bookings: Array, open_ends: Array) -> tuple[Array, Array]:
-    """Bookings and open shares. Closed departures change no forecast, and fill out the CPU's vectors."""
+def _as_history(bookings: Array, share: Array) -> tuple[Array, Array]:
+    """Closed departures change no forecast, and fill out the CPU's vectors."""
     spare = [(0, -len(bookings) % LANES)] + [(0, 0)] * (bookings.ndim - 1)
-    return jnp.pad(bookings.astype(jnp.float32), spare), jnp.pad(open_ends.astype(jnp.float32) / 2, spare)
+    return jnp.pad(bookings, spare), jnp.pad(share, spare)
 
 
 def _hybrid(airline: Airline, records: Records, filled: Array, unconstrain: str | None) -> tuple[Array, ...]:
@@ -174,23 +184,28 @@ def _hybrid(airline: Airline, records: Records, filled: Array, unconstrain: str 
     paths = fare.shape[-1]
     size = min(PATHS_AT_ONCE, paths)
     belief = airline.frat5 if airline.willing is None else jnp.where(airline.on_sale, airline.willing, 1)
-    unconstrained = partial(_averaged, filled) if unconstrain == "average" else standard_forecast
 
-    def of_path(bookings: Array, share: Array, fare: Array, belief: Array) -> HybridDemand:
-        past = jnp.broadcast_to(fare[None], bookings.shape)
+    def unconstrained(bookings: Array, share: Array) -> StandardDemand:
+        bookings, share = (jnp.moveaxis(part, 1, 0) for part in (bookings, share))
+        if unconstrain == "average":
+            return _averaged(filled, bookings, share)
+        # Most classes have no product-oriented bookings at all, and need no iterations.
+        return _by_em(bookings.any(0), bookings, share)
+
+    def of_paths(bookings: Array, ends: Array, fare: Array, belief: Array) -> HybridDemand:
+        past = jnp.broadcast_to(fare[:, None], bookings.shape)
         if airline.willing is None:
-            curve = exponential_sellup(past, fare, jnp.broadcast_to(belief[:, None], fare.shape))
+            curve = exponential_sellup(past, fare, jnp.broadcast_to(belief[..., None], fare.shape))
         else:
-            curve = (jnp.log(belief)[None], belief)
-        return q_forecast(bookings, share, past, fare, *curve, unconstrained)
+            curve = (jnp.log(belief)[:, None], belief)
+        return q_forecast(bookings, ends / 2, past, fare, *curve, unconstrained)
 
     def tile(number: Array, parts: tuple[Array, ...]) -> tuple[Array, ...]:
         # The last tile overlaps the one before, so that one shape is compiled.
         first = jnp.minimum(number * size, paths - size)
-        bookings, ends, *own = (
-            lax.dynamic_slice_in_dim(part, first, size, -1) for part in (*records, fare, belief)
-        )
-        product, price, sd = vmap(of_path, -1, -1)(*_as_history(bookings, ends), *own)
+        own = (lax.dynamic_slice_in_dim(part, first, size, -1) for part in (*records, fare, belief))
+        demand = of_paths(*(jnp.moveaxis(part, -1, 0).astype(jnp.float32) for part in own))
+        product, price, sd = (jnp.moveaxis(part, 0, -1) for part in demand)
         pairs = zip(parts, (product, price, sd**2), strict=True)
         return tuple(lax.dynamic_update_slice_in_dim(whole, new, first, -1) for whole, new in pairs)
 
