@@ -120,6 +120,9 @@ def _summarise(result: "Evaluation") -> None:
     names = [row["method"] + ("" if row["adjust"] else ", not adjusted") for row in rows]
     columns = {"Revenue": ("revenue", "{:,.0f}"), "Std error": ("revenue_se", "{:,.1f}")}
     columns |= {"Load factor": ("load_factor", "{:.1f}%"), "Gap to bound": ("gap", "{:.2f}%")}
+    if "refunds" in rows[0]:
+        columns = {"Net revenue": columns.pop("Revenue"), **columns, "Refunds": ("refunds", "{:,.0f}")}
+        columns |= {"Denied in 10,000": ("denied_per_10000", "{:,.1f}")}
     if len(rows) > 1:
         columns |= {
             "Against first": ("difference", "{:+,.0f}"),

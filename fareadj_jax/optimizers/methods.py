@@ -17,7 +17,7 @@ from fareadj_jax.optimizers.decomposition import decompose
 from fareadj_jax.optimizers.dp.engine import BidPrices, solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.driver import Buckets
-from fareadj_jax.optimizers.lp.simplex import LpSolution
+from fareadj_jax.optimizers.lp.simplex import LpSolution, solve_lp
 from fareadj_jax.optimizers.options import MethodOptions as MethodOptions
 from fareadj_jax.optimizers.overbooked import OverbookedDriver
 from fareadj_jax.optimizers.own_tables import OwnTables, ragged_bids
@@ -70,20 +70,22 @@ def solve(
                 if isinstance(settings.method, str)
                 else _own(network, driver, result)
             )
+        if isinstance(driver, OverbookedDriver):
+            result = _less_denials(driver, result)
         # On a ladder, face fares overstate revenue. Other values, or other choice models, may understate it.
         if settings.scale or (not settings.adjust and (len(network.offers.cell) or len(network.logit.cell))):
             with seconds.timing("lp"):
                 true_bound = lp_bound(network, transform(network).increments)
             result = replace(result, upper_bound=max(result.upper_bound, true_bound))
-    if isinstance(driver, OverbookedDriver):
-        result = _less_denials(driver, result)
     return replace(result, notices=tuple(driver.notices))
 
 
 def lp_bound(network: Inventory, increments: Increments) -> float:
-    """Of what future sales add, by the exact LP."""
-    kind = OverbookedDriver if network.overbooking else BlockedDriver
-    return float(kind(network, MethodOptions(), increments, None, None).lp.revenue)
+    """By the exact LP."""
+    if not network.overbooking:
+        return float(solve_lp(network, increments).revenue)
+    driver = OverbookedDriver(network, MethodOptions(), increments, None, None)
+    return float(driver.lp.revenue) - driver.cost_of_held
 
 
 def _less_denials(driver: OverbookedDriver, result: MethodResult) -> MethodResult:

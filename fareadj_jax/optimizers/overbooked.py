@@ -18,6 +18,7 @@ from fareadj_jax.optimizers.dp.engine import BidPrices
 from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.driver import Buckets, LegPrices
 from fareadj_jax.optimizers.lp.simplex import LpSolution, margins
+from fareadj_jax.optimizers.options import MethodOptions
 
 NO_LAGRANGIAN_BOUND = (
     "The legs of some connections differ in their cancellation or no-show rates, so the Lagrangian proves "
@@ -31,11 +32,18 @@ def in_planned_shows(increments: Increments, showing: Floats) -> Increments:
     return increments._replace(demand=increments.demand * chance)
 
 
+def refuse_own(options: MethodOptions) -> None:
+    if not isinstance(options.method, str):
+        fault = f"{options.name} is your own Optimizer, which is told nothing of cancellations or no-shows"
+        raise InputError(InputProblem(fault, "Choose a built-in method, or leave those out of the tables"))
+
+
 @dataclass
 class OverbookedDriver(BlockedDriver):
     first_frame: int = field(default=0, kw_only=True)  # from which the frames of `to_come` are counted
 
     def __post_init__(self) -> None:
+        refuse_own(self.options)
         if self.steps is not None and self.options.is_dynamic and self.legs.hazard.any():
             fault = "steps gives periods with one request each, and these have no cancellations"
             raise InputError(InputProblem(fault, "Leave out steps, for Poisson arrivals"))

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.checks import whole
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_DEMAND_CV, MAX_FRAMES, MAX_RUNS
@@ -21,16 +20,19 @@ from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.network.horizon import Horizon, Piece
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.problem import Problem
+from fareadj_jax.network.shows import in_shows
 from fareadj_jax.network.timetable import DatedNetwork
-from fareadj_jax.optimizers.lp.simplex import solve_lp
+from fareadj_jax.optimizers.methods import lp_bound
 from fareadj_jax.optimizers.options import CHOICES, MethodOptions
+from fareadj_jax.optimizers.overbooked import NO_LAGRANGIAN_BOUND, refuse_own
 from fareadj_jax.optimizers.own import Optimizer
 from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.simulation.known_demand.policies import Optimization
-from fareadj_jax.simulation.known_demand.runs import Outcome, run_all
+from fareadj_jax.simulation.known_demand.runs import run_all
 from fareadj_jax.workflows.dated.given import DatedControls
 from fareadj_jax.workflows.dated.measure import evaluate_dates
+from fareadj_jax.workflows.evaluate_tables import AT_THE_GATE, evaluation_tables
 from fareadj_jax.workflows.given_controls import AnyControls, given_method
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
 
@@ -43,6 +45,7 @@ class Evaluation(Results):
 
     Attributes:
         methods: a row for each method, with revenue, load factor, and the difference from the first row.
+            With cancellations or no-shows, revenue is net of the refunds and denied costs, which follow.
         class_mix: mean bookings and revenue by class.
         leg_loads: mean load factor by leg.
         revenue, revenue_se: of the first row of `methods`: the mean over the runs, and its standard error.
@@ -121,13 +124,18 @@ def evaluate(
         Stopwatch(),
         hardware.name(None if any(each.is_dynamic for each in settings) else 1),
     )
+    stated, shows = network.notices, in_shows(network, always_slice=True) if network.overbooking else None
+    if shows:
+        network, stated = shows.sliced, stated + shows.notices
+        for each in settings:
+            refuse_own(each)
     with seconds.timing("transform"), hardware.in_use():
         scales = {(True, None), *((each.adjust, each.scale) for each in settings)}
         transformed = {way: transform(network, adjust=way[0], scale=way[1]) for way in scales}
-    true, files, stated = transformed[True, None], network.files, network.notices
+    true, files = transformed[True, None], network.files
     optimizations = [Optimization(network, transformed[each.adjust, each.scale], each) for each in settings]
     if controls is not None:
-        given = given_method(controls, network, true, shared, Dialect(encoding, decimal))
+        given = given_method(controls, network, true, shared, Dialect(encoding, decimal), shows)
         optimizations, files, stated = (
             [given.optimization, *optimizations],
             files + given.files,
@@ -148,8 +156,8 @@ def evaluate(
         if each.adjusts_fully and not demand_cv
     }
     bound = min(bounds.values(), default=np.inf)
-    bound = bound if bound < np.inf else float(solve_lp(network, true.increments).revenue)
-    tables = _tables(network, names, settings, outcomes, bound)
+    bound = bound if bound < np.inf else lp_bound(network, true.increments)
+    tables = evaluation_tables(network, names, settings, outcomes, bound)
     revenue, error = (float(tables[0][name][0]) for name in ("revenue", "revenue_se"))
     stated += (*unused_sd(network, "in drawing passengers"), *approximations(network, true))
     if demand_cv:
@@ -181,7 +189,8 @@ def evaluate(
         revenue_se=error,
         load_factor=tables[0]["load_factor"][0],
         upper_bound=bound,
-        bound_method="lagrangian" if "lagrangian" in bounds else "lp",
+        bound_method="lagrangian" if "lagrangian" in bounds and NO_LAGRANGIAN_BOUND not in notices else "lp",
+        **{name: tables[0][name][0] for name in AT_THE_GATE if shows},
         notices=list(notices),
     )
     return Evaluation(*tables, revenue, error, bound, notices=notices, summary=summary, _inputs=files)
@@ -238,47 +247,3 @@ def _compared(
             InputProblem("there is nothing to evaluate", "Give at least one method and one adjust")
         )
     return list(settings.values())
-
-
-def _tables(
-    network: Network,
-    names: Sequence[str],
-    settings: Sequence[MethodOptions],
-    outcomes: Sequence[Outcome],
-    bound: float,
-) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
-    methods, classes, legs = [], [], []
-    for method, each, outcome in zip(names, settings, outcomes, strict=True):
-        name: dict[str, Any] = {"method": method, "adjust": each.adjust}
-        runs, change = len(outcome.revenue), outcome.revenue - outcomes[0].revenue
-        carried, bookings = network.capacity - outcome.seats_unsold / runs, outcome.class_bookings / runs
-        totals = {"revenue": [outcome.revenue.mean()], "revenue_se": _standard_error(outcome.revenue)}
-        totals |= {"load_factor": _percent(carried.sum(), network.capacity.sum()), "bookings": bookings.sum()}
-        totals |= {"upper_bound": bound, "gap": _percent(bound - outcome.revenue.mean(), bound)}
-        methods.append(
-            pl.DataFrame(
-                name | totals | {"difference": change.mean(), "difference_se": _standard_error(change)}
-            )
-        )
-        mix = {
-            "bookings": bookings,
-            "share": _percent(bookings, bookings.sum()),
-            "revenue": outcome.class_revenue / runs,
-        }
-        classes.append(pl.DataFrame(name | {"class": network.classes} | mix))
-        loads = {"bookings": network.seats_left - outcome.seats_unsold / runs}
-        legs.append(
-            pl.DataFrame(
-                name | {"leg": network.legs} | loads | {"load_factor": _percent(carried, network.capacity)}
-            )
-        )
-    return pl.concat(methods), pl.concat(classes), pl.concat(legs)
-
-
-def _standard_error(sample: Floats) -> float:
-    return float(sample.std(ddof=1) / np.sqrt(len(sample)))
-
-
-def _percent(part: Any, total: Any) -> pl.Series:
-    """Empty where the total is nothing."""
-    return pl.Series(np.atleast_1d(100 * part / np.where(total > 0, total, np.nan)), nan_to_null=True)

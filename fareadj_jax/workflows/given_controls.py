@@ -15,6 +15,7 @@ from fareadj_jax.io.tables.controls import GivenControls, read_controls
 from fareadj_jax.io.tables.sources import Source, is_source
 from fareadj_jax.network.dense import Layout
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.shows import InShows
 from fareadj_jax.optimizers.options import MethodOptions
 from fareadj_jax.optimizers.solve import Solution
 from fareadj_jax.policy.policy import Policy
@@ -38,18 +39,35 @@ def given_method(
     transformed: Transformed,
     settings: MethodOptions,
     dialect: Dialect,
+    shows: InShows | None,
 ) -> GivenMethod:
     """The controls are applied as they stand: to the face fares, unless they bring adjusted ones."""
-    given = _read(controls, network, dialect)
+    given = _read(controls, shows.at_starts if shows else network, dialect)
+    method = Given(given.policy)
+    if shows:
+        network, given, method = _in_slices(given, shows)
     value, notices = network.products.fare if given.value is None else given.value, given.notices
     if given.policy.bid_price is not None:
         fares = "face" if given.value is None else "given adjusted"
         notices += (f"The given bid prices meet the {fares} fares, and hold through whole frames.",)
-    options = MethodOptions(
-        Given(given.policy), given.value is not None, settings.steps, hardware=settings.hardware
-    )
+    options = MethodOptions(method, given.value is not None, settings.steps, hardware=settings.hardware)
     valued = replace(transformed, classes=replace(transformed.classes, value=value))
     return GivenMethod(Optimization(network, valued, options), given.files, notices)
+
+
+def _in_slices(given: GivenControls, shows: InShows) -> tuple[Network, GivenControls, Given]:
+    """Every slice of a frame has the frame's controls."""
+    network, legs = shows.sliced, shows.sliced.overbooking
+    if legs is None or given.seats is None:
+        fault = "a Policy or a Solution does not say how far a leg overbooks"
+        raise InputError(InputProblem(fault, "Give tables of controls, or what optimize returns"))
+    frame = np.searchsorted(shows.first_slice, np.arange(len(network.days_prior)), side="right") - 1
+    tables = (None if part is None else np.asarray(part) for part in given.policy)
+    policy = Policy(*(part[:, frame] if part is not None and part.shape[1] > 1 else part for part in tables))
+    most = given.seats + legs.held * (policy.bid_price is None)
+    network = replace(network, seats_left=given.seats, overbooking=legs._replace(most=most))
+    value = None if given.value is None else given.value[shows.row]
+    return network, given._replace(value=value), Given(policy, shows.first_slice[frame])
 
 
 def tables_of(controls: Controls) -> list[pl.DataFrame]:

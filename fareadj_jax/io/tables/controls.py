@@ -10,6 +10,8 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.base.grouping import maxima
+from fareadj_jax.base.limits import MAX_BOOKINGS
 from fareadj_jax.io.files.entries import Entry, unpacked
 from fareadj_jax.io.files.folders import by_name, list_folder
 from fareadj_jax.io.files.opening import open_file
@@ -21,9 +23,10 @@ from fareadj_jax.io.parsing.table import Findings, Table, read_table
 from fareadj_jax.io.tables.sources import Source, files_of, table_sheets
 from fareadj_jax.network.dense import Layout
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.policy.policy import Policy
 
-SEATS_LEFT = Column("seats_left", "count", required=False)
+SEATS_LEFT = Column("seats_left", "count", required=False, may_be_negative=True)
 ADJUSTED_FARE = Column("adjusted_fare", may_be_empty=True, may_be_negative=True)
 BID_PRICES = Schema("bid_prices", (LEG, DAYS_PRIOR, SEATS_LEFT, Column("bid_price", "money")))
 BOOKING_LIMITS = Schema("booking_limits", (LEG, CLASS, DAYS_PRIOR, Column("booking_limit", "count")))
@@ -37,6 +40,7 @@ class GivenControls(NamedTuple):
     value: Floats | None = None  # each row's adjusted fare, if they were given too
     files: tuple[Path, ...] = ()
     notices: tuple[str, ...] = ()
+    seats: Ints | None = None  # with overbooking: the seats that the policy counts down from
 
 
 def find_controls(sources: list[Source], dialect: Dialect) -> dict[str, list[Sheet]]:
@@ -61,13 +65,43 @@ def read_controls(sources: list[Source], network: Network, dialect: Dialect) -> 
     sheets, findings = find_controls(sources, dialect), Findings()
     tables = {name: read_table(SCHEMAS[name], found, findings) for name, found in sheets.items()}
     findings.stop_if_any()
+    if network.overbooking:
+        network, tables = _as_seats(network, network.overbooking, tables, findings)
     if sheets["bid_prices"]:
         policy = _bid_prices(tables["bid_prices"], network, findings)
     else:
         policy = _booking_limits(tables["booking_limits"], network, findings)
     value = _adjusted_fares(tables["adjusted_fares"], network, findings) if sheets["adjusted_fares"] else None
     files = files_of([sheet for found in sheets.values() for sheet in found])
-    return GivenControls(policy, value, files, tuple(findings.notices))
+    return GivenControls(policy, value, files, tuple(findings.notices), network.seats_left)
+
+
+def _as_seats(
+    network: Network, legs: Overbooking, tables: dict[str, Table], findings: Findings
+) -> tuple[Network, dict[str, Table]]:
+    """The controls say how far a leg overbooks, so each booking that they allow counts as a seat."""
+    is_priced = bool(tables["bid_prices"].sheets)
+    table = tables["bid_prices" if is_priced else "booking_limits"]
+    leg = _numbered(table, "leg", network.legs, findings)
+    findings.stop_if_any()
+    if is_priced:
+        is_by_seat = table.has("seats_left") and _has_several_rows(leg, _frames(table, network, findings))
+        beyond = maxima(leg, (1 - table.numbers("seats_left", 1)) * is_by_seat, len(network.legs)).astype(int)
+        seats, column = legs.capacity + beyond, "seats_left"
+        shifted = table.frame.with_columns(seats_left=table.numbers("seats_left", 1) + beyond[leg])
+        tables = tables | {"bid_prices": replace(table, frame=shifted)}
+    else:
+        seats, column = maxima(leg, table.numbers("booking_limit"), len(network.legs)), "booking_limit"
+    fault = f"leg {{leg}} would take more bookings than the limit of {MAX_BOOKINGS:,}"
+    is_endless = seats + legs.held * (not is_priced) > MAX_BOOKINGS
+    findings.refuse(table, is_endless[leg], column, fault, "Give the most bookings that you would accept")
+    findings.stop_if_any()
+    return replace(network, seats_left=seats.astype(np.int64)), tables
+
+
+def _has_several_rows(leg: Ints, frame: Ints) -> bool:
+    """One row for a leg and frame is its price for every seat."""
+    return len(np.unique(np.stack([leg, frame]), axis=1).T) < len(leg)
 
 
 def _is_file(source: object) -> bool:
@@ -151,13 +185,16 @@ def _require(
 def _bid_prices(table: Table, network: Network, findings: Findings) -> Policy:
     leg, frame = _numbered(table, "leg", network.legs, findings), _frames(table, network, findings)
     findings.stop_if_any()
-    # One row for a leg and frame is its price for every seat.
-    by_seat = table.has("seats_left") and len(np.unique(np.stack([leg, frame]), axis=1).T) < len(table)
+    by_seat = table.has("seats_left") and _has_several_rows(leg, frame)
     seat = table.numbers("seats_left", 1).astype(int) - 1 if by_seat else np.zeros(len(table), int)
     kept = np.flatnonzero((seat >= 0) & (seat < np.maximum(network.seats_left[leg], 1)))
     shape = (len(network.legs), len(network.days_prior), max(network.seats_left.max(), 1) if by_seat else 1)
     price = _held(table.take(kept), "bid_price", (leg[kept], frame[kept], seat[kept]), shape, findings)
     needed = np.arange(shape[2]) < network.seats_left[:, None, None]
+    if network.overbooking:  # seats that only cancellations could free take the price of the last one listed
+        now = np.maximum(network.seats_left - network.overbooking.held, 1)[:, None, None]
+        listed = np.maximum.accumulate(np.arange(shape[2]) * np.isfinite(price), axis=2)
+        price = np.where(np.arange(shape[2]) < now, price, np.take_along_axis(price, listed, 2))
     fault = "leg {leg} has no bid price" + " for {seats} seats left" * by_seat
     _require(table, price, needed, network, fault, leg=network.legs, seats=range(1, shape[2] + 1))
     return Policy(bid_price=np.nan_to_num(price))
@@ -173,7 +210,7 @@ def _booking_limits(table: Table, network: Network, findings: Findings) -> Polic
     needed = is_sold[:-1] & (network.seats_left > 0)[:, None, None]
     fault = "leg {leg} has no booking limit for class {name}"
     _require(table, limit, needed, network, fault, leg=network.legs, name=network.classes)
-    if (network.seats_left < network.capacity).any():
+    if (network.overbooking.held if network.overbooking else network.capacity - network.seats_left).any():
         findings.notices.append("The given booking limits are taken to count the seats left, not those sold.")
     bucket = Layout.of(network).padded(products.fare_class.astype(np.int32))[..., None]
     return Policy(booking_limit=np.nan_to_num(limit if frame.any() else limit[:, :1]), bucket=bucket)

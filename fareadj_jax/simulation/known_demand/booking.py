@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fareadj_jax.base.arrays import compiled
+from fareadj_jax.base.arrays import Flags, compiled
 from fareadj_jax.policy.availability import after_sale, covers, path_price
 from fareadj_jax.simulation.known_demand.policies import CLOSED, BidTables, Limits, OfferSteps
 from fareadj_jax.simulation.known_demand.requests import (
@@ -16,6 +16,7 @@ from fareadj_jax.simulation.known_demand.requests import (
     LISTED,
     LOGIT,
     LOWEST_OPEN,
+    NOBODY,
     CellEntry,
     Choices,
     Draws,
@@ -47,13 +48,20 @@ def book(
     offer_steps: OfferSteps,
     controls: BidTables | Limits,
     widths: Widths,
+    undoes_a_sale: Flags | None = None,
 ) -> tuple[Stock, Array]:
-    """Serve the first `count` requests of every run, and give the rows bought, or -1. Times count edges."""
+    """Serve the first `count` requests of every run, and give the rows bought, or -1. Times count edges.
 
-    def serve(stock: Stock, request: Any, run: Array) -> tuple[Stock, Array]:
+    A cancellation of a request from before these draws undoes itself, and is flagged if that was a sale.
+    """
+
+    def serve(stock: Stock, request: Any, run: Array, cancels: Array | None) -> tuple[Stock, Array]:
         cell = request.code >> CELL_SHIFT
         entry = CellEntry(*jnp.unstack(_at(choices.cells, cell)))
-        legs = _at(choices.path_legs, entry.path)
+        legs = _at(
+            choices.path_legs,
+            entry.path if cancels is None else jnp.where(cancels, request.frees, entry.path),
+        )
         is_leg, left = legs < len(stock.seats) - 1, _at(stock.seats, legs)
         first, end = _window(offer_steps.cell_start, cell, 2)
         value = _window(offer_steps.value, first, widths.offer_steps)
@@ -68,10 +76,11 @@ def book(
                 controls.bucket, (copy, first, 0 * first), (1, widths.offer_steps, len(legs))
             )[0]
             # A leg's first request in a frame sets its limits, from the seats then left.
-            now = jnp.minimum(entry.frame, controls.last_frame).astype(entry.frame.dtype)
-            frame = jnp.maximum(_at(stock.frame, legs), now)
+            now = entry.frame if controls.renewed_in is None else _at(controls.renewed_in, entry.frame)
+            now = jnp.minimum(now, controls.last_frame).astype(entry.frame.dtype)
+            frame = jnp.maximum(_at(stock.frame, legs), jnp.where(request.code == NOBODY, -1, now))
             withheld = _at(controls.withheld, (copy, frame - controls.first_frame, legs))
-            renewed = jnp.clip(left[:, None] - withheld, 0, CLOSED).astype(withheld.dtype)
+            renewed = jnp.clip(left[:, None] - withheld, -CLOSED // 2, CLOSED).astype(withheld.dtype)
             limit = jnp.where((frame > _at(stock.frame, legs))[:, None], renewed, _at(stock.limit, legs))
             allowed = bucket < (limit > 0).sum(1, dtype=jnp.int16)[None]
             is_open = (value >= 0) & (allowed | ~is_leg[None]).all(1)
@@ -82,12 +91,13 @@ def book(
         sold = (chosen >= 0) & is_leg
         if request.probe is not None:
             sold &= request.probe == 0
-        stock = stock._replace(seats=stock.seats.at[legs].set(left - sold, mode="promise_in_bounds"))
+        freed = jnp.zeros_like(is_leg) if cancels is None else cancels & is_leg
+        stock = stock._replace(seats=stock.seats.at[legs].set(left - sold + freed, mode="promise_in_bounds"))
         if isinstance(controls, Limits):
             booked = bucket[jnp.maximum(chosen, 0)][:, None]
             own = jnp.take_along_axis(limit, booked, axis=1, mode="clip")
             after = after_sale(limit, own, jnp.arange(limit.shape[1])[None] <= booked)
-            limit = jnp.where(sold[:, None], after, limit)
+            limit = jnp.where(sold[:, None], after, limit + freed[:, None])
             stock = stock._replace(
                 limit=stock.limit.at[legs].set(limit, mode="promise_in_bounds"),
                 frame=stock.frame.at[legs].set(frame, mode="promise_in_bounds"),
@@ -96,11 +106,16 @@ def book(
 
     def step(index: Array, carry: tuple[Stock, Array]) -> tuple[Stock, Array]:
         requests = jax.tree.map(lambda column: column[index], draws)
-        stock, row = jax.vmap(serve)(carry[0], requests, jnp.arange(len(carry[0].seats)))
+        run = jnp.arange(len(carry[0].seats))
+        cancels = None
+        if requests.undoes is not None:
+            cancels = (requests.undoes >= 0) & (_at(carry[1], (requests.undoes, run)) >= 0)
+        stock, row = jax.vmap(serve)(carry[0], requests, run, cancels)
         return stock, carry[1].at[index].set(row)
 
+    rows = jnp.full(draws.code.shape, -1, jnp.int32)
     served: tuple[Stock, Array] = lax.fori_loop(
-        0, count, step, (stock, jnp.full(draws.code.shape, -1, jnp.int32))
+        0, count, step, (stock, rows if undoes_a_sale is None else rows + undoes_a_sale)
     )
     return served
 

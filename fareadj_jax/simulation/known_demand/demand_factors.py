@@ -100,9 +100,9 @@ def _probes(paths: _Paths, length: float, phase: float) -> list[Floats | Ints]:
 
 def _merged(passengers: Draws, probes: list[Floats | Ints]) -> Draws:
     runs = passengers.code.shape[1]
-    both = Draws._make(
+    both = [
         np.vstack([own, np.tile(more[:, None], runs)])
         for own, more in zip(passengers.columns(), probes, strict=True)
-    )
-    order = np.argsort(both.time, axis=0, kind="stable")
-    return Draws._make(np.take_along_axis(column, order, 0) for column in both.columns())
+    ]
+    order = np.argsort(Draws(*both).time, axis=0, kind="stable")
+    return Draws(*(np.take_along_axis(column, order, 0) for column in both))

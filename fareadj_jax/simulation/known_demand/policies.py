@@ -13,11 +13,12 @@ from fareadj_jax.network.network import Network
 from fareadj_jax.network.problem import Problem
 from fareadj_jax.optimizers.blocked import BlockedDriver
 from fareadj_jax.optimizers.buckets import ToCome
-from fareadj_jax.optimizers.decomposition import decompose
+from fareadj_jax.optimizers.decomposition import Decomposition, decompose
 from fareadj_jax.optimizers.dp.engine import BidPrices, solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.driver import Buckets
 from fareadj_jax.optimizers.options import MethodOptions
+from fareadj_jax.optimizers.overbooked import OverbookedDriver
 from fareadj_jax.optimizers.own import Optimizer
 from fareadj_jax.optimizers.own_tables import OwnTables, ragged_bids
 from fareadj_jax.policy.ceiling import Ceilings, ceilings_of
@@ -49,6 +50,7 @@ class Limits(NamedTuple):
     withheld: Any  # [copies, frames, legs + 1, buckets]: the seats that a bucket must leave to better ones
     first_frame: Any
     last_frame: Any  # in which the limits are set again
+    renewed_in: Any = None  # as in `Given`
 
 
 class RunControls(NamedTuple):
@@ -62,6 +64,7 @@ class Given(Optimizer):
     """Controls that are never solved again."""
 
     policy: Policy
+    renewed_in: Ints | None = None  # for each frame, the one at whose start its limits were set
     name = "given"
 
     def solve(self, problem: Problem) -> Policy:
@@ -98,6 +101,18 @@ class Optimization:
     def is_given(self) -> bool:
         return isinstance(self.settings.method, Given)
 
+    @property
+    def most(self) -> Ints:
+        """The bookings that a leg holds when it has no seats left."""
+        legs = self.network.overbooking
+        return legs.most if legs else self.network.capacity
+
+    @property
+    def seats(self) -> Ints:
+        """Those left at the start. They are negative on a leg that holds more than it would accept."""
+        legs = self.network.overbooking
+        return legs.most - legs.held if legs else self.network.seats_left
+
     def policy(self, seats: Ints, edges: Floats, factor: Floats | None = None) -> RunControls:
         """Controls for `seats` [copies, legs] at the time `edges[0]`, with bid prices at every edge.
 
@@ -109,27 +124,45 @@ class Optimization:
             return self._own(seats, edges[0], factor)
         network, settings = self.network, self.settings
         to_come = np.clip(np.arange(len(network.days_prior)) + 1 - edges[0], 0, 1)
-        driver = _TimedDriver(
-            _copies(network, seats),
+        inputs = (
+            _copies(network, seats, to_come),
             settings,
             _copied_increments(self.transformed.increments, to_come, len(seats), factor),
             self._rows(to_come, len(seats), edges, factor) if settings.preset.leg_solver == "emsrb" else None,
             None if settings.steps is None else np.rint(to_come * settings.steps).astype(int),
-            certify=not edges[0],
-            edges=edges,
+            not edges[0],
+        )
+        driver = (
+            _TimedOverbooked(*inputs, edges=edges, first_frame=int(edges[0]))
+            if network.overbooking
+            else _TimedDriver(*inputs, edges=edges)
         )
         solved = decompose(driver)
-        controls: BidTables | Limits
+        bound, controls = float(solved.upper_bound), self._controls(driver, solved, seats)
+        bound -= driver.cost_of_held if isinstance(driver, _TimedOverbooked) else 0
+        return RunControls(controls, bound, tuple(driver.notices))
+
+    def _controls(self, driver: "_TimedDriver", solved: Decomposition, seats: Ints) -> BidTables | Limits:
+        edges = driver.edges
         if solved.buckets:
-            controls = self._limits(solved.buckets, seats, int(edges[0]))
-        elif solved.legs:
-            price = solved.legs.table.bids.price
-            table = np.zeros((len(edges), price.shape[1]), settings.hardware.precision)
-            table[: len(price)] = price[: len(edges)]
-            controls = BidTables(table.ravel(), _leg_starts(seats), price.shape[1])
+            return self._limits(solved.buckets, seats, int(edges[0]))
+        if solved.legs:
+            bids = solved.legs.table.bids
+        elif isinstance(driver, _TimedOverbooked):
+            # The frame in progress has only what is left of its hazard.
+            end = np.floor(edges[0]) + 1
+            bids = driver.fixed_prices(
+                solved.bid_price, np.where(edges < end, end - (end - edges) / (end - edges[0]), edges)
+            )
         else:
-            controls = BidTables(np.repeat(solved.bid_price, seats.ravel()), _leg_starts(seats), 0)
-        return RunControls(controls, float(solved.upper_bound), tuple(driver.notices))
+            return BidTables(np.repeat(solved.bid_price, seats.ravel()), _leg_starts(seats), 0)
+        table = np.zeros((len(edges), bids.price.shape[1]), self.settings.hardware.precision)
+        table[: len(bids.price)] = bids.price[: len(edges)]
+        # A leg's prices end at its last seat, or where bookings may cancel at no bookings held.
+        last = bids.start[1:].reshape(seats.shape) - 1
+        return BidTables(
+            table.ravel(), last - (self.most if self.network.overbooking else seats), table.shape[1]
+        )
 
     def _rows(self, to_come: Floats, copies: int, edges: Floats, factor: Floats | None) -> ToCome:
         products, classes, first_frame = self.network.products, self.transformed.classes, int(edges[0])
@@ -150,7 +183,10 @@ class Optimization:
         rank, frames = np.arange(len(leg)) - buckets.pooled.start[leg], len(buckets.booking_limit)
         width = int(ragged.size_class(rank.max(initial=0) + 1, (16, 64, 256)))
         withheld = np.full((copies, frames, legs + 1, width), CLOSED, np.int16)
-        withheld[leg // legs, :, leg % legs, rank] = (seats.ravel()[leg] - buckets.booking_limit).T
+        if buckets.most_held is None:
+            withheld[leg // legs, :, leg % legs, rank] = (seats.ravel()[leg] - buckets.booking_limit).T
+        else:
+            withheld[leg // legs, :, leg % legs, rank] = (self.most[leg % legs] - buckets.most_held).T
         bucket = np.append(rank, CLOSED).astype(np.int16)[buckets.pooled.of_row]
         return Limits(
             bucket.reshape(copies, -1, bucket.shape[1]), withheld, first_frame, first_frame + frames - 1
@@ -170,7 +206,10 @@ class Optimization:
         withheld = np.pad(withheld, [(0, 0), (0, 0), (0, 1), (0, 0)], constant_values=CLOSED)
         bucket = np.stack([tables.layout.rows(each.bucket) for each in policies])
         bucket = np.where(bucket < 0, CLOSED, bucket).astype(np.int16)
-        return RunControls(Limits(bucket, withheld, first_frame, first_frame + limit.shape[2] - 1))
+        renewed_in = self.settings.method.renewed_in if isinstance(self.settings.method, Given) else None
+        return RunControls(
+            Limits(bucket, withheld, first_frame, first_frame + limit.shape[2] - 1, renewed_in)
+        )
 
 
 @dataclass
@@ -183,9 +222,16 @@ class _TimedDriver(BlockedDriver):
         edges, steps = self.edges, self.options.steps
         cuts = np.append(edges, np.arange(np.floor(edges[-1]) + 1, len(self.network.days_prior) + 1))
         frame, length = cuts[:-1].astype(int), np.diff(cuts)
+        if leg_demand.states:  # the prices at departure are not 0
+            frame, length = np.append(frame, frame[-1]), np.append(length, 0)
         periods = None if steps is None else np.rint(length * steps).astype(int)
         sliced = leg_demand.sliced(frame, length / np.minimum(frame + 1 - edges[0], 1))
         return solve_legs(sliced, self.network.seats_left, periods, self.options.hardware, all_frames=True)
+
+
+@dataclass
+class _TimedOverbooked(_TimedDriver, OverbookedDriver):
+    pass
 
 
 def _scaled(tables: OwnTables, factor: Floats) -> OwnTables:
@@ -203,7 +249,7 @@ def _repeated(start: Ints, copies: int) -> Ints:
     return ragged.starts(np.tile(np.diff(start), copies))
 
 
-def _copies(network: Network, seats: Ints) -> Inventory:
+def _copies(network: Network, seats: Ints, to_come: Floats) -> Inventory:
     """The runs side by side as one network, so that they are optimised in one batch."""
     shift = np.arange(len(seats))[:, None, None] * len(network.legs)
     path_legs = np.where(network.path_legs < 0, -1, network.path_legs + shift).reshape(
@@ -211,7 +257,14 @@ def _copies(network: Network, seats: Ints) -> Inventory:
     )
     names, left = network.legs * len(seats), seats.ravel().astype(np.int64)
     distance = None if network.distance is None else np.tile(network.distance, len(seats))
-    return Inventory(names, network.days_prior, left, path_legs, distance=distance)
+    above = network.upgrade_to
+    above = None if above is None else np.where(above < 0, -1, above + shift[:, 0]).ravel()
+    copies = Inventory(names, network.days_prior, left, path_legs, distance=distance, upgrade_to=above)
+    if not network.overbooking:
+        return copies
+    legs = network.overbooking.of_legs(np.tile(np.arange(len(network.legs)), len(seats)))
+    copies = replace(copies, overbooking=legs._replace(held=legs.most - left, hazard=legs.hazard * to_come))
+    return replace(copies, seats_left=copies.room_for_shows())
 
 
 def _copied_increments(

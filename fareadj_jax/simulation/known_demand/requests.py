@@ -37,7 +37,7 @@ class Choices(NamedTuple):
     """What the booking loop needs to know of the demand."""
 
     cells: Ints  # [cells, the fields of a CellEntry]
-    path_legs: Ints  # padded with the number of legs
+    path_legs: Ints  # padded with the number of legs. With overbooking, each leg follows as a path of its own
     weight: Floats  # by class: of each logit segment, and then the purchase chances under each listed set
     set_bits: NDArray[np.uint64]  # rising in each cell
     set_weights: Ints
@@ -50,6 +50,10 @@ class Draws(NamedTuple):
     time: Floats
     chance: Floats
     probe: Floats | None = None  # 0 for a passenger, and for a probe the demand that it stands for
+    # Where bookings may cancel, as in `cancellations`.
+    fate: Ints | None = None
+    undoes: Ints | None = None
+    frees: Ints | None = None
 
     def columns(self) -> list[Any]:
         return [column for column in self if column is not None]
@@ -140,9 +144,15 @@ def passenger_types(
     chances = sales / np.repeat(np.where(most > 0, most, 1)[offers.cell], sizes[offers.cell])
     by_bits = np.lexsort((offers.open_bits, offers.cell))
     cells = CellEntry(first, sizes, products.path[first], listed[:-1], listed[1:], products.frame[first])
+    path_legs = network.path_legs
+    if network.overbooking:
+        alone = np.pad(
+            np.arange(len(network.legs))[:, None], [(0, 0), (0, path_legs.shape[1] - 1)], constant_values=-1
+        )
+        path_legs = np.concatenate([path_legs, alone])
     choices = Choices(
         np.stack(cells, axis=1).astype(np.int32),
-        np.where(network.path_legs < 0, len(network.legs), network.path_legs).astype(np.int32),
+        np.where(path_legs < 0, len(network.legs), path_legs).astype(np.int32),
         np.append(weight, chances),
         offers.open_bits[by_bits],
         (len(weight) + offers_at[by_bits]).astype(np.int32),

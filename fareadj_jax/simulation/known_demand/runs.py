@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.network.network import Network
 from fareadj_jax.runtime.devices import double_precision
 from fareadj_jax.runtime.threads import in_threads
+from fareadj_jax.simulation.known_demand.accounts import Accounts, Outcome
 from fareadj_jax.simulation.known_demand.booking import Stock, Widths, book
+from fareadj_jax.simulation.known_demand.cancellations import Fates, Manifest
 from fareadj_jax.simulation.known_demand.demand_factors import Learner, draw_factors, draw_requests
 from fareadj_jax.simulation.known_demand.policies import (
     BidTables,
@@ -30,15 +32,6 @@ BATCH_REQUESTS, BATCH_ROWS, MOST_RUNS = 1 << 25, 1 << 21, 512
 NEVER_FULL = 1 << 30
 
 
-class Outcome(NamedTuple):
-    """Of one optimization. All but `revenue` are totals over the runs."""
-
-    revenue: Floats  # [runs]
-    class_bookings: Floats
-    class_revenue: Floats
-    seats_unsold: Floats  # [legs]
-
-
 def run_all(
     optimizations: Sequence[Optimization],
     price_demand: Floats,
@@ -47,7 +40,10 @@ def run_all(
     reoptimize: int,
     demand_cv: float = 0.0,
 ) -> list[tuple[Outcome, RunControls]]:
-    """Each optimization's outcome, and the policy that it started with. `price_demand` is the true one."""
+    """Each optimization's outcome, and the policy that it started with. `price_demand` is the true one.
+
+    What becomes of bookings, and what denials cost, follows the last optimization's network.
+    """
     trial = _Trial(optimizations, price_demand, reoptimize, demand_cv)
     size = trial.batch_size(runs)
 
@@ -73,12 +69,12 @@ class _Trial:
         self, optimizations: Sequence[Optimization], price_demand: Floats, reoptimize: int, cv: float
     ) -> None:
         self.cv = cv
-        self.optimizations, self.network = optimizations, optimizations[0].network
+        self.optimizations, self.network = optimizations, optimizations[-1].network
         network, steps = self.network, optimizations[0].settings.steps
         self.demand, choices = passenger_types(network, price_demand, steps)
         self.edges = _edges(network, self.demand, reoptimize)
         self.first = [
-            optimization.policy(network.seats_left[None], self.edges[0]) for optimization in optimizations
+            optimization.policy(optimization.seats[None], self.edges[0]) for optimization in optimizations
         ]
         by_cell = [offer_steps(network, each.transformed, each.settings) for each in optimizations]
         cells = CellEntry(*choices.cells.T)
@@ -108,18 +104,24 @@ class _Trial:
     def batch_size(self, runs: int) -> int:
         """It depends on the scenario and not on the methods or the machine, and so neither do the draws."""
         network = self.network
-        size = min(MOST_RUNS, BATCH_REQUESTS / max(self.demand.requests.sum(), 64 * len(network.legs)), runs)
+        seats, events = _states(network), self.demand.requests.sum()
+        if network.overbooking:  # each may cancel, and is remembered
+            events = 4 * (events + network.overbooking.held.sum())
+        size = min(MOST_RUNS, BATCH_REQUESTS / max(events, 64 * len(network.legs)), runs)
         if len(self.edges) > 1:
-            held = max(len(network.products.fare), network.seats_left.sum() * len(network.days_prior) // 2)
-            size = min(size, BATCH_ROWS / max(held, 16 * network.seats_left.sum()))
+            held = max(len(network.products.fare), seats.sum() * len(network.days_prior) // 2)
+            size = min(size, BATCH_ROWS / max(held, 16 * seats.sum()))
         return 1 << max(int(size).bit_length() - 1, 0)
 
     def run(self, random: np.random.Generator, size: int, counted: int) -> list[Outcome]:
-        network, classes = self.network, len(self.network.classes)
-        fare, fare_class = network.products.fare, network.products.fare_class
-        seats = np.tile(np.append(network.seats_left, NEVER_FULL).astype(np.int32), (size, 1))
-        stocks = [Stock(seats) for _ in self.optimizations]
-        totals = [(np.zeros(counted), np.zeros(classes), np.zeros(classes)) for _ in self.optimizations]
+        network = self.network
+        stocks = [
+            Stock(np.tile(np.append(each.seats, NEVER_FULL).astype(np.int32), (size, 1)))
+            for each in self.optimizations
+        ]
+        accounts = [Accounts(network, counted) for _ in stocks]
+        fates = Fates(network, random, size) if network.overbooking else None
+        manifests = [fates and Manifest(fates) for _ in stocks]
         factor = draw_factors(random, self.cv, size, len(network.paths)) if self.cv else None
         learners = {
             k: Learner(self.cv, size, len(network.paths))
@@ -143,24 +145,35 @@ class _Trial:
                 if factor is None
                 else draw_requests(self.demand, random, edges, factor, probing=probing)
             )
-            for draws, count in _evened(requests, edges, size, with_probes=factor is not None):
-                for k, (revenue, bookings, class_revenue) in enumerate(totals):
+            requests = fates.among(requests, edges[-1]) if fates else requests
+            for draws, count in _evened(requests, edges, size):
+                fate = None if draws.fate is None else draws.fate[:count]
+                for k, manifest in enumerate(manifests):
+                    own, undone = manifest.prepared(draws) if manifest else (draws, None)
                     stocks[k], rows = book(
-                        stocks[k], draws, count, self.choices, self.offer_steps[k], controls[k], self.widths
+                        stocks[k],
+                        own,
+                        count,
+                        self.choices,
+                        self.offer_steps[k],
+                        controls[k],
+                        self.widths,
+                        undone,
                     )
                     chosen = np.asarray(rows)[:count]
                     if probing and draws.probe is not None:
                         if k in learners:
                             learners[k].record(chosen, draws.probe, network.products.path)
                         chosen = np.where(draws.probe[:count] > 0, -1, chosen)
-                    bought = chosen[:, :counted].ravel()
-                    sale = np.flatnonzero(bought >= 0)
-                    paid, booked = fare[bought[sale]], fare_class[bought[sale]]
-                    revenue += np.bincount(sale % counted, paid, counted)
-                    bookings += np.bincount(booked, minlength=classes)
-                    class_revenue += np.bincount(booked, paid, classes)
-        unsold = (np.asarray(stock.seats)[:counted, :-1].sum(0, dtype=float) for stock in stocks)
-        return [Outcome(*total, left) for total, left in zip(totals, unsold, strict=True)]
+                    accounts[k].record(chosen, fate)
+                    if manifest and fate is not None:
+                        manifest.record(chosen, fate)
+        return [
+            own.closed(each.most - np.asarray(stock.seats)[:, :-1] - (manifest.absent if manifest else 0))
+            for own, each, stock, manifest in zip(
+                accounts, self.optimizations, stocks, manifests, strict=True
+            )
+        ]
 
     def _solved_again(
         self, optimization: Optimization, stock: Stock, edges: Floats, learner: Learner | None
@@ -178,27 +191,27 @@ class _Trial:
         return placed
 
 
-def _evened(
-    parts: Iterator[Draws], edges: Floats, runs: int, *, with_probes: bool
-) -> Iterator[tuple[Draws, int]]:
+def _evened(parts: Iterator[Draws], edges: Floats, runs: int) -> Iterator[tuple[Draws, int]]:
     """The draws in blocks of one shape, with how much of each is filled, and with times counted in edges."""
-    length, count = max(REQUESTS_AT_ONCE // runs, 1), 0
-
-    def empty() -> Draws:
-        return Draws(np.zeros((length, runs), np.int64), *np.zeros((2 + with_probes, length, runs)))
-
-    block = empty()
+    length, count, block = max(REQUESTS_AT_ONCE // runs, 1), 0, None
     for part in parts:
         timed, done = part._replace(time=np.interp(part.time, edges, np.arange(len(edges)))), 0
         while taken := min(length - count, len(part.code) - done):
-            for column, source in zip(block.columns(), timed.columns(), strict=True):
-                column[count : count + taken] = source[done : done + taken]
+            block = block or jax.tree.map(lambda column: np.zeros((length, runs), column.dtype), timed)
+            for column, source in zip(block, timed, strict=True):
+                if source is not None:
+                    column[count : count + taken] = source[done : done + taken]
             count, done = count + taken, done + taken
             if count == length:
                 yield block, count
-                block, count = empty(), 0
-    if count:
+                block, count = None, 0
+    if block:
         yield block, count
+
+
+def _states(network: Network) -> Ints:
+    """How many bid prices each leg has at one time."""
+    return network.overbooking.most if network.overbooking else network.seats_left
 
 
 def _edges(network: Network, demand: PassengerTypes, reoptimize: int) -> list[Floats]:
@@ -214,8 +227,8 @@ def _edges(network: Network, demand: PassengerTypes, reoptimize: int) -> list[Fl
         time = np.interp(shares * passed[-1], passed, np.arange(frames + 1))
         return np.asarray(np.rint(time * steps) / steps if steps else time.round(9))
 
-    affordable = TABLE_ENTRIES // max(int(network.seats_left.sum()), 1)
-    count = max(min(max(FEWEST_EDGES, int(2 * np.sqrt(4 * network.seats_left.max()))), affordable), 1)
+    affordable = TABLE_ENTRIES // max(int(_states(network).sum()), 1)
+    count = max(min(max(FEWEST_EDGES, int(2 * np.sqrt(4 * _states(network).max()))), affordable), 1)
     marks = times(1 - np.linspace(0, 1, count + 1) ** 2)
     if steps and steps * frames <= min(16 * FEWEST_EDGES, affordable):
         marks = np.arange(steps * frames) / steps

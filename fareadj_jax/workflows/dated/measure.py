@@ -14,6 +14,7 @@ from fareadj_jax.network.horizon import Horizon, Piece
 from fareadj_jax.network.timetable import iso
 from fareadj_jax.runtime.threads import progress, quietly
 from fareadj_jax.workflows.dated.pieces import dated_summary, sizes, timing_notices, with_dates
+from fareadj_jax.workflows.evaluate_tables import AT_THE_GATE
 
 if TYPE_CHECKING:
     from fareadj_jax.workflows.evaluate import Evaluation
@@ -89,20 +90,25 @@ def evaluate_dates(
 ) -> "Evaluation":
     results = _by_piece(horizon, run, seed, ["leg_loads"], batch=batch)
     resources, unflown = horizon.schedule.resources, horizon.leg_now >= 0
+    if resources.upgrade_to is not None:  # the lowest cabin has counted their seats
+        unflown &= ~np.isin(np.arange(len(unflown)), resources.upgrade_to)
     seats, seats_left = (int(part[unflown].sum()) for part in (resources.capacity, resources.seats_left))
     loads = pl.concat(each.leg_loads for each in results)
     methods = _added([each.methods for each in results], METHOD)
     loads = methods.select(METHOD).join(loads, METHOD, maintain_order="left_right")
     booked = loads.group_by(METHOD, maintain_order=True).agg(pl.sum("bookings"))["bookings"]
     bound = pl.col("upper_bound")
+    boarded = pl.col("boarded") if resources.overbooking else pl.lit(booked + seats - seats_left)
     methods = methods.with_columns(
-        load_factor=_percent(pl.lit(booked + seats - seats_left), pl.lit(seats)),
-        gap=_percent(bound - pl.col("revenue"), bound),
+        load_factor=_percent(boarded, pl.lit(seats)), gap=_percent(bound - pl.col("revenue"), bound)
     )
+    if resources.overbooking:
+        methods = methods.with_columns(denied_per_10000=100 * _percent(pl.col("denied_boardings"), boarded))
     mix = _added([each.class_mix for each in results], [*METHOD, "class"])
     mix = mix.with_columns(share=_percent(pl.col("bookings"), pl.sum("bookings").over(METHOD)))
     totals = {name: methods[name][0] for name in ("revenue", "revenue_se", "upper_bound")}
     figures = totals | ({"load_factor": methods["load_factor"][0]} if seats else {})
+    figures |= {name: methods[name][0] for name in AT_THE_GATE if resources.overbooking}
     return _joined(horizon, results, figures, methods=methods, class_mix=mix, leg_loads=loads, **totals)
 
 
