@@ -7,7 +7,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from experiments.speed import bellman, emsrb, gradient, networks, simulator
+from experiments.speed import bellman, emsrb, gradient, networks, overbooking, simulator
 
 PARTS = {
     "bellman": bellman.run,
@@ -15,6 +15,7 @@ PARTS = {
     "hub": networks.run_hub,
     "ferry": networks.run_ferry,
     "scale": networks.run_scale,
+    "overbooking": overbooking.run,
     "gradient": gradient.run,
     "simulator": simulator.run,
 }

@@ -17,6 +17,8 @@ from fareadj_jax.network.selection import selected
 # A fare that is not refunded in full is worth less for each show as departure nears. Its worth is held
 # constant through a slice of a frame, in which no more than this share of the bookings cancel.
 SLICE_HAZARD, MOST_ADDED_SLICES = 0.02, 48
+# The price of the next seat follows the fares of the moment, so the first slice is halved down to this.
+FIRST_HAZARD, MOST_HALVINGS = 0.002, 6
 SURELY_FULL = 0.9999
 
 
@@ -35,22 +37,37 @@ class InShows(NamedTuple):
         return np.flatnonzero(np.isin(self.sliced.products.frame, self.first_slice))
 
 
-def in_shows(network: Network, *, always_slice: bool = False) -> InShows:
+def in_shows(network: Network, *, always_slice: bool = False, all_frames: bool = False) -> InShows:
+    """With `all_frames`, prices are wanted at the start of every frame, and not only now."""
     assert network.overbooking is not None
     products, hazard = network.products, network.overbooking.hazard
     at_starts = _valued(network, network.path_rates().showing())
     most, notices = _most_bookings(at_starts)
     at_starts = replace(at_starts, overbooking=network.overbooking._replace(most=most))
     at_starts = replace(at_starts, seats_left=at_starts.room_for_shows())
-    counts = np.ones(len(network.days_prior), int)
-    if not hazard.any() or not (always_slice or at_starts.products.worth is not None):
-        return InShows(at_starts, at_starts, np.arange(len(counts)), np.arange(len(products.fare)), notices)
+    frames, is_refundable = len(network.days_prior), at_starts.products.worth is None
+    if not hazard.any() or (is_refundable and not always_slice):
+        return InShows(at_starts, at_starts, np.arange(frames), np.arange(len(products.fare)), notices)
     fastest = hazard.max(0)
     step = max(SLICE_HAZARD, fastest.sum() / MOST_ADDED_SLICES)
-    counts = np.maximum(np.ceil(fastest / step).astype(int), counts)
-    sliced, row = _sliced(at_starts, counts)
+    shares = [
+        _shares(own, step, is_graded=not is_refundable and (all_frames or not frame))
+        for frame, own in enumerate(fastest)
+    ]
+    first = ragged.starts(np.array([len(each) for each in shares]))
+    sliced, row = _sliced(at_starts, first, np.concatenate(shares))
     sliced = _valued(sliced, sliced.path_rates().mean_showing())
-    return InShows(at_starts, sliced, ragged.starts(counts)[:-1], row, notices)
+    return InShows(at_starts, sliced, first[:-1], row, notices)
+
+
+def _shares(hazard: float, step: float, *, is_graded: bool) -> list[float]:
+    """Of a frame's slices."""
+    count = max(int(np.ceil(hazard / step)), 1)
+    shares = [1 / count] * count
+    for _ in range(MOST_HALVINGS * is_graded):
+        if shares[0] * hazard > FIRST_HAZARD:
+            shares[:1] = [shares[0] / 2] * 2
+    return shares
 
 
 def _valued(network: Network, showing: Floats) -> Network:
@@ -62,15 +79,17 @@ def _valued(network: Network, showing: Floats) -> Network:
     return replace(network, products=replace(products, worth=worth))
 
 
-def _sliced(network: Network, counts: Ints) -> tuple[Network, Ints]:
+def _sliced(network: Network, first: Ints, share: Floats) -> tuple[Network, Ints]:
+    """`first` is each frame's first slice, and `share` each slice's share of its frame."""
     assert network.overbooking is not None
     products, head = network.products, network.products.cell_start[:-1]
-    parts, first = counts[products.frame[head]], ragged.starts(counts)
+    parts = np.diff(first)[products.frame[head]]
     cell = ragged.owners(ragged.starts(parts))
     frame = ragged.spans(first[products.frame[head]], parts).astype(np.int32)
-    selection, demand = selected(network, cell, 1 / parts[cell], products.path[head][cell], frame)
-    days = np.interp(np.arange(first[-1]), first, np.append(network.days_prior, -1))
-    hazard = np.repeat(network.overbooking.hazard / counts, counts, axis=1)
+    selection, demand = selected(network, cell, share[frame], products.path[head][cell], frame)
+    times = np.append(0, np.cumsum(share))
+    days = np.interp(times[:-1], times[first], np.append(network.days_prior, -1))
+    hazard = network.overbooking.hazard[:, ragged.owners(first)] * share
     overbooking = network.overbooking._replace(hazard=hazard)
     return replace(network, days_prior=days, overbooking=overbooking, **demand), selection.row
 

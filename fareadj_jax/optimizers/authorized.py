@@ -23,7 +23,7 @@ def thinned(demand: Any, variance: Any, showing: Any) -> tuple[Any, Any]:
 def authorized_limits(buckets: Buckets, legs: Overbooking, showing: Any, width: int) -> Buckets:
     """From protections for shows to limits on bookings. `showing` is [frames, legs].
 
-    The protections come out of what the leg's best bucket is authorised, and no bucket goes beyond its own
+    The protections come out of the leg's authorised capacity, and no bucket goes beyond its own
     authorisation. No leg may hold more than `width` bookings beyond its seats.
     """
     pooled, leg = buckets.pooled, ragged.owners(buckets.pooled.start)
@@ -37,14 +37,16 @@ def authorized_limits(buckets: Buckets, legs: Overbooking, showing: Any, width: 
     own = xp.minimum(now, xp.maximum(at_departure, now - _rounded(as_good)))
 
     frame_and_leg = xp.arange(frames)[:, None] * len(legs.held) + leg[None]
-    best = maxima(frame_and_leg, now, frames * len(legs.held)).reshape(frames, -1)
+    # The last seats that are authorised earn little after denials, so they count as half.
+    at_half = _authorized(legs, leg, value / 2, showing, width)
+    best = maxima(frame_and_leg, at_half, frames * len(legs.held)).reshape(frames, -1)
     # Without overbooking, the seats that are protected for later may be those that cancellations free.
     with_freed = (legs.capacity * (1 - legs.no_show))[None] / showing
     capacity = _rounded(xp.where(legs.overbooks[None], best, with_freed))[:, leg]
     protection = buckets.protection / showing[:, leg]
     is_first = xp.asarray(pooled.start[leg] == xp.arange(len(leg)))[None]
     ahead = _rounded(xp.where(is_first, 0, xp.roll(protection, 1, axis=1)))
-    most_held = xp.where(pooled.fare >= 0, xp.maximum(xp.minimum(capacity - ahead, own), 0), 0)
+    most_held = xp.where(ahead > 0, xp.clip(capacity - ahead, 0, own), own) * (pooled.fare >= 0)
     limit = xp.maximum(most_held - legs.held[None, leg], 0)
     return buckets._replace(protection=protection, booking_limit=limit, most_held=most_held)
 

@@ -14,7 +14,7 @@ from fareadj_jax.frontier.transformed import Transformed
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.network.shows import InShows, in_shows
-from fareadj_jax.optimizers.departure import at_departure
+from fareadj_jax.optimizers.dp.at_the_gate import at_the_gate
 from fareadj_jax.optimizers.dp.engine import BidPrices
 from fareadj_jax.optimizers.driver import Buckets
 from fareadj_jax.optimizers.methods import MethodOptions, MethodResult, solve
@@ -27,7 +27,7 @@ def overbooked_tables(
 ) -> tuple[dict[str, pl.DataFrame], MethodResult]:
     """Net fares differ from date to date, so only the current frame has them unless `every_frame`."""
     with seconds.timing("transform"):
-        shows = in_shows(network)
+        shows = in_shows(network, all_frames=settings.all_frames)
         starts, sliced = shows.at_starts, shows.sliced
         is_face = starts.products.worth is None
         at_starts = at_face if is_face else transform(starts, adjust=settings.adjust, scale=settings.scale)
@@ -36,8 +36,8 @@ def overbooked_tables(
     legs = cast(Overbooking, starts.overbooking)
     showing, outcome = legs.rates.showing(), np.full((2, len(legs.held)), np.nan)
     if solved.leg_demand:
-        with seconds.timing("departure"):
-            outcome[:] = at_departure(legs, solved.leg_demand, settings.steps, settings.hardware)
+        with seconds.timing("gate"):
+            outcome[:] = at_the_gate(legs, solved.leg_demand, settings.steps, settings.hardware)
     with seconds.timing("controls"):
         seats = optimize_tables.seats_now(starts, solution)
         results = optimize_tables.leg_results(starts, solution, seats).with_columns(

@@ -8,12 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fareadj_jax.base import ragged
+from fareadj_jax.base import binomial
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.network.overbooking import Overbooking
 
 # Cancellations smooth the rise of the denied cost at the capacity, which is a front as in `time_steps`.
 FRONT_WEIGHT = 600.0
+
+
+def chance_of_denial(legs: Overbooking, highest: Ints) -> Floats:
+    """The first columns at departure: the chance that one more passenger finds no seat."""
+    width = int(np.max(highest - legs.capacity, initial=1))
+    excess = (highest - legs.capacity)[:, None] - 1 - np.arange(width)
+    full = binomial.chance_full(legs.capacity, 1 - legs.no_show, width)
+    return np.asarray(np.take_along_axis(full, excess.clip(0), 1) * (excess >= 0))
 
 
 class HeldStates(NamedTuple):
@@ -31,14 +39,10 @@ class HeldStates(NamedTuple):
     def of(cls, legs: Overbooking) -> "HeldStates":
         # With a denied cost, the price of one more booking is known even where none would be accepted.
         most = np.where(legs.overbooks, np.maximum(legs.most, legs.held + 1), legs.most)
-        highest, showing = np.maximum(most, legs.held), legs.rates.showing()
-        width = int(np.max(highest - legs.capacity, initial=1))
-        excess = (highest - legs.capacity)[:, None] - 1 - np.arange(width)
-        prices = np.take_along_axis(legs.denial_prices(showing[:, -1], width), excess.clip(0), 1)
-        at_departure = prices * (excess >= 0)
-        return cls(
-            highest, most, legs.held, legs.hazard, at_departure, showing[:, 0], legs.cost_of_held(width)
-        )
+        highest = np.maximum(most, legs.held)
+        chance, showing = chance_of_denial(legs, highest), legs.rates.showing()[:, 0]
+        prices, cost_of_held = chance * legs.charged[:, None], legs.cost_of_held(chance.shape[1])
+        return cls(highest, most, legs.held, legs.hazard, prices, showing, cost_of_held)
 
     @property
     def left(self) -> Ints:
@@ -53,13 +57,6 @@ class HeldStates(NamedTuple):
     def scaled(self, scale: Floats) -> "HeldStates":
         """For values that are shares of each leg's `scale`."""
         return self._replace(at_departure=self.at_departure / scale[:, None])
-
-    def columns_at_departure(self) -> Floats:
-        """Leg after leg."""
-        start, (_, width) = ragged.starts(self.highest + 1), self.at_departure.shape
-        columns, is_own = np.zeros(start[-1]), np.arange(width) <= self.highest[:, None]
-        columns[(start[:-1, None] + np.arange(width))[is_own]] = self.at_departure[is_own]
-        return columns
 
     def revenue(self, later_columns: Floats) -> Floats:
         """What future sales add, from the sum of the columns after that of the next booking."""
