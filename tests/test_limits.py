@@ -22,6 +22,7 @@ CONSTANTS = {
     "Classes on a path": "base.limits.MAX_CLASSES",
     "Legs in a path": "base.limits.MAX_LEGS_PER_PATH",
     "Seats on a leg": "base.limits.MAX_SEATS",
+    "Bookings on a leg": "base.limits.MAX_BOOKINGS",
     "Frames |": "base.limits.MAX_FRAMES",
     "Expected requests": "base.limits.MAX_REQUESTS",
     "Any number": "base.limits.MAX_NUMBER",

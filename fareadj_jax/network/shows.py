@@ -16,7 +16,7 @@ from fareadj_jax.network.selection import selected
 
 # A fare that is not refunded in full is worth less for each show as departure nears. Its worth is held
 # constant through a slice of a frame, in which no more than this share of the bookings cancel.
-SLICE_HAZARD, MOST_ADDED_SLICES = 0.02, 48
+SLICE_HAZARD, MOST_ADDED_SLICES = 0.01, 48
 # The price of the next seat follows the fares of the moment, so the first slice is halved down to this.
 FIRST_HAZARD, MOST_HALVINGS = 0.002, 6
 SURELY_FULL = 0.9999
@@ -49,7 +49,7 @@ def in_shows(network: Network, *, always_slice: bool = False, all_frames: bool =
     if not hazard.any() or (is_refundable and not always_slice):
         return InShows(at_starts, at_starts, np.arange(frames), np.arange(len(products.fare)), notices)
     fastest = hazard.max(0)
-    step = max(SLICE_HAZARD, fastest.sum() / MOST_ADDED_SLICES)
+    step = max(SLICE_HAZARD * (1 + is_refundable), fastest.sum() / MOST_ADDED_SLICES)
     shares = [
         _shares(own, step, is_graded=not is_refundable and (all_frames or not frame))
         for frame, own in enumerate(fastest)

@@ -189,7 +189,10 @@ def _solved(settings: MethodOptions, has_dates: bool, network: Network, transfor
             tables = _control_tables(network, solution, settings)
     loss = float(solution.transformed.nesting_loss.sum())
     figures = (solution.expected_revenue, solution.upper_bound, loss)
-    return Solved(tables, *figures, solution.notices, seconds, leg_demand=solution.leg_demand)
+    leg_revenue = solution.bids.revenue if solution.bids else None
+    return Solved(
+        tables, *figures, solution.notices, seconds, leg_demand=solution.leg_demand, leg_revenue=leg_revenue
+    )
 
 
 def _fare_tables(

@@ -118,7 +118,9 @@ def test_every_demand_model_agrees_with_the_best_offer_set_at_each_moment(
     np.testing.assert_allclose(
         table["bid_price"], bids[capacity - table["seats_left"].to_numpy()], atol=1e-3 * 400
     )
-    assert controls.leg_results["denied_boardings"][0] == pytest.approx(denied, rel=0.03, abs=0.003)
+    # Slices move the moment at which a class opens. That costs almost no revenue, but it moves the denials.
+    allowed = 0.03 if min(refund) == 1 or not any(cancel) else 0.05
+    assert controls.leg_results["denied_boardings"][0] == pytest.approx(denied, rel=allowed, abs=0.003)
     assert controls.leg_results["empty_seats"][0] == pytest.approx(empty, rel=0.03, abs=0.003)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.indexing import with_entry
 from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.optimizers.dp.engine import Steps, plan_legs, time_grid
 from fareadj_jax.optimizers.dp.held import chance_of_denial
@@ -88,7 +89,8 @@ def _follow_tile(tile: Packed, adds_to_denied: Array, scheme: Scheme) -> Array:
                 rate = _accepted(products, first, end, cancelling.asked(met))[None]
 
                 def loss(amounts: Array, onto: Array) -> Array:
-                    return onto - rate * amounts
+                    lowered: Array = onto - rate * amounts
+                    return lowered
 
                 start = State(amounts, amounts).entering(loss, both)
                 return after, lax.fori_loop(*stages, stage(loss, scheme, steps[None], dtype, both), start).bid
@@ -102,7 +104,7 @@ def _follow_tile(tile: Packed, adds_to_denied: Array, scheme: Scheme) -> Array:
         )
         last = (held.at_departure[group], jnp.stack([adds_to_denied[group], is_booking.astype(dtype)]))
         amounts = lax.fori_loop(group * frames, (group + 1) * frames, follow_round, last)[1]
-        return lax.dynamic_update_index_in_dim(results, amounts, group, 0)
+        return with_entry(results, group, amounts)
 
     empty = jnp.zeros((len(adds_to_denied), 2, *adds_to_denied.shape[1:]), dtype)
     results: Array = lax.fori_loop(jnp.int32(0), groups, follow_group, empty)

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
@@ -46,6 +47,7 @@ class Solved:
     open_classes: int = 0
     spooled: dict[str, Parts] = field(default_factory=dict)  # tables that are here, and empty in `tables`
     leg_demand: LegDemand | None = None
+    leg_revenue: Floats | None = None  # of the dynamic programs
 
 
 Solver: TypeAlias = Callable[[Network, Transformed], Solved]
@@ -120,11 +122,19 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
         }
         tables["availability"] = _as_of_today(_with_closed(tables["availability"], horizon, span), horizon)
     revenue = solved.expected_revenue
-    revenue = own_revenue(piece, own, solved.tables, revenue) if span.margin else revenue
+    if span.margin:
+        cost = solved.tables["leg_results"]["displacement_cost"].to_numpy()
+        revenue = own_revenue(piece, own, cost, revenue, solved.leg_revenue)
     cell_path = piece.network.products.path[piece.network.products.cell_start[:-1]]
     loss = float(own.nesting_loss[piece.own_paths[cell_path]].sum())
     return replace(
-        solved, tables=tables, expected_revenue=revenue, nesting_loss=loss, seconds=seconds, leg_demand=None
+        solved,
+        tables=tables,
+        expected_revenue=revenue,
+        nesting_loss=loss,
+        seconds=seconds,
+        leg_demand=None,
+        leg_revenue=None,
     )
 
 

@@ -3,9 +3,7 @@
 from typing import NamedTuple, cast
 
 import numpy as np
-import polars as pl
 
-from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.frontier.transform import transform
 from fareadj_jax.frontier.transformed import Transformed
@@ -48,20 +46,14 @@ def own_bound(piece: Piece, transformed: Transformed, cost: Floats) -> float:
 
 
 def own_revenue(
-    piece: Piece, transformed: Transformed, tables: dict[str, pl.DataFrame], revenue: float | None
+    piece: Piece, transformed: Transformed, cost: Floats, revenue: float | None, leg_revenue: Floats | None
 ) -> float | None:
     """The LP's value, less a share of what uncertainty costs the window, by what it costs each leg."""
     if revenue is None:
         return None
-    network, cost = piece.network, tables["leg_results"]["displacement_cost"].to_numpy()
-    certain = _Certain.of(network, transformed, cost)
+    certain = _Certain.of(piece.network, transformed, cost)
     own = certain.total(piece.own_legs, piece.own_paths)
-    if "bid_prices" not in tables:
+    if leg_revenue is None:
         return own
-    if network.overbooking:  # the prices no longer add up to a leg's revenue, and a loss comes with a rent
-        loss = certain.rent + 1e-9 * network.onto_legs(certain.surplus)
-    else:
-        prices = tables["bid_prices"].filter(days_prior=network.days_prior[0])["bid_price"].to_numpy()
-        expected = ragged.reduce_groups(np.add, prices, ragged.starts(network.seats_left))
-        loss = np.maximum(certain.rent + network.onto_legs(certain.surplus) - expected, 0)
+    loss = np.maximum(certain.rent + piece.network.onto_legs(certain.surplus) - leg_revenue, 0)
     return float(own - loss[piece.own_legs].sum() / (loss.sum() or 1) * (certain.total() - revenue))
