@@ -59,6 +59,7 @@ class History:
     bookings: Floats
     observations: Ints  # the departures for which its frame was observed
     blocks: list[Block]
+    market: Ints | None = None  # of each path: a number that a market's paths in one cabin share, or -1
 
     def over_block(self, block: Block, per_product: Floats | Ints, padding: float) -> Floats:
         """Lay out a number for each product as [paths, frames, classes]."""

@@ -1,6 +1,7 @@
 """A booking history, from tables of any form: what was on offer and what was booked, frame by frame."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -94,9 +95,19 @@ def read_history(
         )
     notices = [*findings.notices, *_assumptions(history, paths, len(rows.path), known, is_plain)]
     curves = _curves_of(framed.curves, paths, names) if is_dated else no_curves
+    history = replace(history, market=_markets(names.labels[kept]))
     return NamedHistory(
         *(history, paths, names.labels[kept], names.classes, forms.rows, forms.files),
         *(tuple(dict.fromkeys(notices)), today, is_dated, framed.has_fares, curves),
+    )
+
+
+def _markets(labels: pl.DataFrame) -> Ints | None:
+    if "market" not in labels.columns:
+        return None
+    number = pl.struct(pl.exclude("path")).rank("dense").cast(pl.Int64) - 1
+    return (
+        labels.select(pl.when(pl.col("market").is_null()).then(-1).otherwise(number)).to_series().to_numpy()
     )
 
 
