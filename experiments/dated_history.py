@@ -76,3 +76,97 @@ def dated_history(
     keys = {"path": names.gather(path), "departure": dates.gather(day)}
     coming = pl.DataFrame(keys | {name: column[path, day] for name, column in columns.items()})
     return DatedTruth(history, coming, weekdays)
+
+
+@dataclass(frozen=True)
+class CancellingTruth:
+    sales: pl.DataFrame  # of every departure through to its end, so also after today
+    rates: pl.DataFrame  # path, days_prior and true_rate
+    no_shows: pl.DataFrame  # path and true_rate
+    coming: pl.DataFrame  # as in `DatedTruth`, where `demand` is the net bookings at departure
+
+    @property
+    def history(self):
+        """The sales as they stood at the start of today."""
+        known = pl.when(pl.col("cancel_date") < TODAY).then("cancel_date")
+        return self.sales.filter(pl.col("booking_date") < TODAY).with_columns(cancel_date=known)
+
+
+def cancelling_history(
+    paths=4, *, past=200, ahead=60, volume=100.0, cv=0.25, rate=0.08, spread=0.3, party=1, regret=0.0, seed=0
+):
+    """Sales, each made at a random moment of its frame and with an exponential clock of its own.
+
+    Args:
+        rate: of cancellation in the middle frame. The hazard grows from half of that to twice.
+        spread: the sd of the log of each path's hazards and of its no-show rate, which is about 0.1.
+        party: the seats of each sale.
+        regret: the share of sales that are also cancelled on the day that they are made. `true_rate` and
+            `ideal` know nothing of that.
+    """
+    random, days = np.random.default_rng(seed), np.arange(-past, ahead)
+    level, no_show = np.exp(random.normal(0, spread, (2, paths))) * [[-np.log1p(-rate)], [0.1]]
+    hazard = np.outer(level, np.geomspace(0.5, 2, len(FRAMES)))
+    mean = volume / party * FRAME_SHARES
+    requests = random.poisson(random.gamma(cv**-2, cv**2, (paths, len(days), 1)) * mean)
+    path, day, frame = np.unravel_index(np.repeat(np.arange(requests.size), requests.ravel()), requests.shape)
+
+    # Time is the days left until the end of day 0, and `danger` the hazard that is still ahead.
+    edges, booked = np.append(0, FRAMES[::-1] + 1), random.uniform(FRAME_ENDS[frame] + 1, FRAMES[frame] + 1)
+    danger = np.pad(hazard[:, ::-1].cumsum(1), ((0, 0), (1, 0)))
+    clock, cancelled = random.exponential(size=len(path)), np.zeros(len(path))
+    moments = np.arange(FRAMES[0] + 1) + 0.5
+    stays = np.exp(-np.array([np.interp(moments, edges, each) for each in danger]))
+    for number, each in enumerate(danger):
+        own = path == number
+        cancelled[own] = np.interp(np.interp(booked[own], edges, each) - clock[own], each, edges, left=-1)
+    cancelled = np.where(random.random(len(path)) < regret, booked, cancelled)
+
+    names, is_lost = pl.Series([f"P{number}" for number in range(paths)]), cancelled >= 0
+
+    def dates(days_from_today):
+        return pl.Series(np.datetime64(TODAY) + days_from_today.astype(int))
+
+    sales = pl.DataFrame(
+        {
+            "path": names.gather(path),
+            "departure": dates(days[day]),
+            "booking_date": dates(days[day] - np.floor(booked)),
+            "class": "Y",
+            "fare": 100.0,
+            "seats": party,
+            "cancel_date": dates(days[day] - np.floor(cancelled)).set(pl.Series(~is_lost), None),
+            "no_show": ~is_lost & (random.random(len(path)) < no_show[path]),
+        }
+    )
+
+    def count(chosen):
+        return np.bincount(path * len(days) + day, chosen, paths * len(days)).reshape(paths, -1)
+
+    now = days[day] + 1
+    made, held, final = count(booked > now), count((booked > now) & (cancelled < now)), count(~is_lost)
+    daily, to_come = (mean / (FRAMES - FRAME_ENDS))[::-1].repeat(np.diff(edges)), moments < days[:, None] + 1
+    pace = (cv**-2 + made) / (cv**-2 + ~to_come @ daily)
+    held_stays = np.exp(-np.array([np.interp(days + 1, edges, each) for each in danger]))
+    flown = days[day] < 0
+    gained = [
+        final[:, days < 0].mean(1)
+        - count(flown & (booked > left + 1) & (cancelled < left + 1))[:, days < 0].mean(1)
+        for left in days[days >= 0]
+    ]
+    columns = {
+        "demand": final[:, past:],
+        "ideal": (held * held_stays + pace * ((stays * daily) @ to_come.T))[:, past:],
+        "additive": held[:, past:] + np.array(gained).T,
+    }
+    keys = {
+        "path": names.gather(np.arange(paths).repeat(ahead)),
+        "departure": dates(np.tile(days[past:], paths)),
+    }
+    rates = {"path": names.gather(np.arange(paths).repeat(len(FRAMES))), "days_prior": np.tile(FRAMES, paths)}
+    return CancellingTruth(
+        sales,
+        pl.DataFrame(rates | {"true_rate": -np.expm1(-hazard.ravel())}),
+        pl.DataFrame({"path": names, "true_rate": no_show}),
+        pl.DataFrame(keys | {name: party * column.ravel() for name, column in columns.items()}),
+    )

@@ -63,6 +63,8 @@ def forecast(
     if "price_demand" in made.products.columns:
         price = made.products["price_demand"] if made.sellup is None else made.sellup["demand"]
         say(f"  Price-oriented        {price.sum():,.1f}")
+    if "net_demand" in summary:
+        say(f"  Net demand            {summary['net_demand']:,.1f} after cancellations")
     say_departures(made.departures)
     say_written(files)
 

@@ -10,12 +10,14 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.examples.airline import ADVANCE_PURCHASE, TODAY, WEEKDAY_FACTORS, airline_tables, season
 from fareadj_jax.examples.history import mean_sales
 from fareadj_jax.examples.hub import CLASSES, DAYS_PRIOR, arrival_shares, example_tables
+from fareadj_jax.forecasting.cancellations import survival
 
 FLOWN_DAYS = 84
 MOST_LEGS = 126  # about 35 million frames of a class
 GROWTH = 0.0006  # of demand a day, or about a quarter a year
 FACTOR_SHAPE = 25  # a departure's demand varies by 20% about that of its date
-CANCELLED = 0.08
+DAILY_HAZARD = 0.003  # of cancellation, so a frame of n days has the rate 1 - exp(-0.003 n)
+NO_SHOW = 0.06
 SHOWN_SEATS = 9  # for an open class, as in a display
 LAST_SEATS = 6  # at which a leg stops selling, so that a frame seldom oversells it
 ENDS = np.append(DAYS_PRIOR[1:], -1)
@@ -49,7 +51,9 @@ class Selling:
         self.random, self.dates = np.random.default_rng([seed, 2]), dates
         self.paths = hub["products"]["path"].unique(maintain_order=True)
         self.fare = hub["products"]["fare"].to_numpy().reshape(len(self.paths), -1)[:, : len(CLASSES)]
-        self.mean = mean_sales(hub, len(self.paths)) / (1 - CANCELLED)
+        # The hub's demand is that of bookings that stay.
+        _, stays = survival(DAILY_HAZARD * (DAYS_PRIOR - ENDS))
+        self.mean = mean_sales(hub, len(self.paths)) / stays[:, None, None]
         self.capacity = hub["legs"]["capacity"].to_numpy()[:, None]
         leg = pl.col("leg").cast(pl.Enum(hub["legs"]["leg"])).to_physical()
         routes = hub["paths"].group_by("path", maintain_order=True).agg(a=leg.first(), b=leg.last())
@@ -92,7 +96,8 @@ class Selling:
         each = self.random.permutation(np.repeat(np.arange(requests.size), requests.ravel()))
         path, date, rung = np.unravel_index(each, requests.shape)
         day = self.random.integers(ENDS[frame] + 1, DAYS_PRIOR[frame] + 1, len(each))
-        cancel_day = np.where(self.random.random(len(each)) < CANCELLED, self.random.integers(0, day + 1), -1)
+        lifetime = self.random.exponential(1 / DAILY_HAZARD, len(each))
+        cancel_day = np.floor(day + self.random.random(len(each)) - lifetime).astype(int)
         is_lost = cancel_day > np.maximum(self.days_left[date], -1)
         is_made = day > self.days_left[date]
         for legs, is_flown in (
@@ -106,7 +111,11 @@ class Selling:
             np.add.at(self.sold, (legs, date), takes & is_made)
         rows = self._named(path, date, rung, "booking_date", day)
         cancelled = pl.col("departure") - pl.duration(days=pl.lit(pl.Series(cancel_day)))
-        return rows.with_columns(cancel_date=pl.when(pl.Series(is_lost)).then(cancelled)).filter(is_made)
+        is_absent = pl.Series(self.random.random(len(each)) < NO_SHOW).cast(pl.Int64)
+        return rows.with_columns(
+            cancel_date=pl.when(pl.Series(is_lost)).then(cancelled),
+            no_show=pl.when(pl.Series(~is_lost & (self.days_left[date] < 0))).then(is_absent),
+        ).filter(is_made)
 
     def _named(self, path: Ints, date: Ints, rung: Ints, when: str, days_prior: Ints) -> pl.DataFrame:
         departure = self.dates.gather(date)

@@ -4,7 +4,7 @@ A *cell* is one path in one frame and a *product* is one class of a cell, as in 
 Padding, missing rows and frames still to come look like a closed class, so they say nothing about demand.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,11 @@ class History:
     observations: Ints  # the departures for which its frame was observed
     blocks: list[Block]
     market: Ints | None = None  # of each path: a number that a market's paths in one cabin share, or -1
+
+    def without_unseen_frames(self) -> "History":
+        """A frame that no path has seen is not in the tables, where the one before it takes its days."""
+        seen = np.bincount(self.frame, minlength=len(self.days_prior)) > 0
+        return replace(self, days_prior=self.days_prior[seen], frame=(seen.cumsum() - 1)[self.frame])
 
     def over_block(self, block: Block, per_product: Floats | Ints, padding: float) -> Floats:
         """Lay out a number for each product as [paths, frames, classes]."""

@@ -40,9 +40,12 @@ def contents(made: Forecast, paths: list[str]) -> Contents:
         "Bookings a departure": f"{summary['bookings']:,.1f}",
         "Demand a departure": f"{summary['demand']:,.1f}",
     }
+    if named.is_gross:
+        figures["Of that, not cancelled"] = f"{summary['net_demand']:,.1f}"
     dated = dated_sections(made, paths)
     text = (
         "What the average departure booked by the end of each frame, and its demand with every class open. "
+        f"{'Both count bookings that later cancel. ' * named.is_gross}"
         "The gap is what closed classes turned away. Ask for other paths with --path."
     )
     average = Section(
@@ -186,8 +189,8 @@ def _backtest(tested: Backtest, paths: int) -> tuple[dict[str, str], Section]:
         f"On up to {TRIALS} past days, {DAYS_BETWEEN} days apart, the factors and the update were fitted "
         f"again from what had flown by then. They forecast the next {DAYS_AHEAD} days' departures"
         f"{f' of the {paths} busiest paths' * (paths == TESTED_PATHS)}, under the closures that those went "
-        "on to have. The demand tables are those of the whole history: for a strict backtest, give a past "
-        "--today."
+        "on to have. Bookings are net of cancellations. The demand tables and any cancellation rates are "
+        "those of the whole history: for a strict backtest, give a past --today."
     )
     columns = {
         "within": ("Days prior, up to", COUNT),

@@ -11,8 +11,8 @@ from fareadj_jax.forecasting.dated.departures import Departures
 from fareadj_jax.forecasting.dated.gathering import Curves, TableDemand, gather
 from fareadj_jax.forecasting.dated.learning import fit_update
 from fareadj_jax.forecasting.dated.seasons import SEASON_NEEDS, Calendar, fit_calendar, weekday_of
+from fareadj_jax.forecasting.dated.staying import net_final
 from fareadj_jax.forecasting.dated.update import share_of
-from fareadj_jax.forecasting.history import History
 from fareadj_jax.io.output.writer import SHEET_ROWS
 from fareadj_jax.io.tables.history import NamedHistory
 
@@ -42,9 +42,12 @@ def departures_of(named: NamedHistory, tables: TableDemand, *, with_curves: bool
             pl.col("path").cast(pl.Enum(named.paths)).to_physical().cast(pl.Int64),
             pl.col("departure").cast(pl.Int64),
             pl.col("days_prior", "on_hand").cast(pl.Float64),
+            made=pl.col("made" if named.is_gross else "on_hand").cast(pl.Float64),
         )
         curves = Curves(*(column.to_numpy() for column in columns))
-    return gather(_with_the_tables_frames(named.history), tables, curves, _day_today(named))
+    return gather(
+        named.history.without_unseen_frames(), tables, curves, _day_today(named), named.written_hazards
+    )
 
 
 def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool = False) -> DatedTables:
@@ -53,7 +56,7 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
         return DatedTables()
     today = _day_today(named)
     departures = departures_of(named, tables, with_curves=today is not None)
-    stated = tables.by_frame(_with_the_tables_frames(named.history))
+    stated = tables.by_frame(named.history.without_unseen_frames())
     base = departures.demand if keep_level else stated
     calendar = fit_calendar(departures)
     unflown = _unflown(departures, calendar, stated, base)
@@ -74,7 +77,7 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
     rows = unflown.rows
     listed = _keys(named, rows.path, rows.day).with_columns(
         days_prior=rows.day - first,
-        on_hand=np.rint(rows.on_hand + rows.leaving).astype(np.int64),
+        on_hand=np.rint(rows.net_on_hand).astype(np.int64),
         final=unflown.final,
         final_sd=unflown.final_sd,
         counted_at=np.ceil(rows.counted_at).astype(np.int64),
@@ -84,12 +87,6 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
         named.labelled(listed),
         () if today is None else tuple(_notices(departures, calendar, listed, unflown)),
     )
-
-
-def _with_the_tables_frames(history: History) -> History:
-    """A frame that no path has seen is not in the tables, where the one before it takes its days."""
-    seen = np.bincount(history.frame, minlength=len(history.days_prior)) > 0
-    return replace(history, days_prior=history.days_prior[seen], frame=(seen.cumsum() - 1)[history.frame])
 
 
 def _day_today(named: NamedHistory) -> int | None:
@@ -111,6 +108,12 @@ def _unflown(departures: Departures, calendar: Calendar, stated: Floats, base: F
         replace(rows, demand=each).demand_to_come(rows.path, rows.counted_at) for each in (stated, base)
     )
     factor = share_of(np.maximum(pickup.mean, 0), base_to_come)
+    if departures.hazards is not None:
+        gross = pickup._replace(mean=factor * to_come)
+        final, variance = net_final(
+            departures, rows.path, rows.counted_at, rows.net_on_hand, gross, stated[rows.path]
+        )
+        return _Unflown(rows, factor, final, np.sqrt(variance))
     final = rows.on_hand + factor * to_come + np.minimum(pickup.mean, 0)
     return _Unflown(rows, factor, final, np.sqrt(pickup.variance))
 
@@ -140,7 +143,8 @@ def _notices(
             f"The history does not show all that {partial:,} of {len(listed):,} departures hold. Their "
             "on_hand and final leave out the bookings from before its records. Their factors allow for that."
         )
-    if falling := int((unflown.final < unflown.rows.on_hand - 1e-6).sum()):
+    falling = int((unflown.final < unflown.rows.on_hand - 1e-6).sum())
+    if falling and departures.hazards is None:
         notices.append(
             f"On {falling:,} of {len(listed):,} departures more bookings are expected to cancel than to "
             "come, so their factor is 0."

@@ -29,6 +29,7 @@ from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source, is_source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.runtime.threads import for_each
+from fareadj_jax.workflows.cancellation_tables import cancellation_tables
 from fareadj_jax.workflows.dated_tables import dated_tables
 from fareadj_jax.workflows.own_forecast import predict_blocks
 
@@ -47,15 +48,19 @@ class Forecast(Results):
         sellup: a hybrid forecast's price-oriented demand, if it is exponential and not tabulated.
         factors: what multiplies the demand on each weekday and coming date. None for an undated history.
         departures: the bookings on hand and the final expected of each that has not flown. None likewise.
+        cancellations: each path's rate in each frame. The demand is gross with it, and net if it is None.
+        no_shows: each path's rate. None if the history does not show them.
     """
 
-    _TABLES: ClassVar = ("products", "offers", "sellup", "factors", "departures")
+    _TABLES: ClassVar = ("products", "offers", "sellup", "factors", "departures", "cancellations", "no_shows")
 
     products: pl.DataFrame
     offers: pl.DataFrame | None = field(default=None, kw_only=True)
     sellup: pl.DataFrame | None = field(default=None, kw_only=True)
     factors: pl.DataFrame | None = field(default=None, kw_only=True)
     departures: pl.DataFrame | None = field(default=None, kw_only=True)
+    cancellations: pl.DataFrame | None = field(default=None, kw_only=True)
+    no_shows: pl.DataFrame | None = field(default=None, kw_only=True)
     _history: NamedHistory = field(kw_only=True)
     _demand: TableDemand = field(kw_only=True)
 
@@ -140,7 +145,8 @@ def forecast(
     tables = _demand_tables(named, demands, sd, curve, as_curve=as_curve)
     with seconds.timing("dates"), hardware.in_use():
         dated = dated_tables(named, tables.demand, keep_level=own is not None)
-    notices += dated.notices
+    losses = cancellation_tables(named, tables.demand)
+    notices += [*losses.notices, *dated.notices]
     if never_whole.any():
         paths = named.paths_among(named.history.path[never_whole > 0])
         notices.append(
@@ -161,6 +167,7 @@ def forecast(
         rows=named.rows,
         bookings=float((named.history.bookings / named.history.observations).sum()),
         demand=float(np.sum(demands)),
+        **losses.summary,
         notices=notices,
     )
     return Forecast(
@@ -169,6 +176,8 @@ def forecast(
         sellup=None if tables.sellup is None else named.labelled(tables.sellup),
         factors=dated.factors,
         departures=dated.departures,
+        cancellations=losses.cancellations,
+        no_shows=losses.no_shows,
         notices=tuple(notices),
         summary=summary,
         _inputs=files,

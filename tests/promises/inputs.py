@@ -8,6 +8,7 @@ import polars as pl
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 SCENARIO, HISTORY, SIMULATION = (FORMAT_1 / name for name in ("scenario", "history.csv", "simulation.toml"))
 AIRLINE = Path(__file__).parent / "airline"
+GROSS_HISTORY = Path(__file__).parent / "gross_history.csv"
 
 # With one class, N requests and 3 seats, revenue is 400 E[min(N, 3)].
 ONE_CLASS = "leg,capacity,class,fare,demand\nA,3,Y,400,2\n"

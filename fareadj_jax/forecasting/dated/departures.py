@@ -5,11 +5,16 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.forecasting.cancellations import Hazards
 
 
 @dataclass(frozen=True)
 class Departures:
-    """A row is one path on one date, in that order. Demand is that of the average departure."""
+    """A row is one path on one date, in that order. Demand is that of the average departure.
+
+    Bookings are counted as the demand is. With `hazards`, `on_hand` and `held` are all that have been made.
+    Without, they leave out those that have cancelled or are expected to.
+    """
 
     frame_days: Floats  # the days prior on which the frames start, falling
     demand: Floats  # [paths, frames], with every class open
@@ -19,21 +24,26 @@ class Departures:
     flown: Flags
     has_curve: Flags  # or else its counts are the sums of its known frames
     counted_at: Floats  # the days prior of `on_hand`, for a departure that has not flown
-    on_hand: Floats  # without those that are expected to cancel, and final once it has flown
-    leaving: Floats  # on hand too, but expected to cancel
+    on_hand: Floats  # final once it has flown
+    net_on_hand: Floats  # what it does hold
     booked: Floats  # in the frames that the history tells of
     due: Floats  # what the classes then open should have taken in those frames
     expected: Floats  # [rows, frames]: the same by frame, with a guess where the history does not tell
     held: Floats  # [rows, checkpoints]: on hand then, or NaN if that is not known
+    net_held: Floats  # with `hazards`, what it did hold then, and otherwise `held`
+    hazards: Hazards | None  # of cancellation, if the demand is gross
 
     def among(self, rows: Ints) -> "Departures":
-        by_row = {field.name for field in fields(self)} - {"frame_days", "demand", "checkpoints"}
+        by_row = {field.name for field in fields(self)} - {"frame_days", "demand", "checkpoints", "hazards"}
         return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
     def of_paths(self, paths: Ints) -> "Departures":
         """Only these rising paths, numbered from 0."""
         kept = self.among(np.flatnonzero(np.isin(self.path, paths)))
-        return replace(kept, demand=self.demand[paths], path=np.searchsorted(paths, kept.path))
+        hazards = None if self.hazards is None else self.hazards.of_paths(paths)
+        return replace(
+            kept, demand=self.demand[paths], hazards=hazards, path=np.searchsorted(paths, kept.path)
+        )
 
     def share_to_come(self, days_prior: Floats) -> Floats:
         """[len(days_prior), frames]: a frame in progress keeps the share of its days that are left."""

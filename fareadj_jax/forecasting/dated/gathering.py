@@ -9,6 +9,7 @@ from jax import Array
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
 from fareadj_jax.demand.willingness import share_willing
+from fareadj_jax.forecasting.cancellations import Hazards, survival
 from fareadj_jax.forecasting.dated.departures import Departures
 from fareadj_jax.forecasting.dated.seasons import TYPICAL_CV
 from fareadj_jax.forecasting.exposure import lowest_share
@@ -47,6 +48,7 @@ class Curves(NamedTuple):
     day: Ints
     days_prior: Floats
     on_hand: Floats
+    made: Floats  # with those that have cancelled, if the history is gross
 
 
 class _Frames(NamedTuple):
@@ -65,7 +67,9 @@ class _Frames(NamedTuple):
         return _Frames(key, *parts)
 
 
-def gather(history: History, tables: TableDemand, curves: Curves | None, today: int | None) -> Departures:
+def gather(
+    history: History, tables: TableDemand, curves: Curves | None, today: int | None, hazards: Hazards | None
+) -> Departures:
     """With no `today`, every departure has flown. With no `curves`, only the calendar can be fitted."""
     blocks = in_threads("Dating", lambda block: _frames_of(history, tables, block), history.blocks)
     frames = _Frames(*map(np.concatenate, zip(*blocks, strict=True)))
@@ -89,11 +93,13 @@ def gather(history: History, tables: TableDemand, curves: Curves | None, today: 
         has_curve=ragged.find(np.sort(curve_key), key) >= 0,
         counted_at=np.zeros(len(key)),
         on_hand=booked,
-        leaving=np.zeros(len(key)),
+        net_on_hand=booked,
         booked=booked,
         due=expected.sum(1),
         expected=expected,
         held=np.zeros((len(key), 0)),
+        net_held=np.zeros((len(key), 0)),
+        hazards=hazards,
     )
     if curves is None:
         return departures
@@ -107,7 +113,13 @@ def _curves_from_frames(departures: Departures, frames: _Frames) -> Curves:
     totals = np.pad(frames.booked[rows].cumsum(1), ((0, 0), (1, 0)))
     ends = len(days) - frames.observed[rows, ::-1].argmax(1)
     row, point = np.nonzero(np.arange(len(days)) < ends[:, None])
-    return Curves(departures.path[rows[row]], departures.day[rows[row]], days[point], totals[row, point])
+    net = totals.copy()
+    if departures.hazards is not None:
+        for frame, hazard in enumerate(departures.hazards.mean[departures.path[rows]].T):
+            old, new = survival(hazard[:, None])
+            net[:, frame + 1] = net[:, frame] * old + frames.booked[rows, frame] * new[:, 0]
+    path, day = departures.path[rows[row]], departures.day[rows[row]]
+    return Curves(path, day, days[point], net[row, point], totals[row, point])
 
 
 def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Departures:
@@ -115,16 +127,24 @@ def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Dep
     start, observed = ragged.run_starts(curves.path, curves.day), frames.observed
     row = np.searchsorted(frames.key, _key(curves.path[start[:-1]], curves.day[start[:-1]]))
     by_row, each = np.argsort(row), np.arange(len(path))
-    lost = _expected_to_cancel(departures, frames, curves, start, row)
-    curves = curves._replace(on_hand=curves.on_hand - lost)
-    on_hand, leaving, counted_at = (
-        part[start[1:] - 1][by_row] for part in (curves.on_hand, lost, curves.days_prior)
+    is_gross = departures.hazards is not None
+    counts = (
+        curves.made
+        if is_gross
+        else curves.on_hand - _expected_to_cancel(departures, frames, curves, start, row)
+    )
+    on_hand, net_on_hand, counted_at = (
+        part[start[1:] - 1][by_row] for part in (counts, curves.on_hand, curves.days_prior)
     )
     checkpoints = _checkpoints(curves.days_prior, days[0])
     saw_first = observed[each, (demand > 0).argmax(1)[path]]
     saw_last = observed[each, -1 - (demand[:, ::-1] > 0).argmax(1)[path]]
-    held = _held(curves, start, flown[row], saw_first[row], checkpoints, days[0])[by_row]
-    held[flown & (counted_at > 0) & ~saw_last] = np.nan
+
+    def at_checkpoints(counts: Floats) -> Floats:
+        held = _held(curves._replace(on_hand=counts), start, flown[row], saw_first[row], checkpoints, days[0])
+        return np.where((flown & (counted_at > 0) & ~saw_last)[:, None], np.nan, held[by_row])
+
+    held = at_checkpoints(counts)
     # A count that holds no more than the known frames do has nothing of those that are missing.
     is_sum = (flown | np.isin(counted_at, days)) & (on_hand <= departures.booked + 0.5)
     lacking = is_sum[:, None] & (np.append(days[1:], 0) >= counted_at[:, None])
@@ -135,9 +155,10 @@ def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Dep
         checkpoints=checkpoints,
         counted_at=counted_at,
         on_hand=on_hand,
-        leaving=leaving,
+        net_on_hand=net_on_hand,
         expected=expected,
         held=held,
+        net_held=at_checkpoints(curves.on_hand) if is_gross else held,
     )
 
 
@@ -146,7 +167,7 @@ def _expected_to_cancel(
 ) -> Floats:
     """Of each count, by the share that flown departures lost from the same day on.
 
-    The tables count bookings that stay. Left in the counts, these would pass for a lack of demand to come.
+    Net tables count bookings that stay. Left in the counts, these would pass for a lack of demand to come.
     """
     days, paths, last = departures.frame_days, len(departures.demand), start[1:] - 1
     # The first frame may have earlier bookings too, so its start tells nothing.

@@ -36,15 +36,30 @@ def _fit(departures: Departures, calendar: Calendar) -> Update:
     flown = np.flatnonzero(departures.flown)
     busiest = np.argsort(-departures.demand.sum(1), kind="stable")[:TRIAL_PATHS]
     half_life = _best_half_life(departures, calendar, flown[np.isin(departures.path[flown], busiest)])
-    path = departures.path[flown]
-    later = np.searchsorted(path, path, side="right") - np.arange(len(path))
-    recent = later <= max(LATEST_OF_A_PATH, LATEST_OF_ALL // len(departures.demand))
-    past = _Past(departures, calendar, flown[recent], half_life)
+    past = _Past(departures, calendar, latest_flown(departures), half_life)
     learnt = [past.lesson(number).weights for number in range(len(departures.checkpoints))]
     weights = Weights(*map(np.stack, zip(*learnt, strict=True)))
     fell = (departures.held[flown] > departures.on_hand[flown, None] + 0.01).any(1)
     cancels = np.bincount(departures.path[flown], fell, len(departures.demand)) > 0
     return Update(departures, calendar, weights, cancels)
+
+
+def latest_flown(departures: Departures) -> Ints:
+    flown = np.flatnonzero(departures.flown)
+    path = departures.path[flown]
+    later = np.searchsorted(path, path, side="right") - np.arange(len(path))
+    return np.asarray(flown[later <= max(LATEST_OF_A_PATH, LATEST_OF_ALL // len(departures.demand))])
+
+
+def pooled_dispersion(
+    path: Ints, error: Floats, variance: Floats, weight: Floats | float, paths: int
+) -> Floats:
+    """Each path's squared errors over their `variance`, shrunk toward the network's and that toward 1."""
+    # A departure with almost no variance says almost nothing about the size of the errors.
+    telling = weight / (variance + 0.5)
+    seen, squares = (np.bincount(path, telling * part, paths) for part in (variance, error**2))
+    shared = (squares.sum() + NETWORK_DEPARTURES) / (seen.sum() + NETWORK_DEPARTURES)
+    return np.asarray((squares + PATH_DEPARTURES * shared) / (seen + PATH_DEPARTURES))
 
 
 def _best_half_life(departures: Departures, calendar: Calendar, rows: Ints) -> float:
@@ -107,14 +122,9 @@ class _Past:
         path, paths = self.path, len(usual)
         inverse = np.divide(1, variance, out=np.zeros(len(path)), where=variance > 0)
         weighted = regressors * (weight * inverse)[:, None]
-        # A departure with almost no demand to come says almost nothing about the size of the errors.
-        telling = weight / (variance + 0.5)
-        seen = self._by_path(telling * variance)
 
         def dispersion_of(error: Floats) -> Floats:
-            squares = self._by_path(telling * error**2)
-            shared = (squares.sum() + NETWORK_DEPARTURES) / (seen.sum() + NETWORK_DEPARTURES)
-            return np.asarray((squares + PATH_DEPARTURES * shared) / (seen + PATH_DEPARTURES))
+            return pooled_dispersion(path, error, variance, weight, paths)
 
         tamed, dispersion, own = gamma_error, dispersion_of(gamma_error), None
         for _ in range(ROUNDS):

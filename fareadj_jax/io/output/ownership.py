@@ -19,6 +19,8 @@ SUMMARY, REPORT = "summary.json", "report.html"
 ELSEWHERE = "Choose another output folder"
 MOVE_IT = "Move or delete it, or choose another output folder"
 INPUT_TABLES = (*NETWORK_TABLES, "history")
+ESTIMATES, RATE_TABLES = ("forecast", "calibrate"), ("cancellations", "no_shows")
+STALE_RATES = "these rates of an earlier run would stay beside demand that they do not belong to"
 CLOCK_SLACK = 2  # seconds, which is the step of the coarsest file system's times
 
 
@@ -76,6 +78,9 @@ def plan_replacement(
     standing = {name: own.standing(name) for name in own.files if name in possible} if own else {}
     inputs = [path for path in inputs if path.exists()]
     faults = {name: _fault(folder / name, standing.get(name), others, inputs) for name in names}
+    if command in ESTIMATES:
+        earlier_rates = (name for it in records for name in it.files if Path(name).stem in RATE_TABLES)
+        faults |= {name: STALE_RATES for name in earlier_rates if standing.get(name) is not Standing.OWN}
 
     summaries = [own.path.name] if own else []
     other_summary = None

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Ints
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
 from fareadj_jax.forecasting.history import History
@@ -16,7 +16,7 @@ from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
 from fareadj_jax.io.parsing.near_names import notice_near_names
 from fareadj_jax.io.parsing.remedies import MERGE_CLASSES, MERGE_FRAMES
 from fareadj_jax.io.parsing.table import Findings, Table, listed
-from fareadj_jax.io.tables.bookings import pickup
+from fareadj_jax.io.tables.bookings import gross, pickup
 from fareadj_jax.io.tables.bookings.calendar import date_of
 from fareadj_jax.io.tables.bookings.curves import named_curves, no_curves
 from fareadj_jax.io.tables.bookings.forms import Forms, read_forms
@@ -29,7 +29,7 @@ from fareadj_jax.io.tables.bookings.options import NO_OPTIONS, HistoryOptions
 from fareadj_jax.io.tables.bookings.sales import checked_sales
 from fareadj_jax.io.tables.bookings.today import as_of, last_day_of_bookings, shown_today
 from fareadj_jax.io.tables.dated.columns import read_today
-from fareadj_jax.io.tables.net_bookings import bookings_that_stayed
+from fareadj_jax.io.tables.net_bookings import bookings_to_fit
 from fareadj_jax.io.tables.resources import notice_currencies, notice_flights_of_sales
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.io.tables.trends import check_counts_by_date, check_counts_on_hand
@@ -65,6 +65,7 @@ def read_history(
     known, today = (known, None) if day is None else (as_of(known, day, findings), date_of(day))
     if not known.bookings:
         raise InputError(InputProblem(*_nothing_known(today), file))
+    known = known._replace(is_gross=gross.is_gross(known.bookings, findings))
     framed, table = (
         _as_given(known, findings) if is_plain else (merged(known, options, buy_down, findings), None)
     )
@@ -94,11 +95,25 @@ def read_history(
             "each flight a path name of its own."
         )
     notices = [*findings.notices, *_assumptions(history, paths, len(rows.path), known, is_plain)]
+    if not framed.is_gross and gross.is_plainly_net(known.bookings):
+        notices.append(gross.NET_DEMAND)
+    if (flows := framed.flows) is not None:
+        flows = flows.among(np.isin(flows.path, kept))
+        flows = flows._replace(path=np.searchsorted(kept, flows.path))
+    has_no_shows = flows is not None and not np.isnan(flows.no_shows).all()
+    if not has_no_shows and any(it.has("no_shows") for it in known.bookings.values()):
+        notices.append("No flown departure has its no-shows in the history, so no rate is fitted for them.")
     curves = _curves_of(framed.curves, paths, names) if is_dated else no_curves
     history = replace(history, market=_markets(names.labels[kept]))
     return NamedHistory(
         *(history, paths, names.labels[kept], names.classes, forms.rows, forms.files),
-        *(tuple(dict.fromkeys(notices)), today, is_dated, framed.has_fares, curves),
+        notices=tuple(dict.fromkeys(notices)),
+        today=today,
+        is_dated=is_dated,
+        has_fares=framed.has_fares,
+        is_gross=framed.is_gross,
+        flows=flows,
+        _make_curves=curves,
     )
 
 
@@ -151,14 +166,16 @@ def _as_given(known: Known, findings: Findings) -> tuple[Framed, Table]:
     own, names = known.own_frames or pickup.OwnFrames(np.zeros(0)), Names.of([table], known.labels, {})
     pickup.check_frames(table, own.days, findings)
     (path, departure, fare_class), frame = names.codes(table), own.frame(table.numbers("days_prior", 0.0))
-    net, stayed = table.numbers("bookings", 0.0), bookings_that_stayed(table, findings)
-    rows = Rows(path, departure, frame, fare_class, table.numbers("fare", 0.0), table.numbers("open"), stayed)
+    whole, bookings = table, bookings_to_fit(table, findings, is_gross=known.is_gross)
+    rows = Rows(
+        path, departure, frame, fare_class, table.numbers("fare", 0.0), table.numbers("open"), bookings
+    )
     if today is not None:
         is_over = (names.day - today)[departure] <= own.ends[frame]
         rows, table = rows.among(is_over), table.take(np.flatnonzero(is_over))
     elif names.has_dates and not findings.problems:
         latest = np.flatnonzero(departure == names.day.argmax())
-        is_idle = not net[latest][frame[latest] == len(own.days) - 1].any()
+        is_idle = not gross.made_in(table)[latest][frame[latest] == len(own.days) - 1].any()
         if is_idle and (last := last_day_of_bookings(table)) is not None:
             today = last + 1
             findings.notices.append(
@@ -166,14 +183,23 @@ def _as_given(known: Known, findings: Findings) -> tuple[Framed, Table]:
                 "have not flown, give --today, or their rows for frames to come will understate demand."
             )
 
-    def curves() -> pl.DataFrame:
+    def by_flight() -> tuple[Ints, Ints, Ints, Floats]:
+        """Each row's flight, and each flight's path, departure and days left."""
         flights = distinct(key := pair(path, departure))
         flight_path, flight_departure = np.divmod(flights, 1 << 32)
         days_left = np.full(len(flights), -1.0) if today is None else names.day[flight_departure] - today
-        points = own.curves(np.searchsorted(flights, key), frame, net, days_left)
+        return np.searchsorted(flights, key), flight_path, flight_departure, days_left
+
+    def curves() -> pl.DataFrame:
+        flight, flight_path, flight_departure, days_left = by_flight()
+        points = own.curves(flight, frame, pickup.changes_in(whole, known.is_gross), days_left)
         return named_curves(names, flight_path, flight_departure, [points])
 
-    return Framed(rows, own.days, names, True, curves), table
+    flows = None
+    if known.needs_flows and not findings.problems:
+        flight, flight_path, _, days_left = by_flight()
+        flows = pickup.pickup_flows(whole, flight, flight_path, own.days, days_left, False, findings)
+    return Framed(rows, own.days, names, True, curves, known.is_gross, flows), table
 
 
 def _renumbered(framed: Framed, findings: Findings) -> tuple[Rows, Ints]:

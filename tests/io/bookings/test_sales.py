@@ -25,26 +25,34 @@ SALE = "2027-02-20,2027-02-01,100,"
 
 
 @pytest.mark.parametrize(
-    "rows",
+    ("rows", "demand"),
     [
-        f"cancel_date;{SALE}3,NULL;{SALE}2,2027-02-19",
-        f"cancel_date;{SALE}3,2027-02-25;{SALE}2,2027-02-01",
-        f"cancelled;{SALE}3,no;{SALE}2,yes",
-        f"Status;{SALE}3,Flown;{SALE}2,CANCELLED",
-        f"action;{SALE}5,book;2027-02-20,2027-02-19,100,2,cancel",
-        f"note;{SALE}5,;2027-02-20,2027-02-19,-100,-2,",
+        (f"cancel_date;{SALE}3,NULL;{SALE}2,2027-02-19", 5),
+        (f"cancel_date;{SALE}3,2027-02-25;{SALE}2,2027-02-01", 5),
+        (f"action;{SALE}5,book;2027-02-20,2027-02-19,100,2,cancel", 5),
+        (f"note;{SALE}5,;2027-02-20,2027-02-19,-100,-2,", 5),
+        (f"cancelled;{SALE}3,no;{SALE}2,yes", 3),
+        (f"Status;{SALE}3,Flown;{SALE}2,CANCELLED", 3),
+        (f"cancellations;{SALE}5,2", 3),
+        (f"status,cancel_date;{SALE}3,ok,;{SALE}2,void,2027-02-19;{SALE}7,waitlist,", 5),
     ],
 )
-def test_demand_is_the_bookings_that_stay(rows):
+def test_demand_is_gross_where_cancellations_have_dates(rows, demand):
     named = read(table(HEADER + rows), frames=[28, 7])
-    assert means(named) == [3, 0] and named.curves["on_hand"][-1] == 3
+    assert means(named) == [demand, 0] and named.curves["on_hand"][-1] == 3
+    assert named.is_gross == (demand == 5) != ("taken off twice" in said(named))
     assert named.products()["fare"].to_list() == [100, 100]
 
 
-def test_a_later_cancellation_is_not_known_today_but_is_expected():
+def test_a_later_cancellation_is_not_known_today_but_net_demand_expects_it():
     lost = sales().with_columns(cancel_date="departure")
-    both = pl.concat([sales(), lost], how="diagonal")
-    named, kept = (read(rows, today=TODAY, frames=FRAMES) for rows in (both, sales()))
+    named, kept = (
+        read(*rows, today=TODAY, frames=FRAMES)
+        for rows in (
+            [sales(), lost.group_by(pl.all()).len("seats").with_columns(fare=pl.col("fare") + 1)],
+            [sales()],
+        )
+    )
     assert means(named) == pytest.approx(means(kept), rel=0.01)
     now = [it.curves.filter(path="A", departure=TODAY + timedelta(5))["on_hand"][-1] for it in (named, kept)]
     assert now[0] == 2 * now[1] > 0

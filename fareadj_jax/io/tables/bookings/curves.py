@@ -8,22 +8,21 @@ from fareadj_jax.io.tables.bookings.names import Names
 
 
 def running_totals(
-    flight: Ints, days_prior: Floats, change: Floats, days: Floats, until: Floats
+    flight: Ints, days_prior: Floats, changes: dict[str, Floats], days: Floats, until: Floats
 ) -> pl.DataFrame:
-    """What each flight held at the start of the falling `days`, and last its total on the day `until`.
+    """A flight's sums of the `changes` at the start of the falling `days`, and last on the day `until`.
 
     A flight whose `until` is NaN is left out.
     """
     width = len(days) + 1
     place = flight.astype(np.int64) * width + np.searchsorted(-days, -days_prior, "right")
-    held = (
-        np.bincount(place, change, len(until) * width).reshape(-1, width).cumsum(1).astype(float, copy=False)
-    )
     day = np.column_stack([np.broadcast_to(days, (len(until), len(days))), until])
     kept = np.column_stack([days > until[:, None], ~np.isnan(until)])
-    return pl.DataFrame(
-        {"flight": np.nonzero(kept)[0], "days_prior": day[kept], "on_hand": held[kept].clip(0)}
-    )
+    totals = {
+        name: np.bincount(place, change, kept.size).reshape(kept.shape).cumsum(1, float)[kept].clip(0)
+        for name, change in changes.items()
+    }
+    return pl.DataFrame({"flight": np.nonzero(kept)[0], "days_prior": day[kept], **totals})
 
 
 def named_curves(names: Names, path: Ints, departure: Ints, parts: list[pl.DataFrame]) -> pl.DataFrame:
@@ -34,7 +33,7 @@ def named_curves(names: Names, path: Ints, departure: Ints, parts: list[pl.DataF
     return rows.select(
         names.paths.gather(path[flight]).alias("path"),
         dates.gather(departure[flight]).alias("departure"),
-        *("days_prior", "on_hand"),
+        pl.exclude("flight"),
     )
 
 

@@ -15,7 +15,7 @@ from fareadj_jax.io.parsing.schema import Column, Kind, Schema, holds_cells, opt
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.stacking import as_text
 from fareadj_jax.io.parsing.table import Findings, Table, joined, listed, read_table
-from fareadj_jax.io.tables.bookings import wide
+from fareadj_jax.io.tables.bookings import gross, wide
 from fareadj_jax.io.tables.bookings.calendar import with_days_prior, with_plain_dates
 from fareadj_jax.io.tables.bookings.headings import (
     BOOKINGS,
@@ -51,6 +51,7 @@ COLUMNS = (
     Column("cancellations", "count", required=False, may_be_empty=True, may_be_negative=True),
     *(optional("on_hand", "count"), optional("cancel_date", "date"), optional("cancelled", "share")),
     *(optional("status", "text"), optional("transaction", "text")),
+    *(optional("no_show", "share"), optional("no_shows", "count")),
 )
 NEEDED = {
     "history": ("days_prior", "bookings"),
@@ -206,8 +207,9 @@ def _claim_pickup(header: Header) -> None:
             if header.has("open", "seats") and not header.has("fare"):
                 remedy += ". If this is a table of availability, call it that or remove the column"
             header.refuse(k, "the heading is unknown but looks like bookings", remedy)
-    elif "net" not in header.keys[header.position["bookings"]]:
-        header.claim("cancellations", "cancellations", "cancelled")
+    header.claim("cancellations", "cancellations", "cancelled")
+    if not header.claim("no_shows") and "noshow" in header.keys:
+        header.position["no_shows"] = header.keys.index("noshow")
 
 
 def _claim_snapshots(header: Header) -> None:
@@ -224,7 +226,7 @@ def _claim_sales(header: Header) -> None:
     if "seats" in header.keys:
         header.position["bookings"] = header.keys.index("seats")
     header.claim("bookings", "bookings", "party")
-    for name in ("cancel_date", "cancellations", "cancelled", "status", "transaction"):
+    for name in ("cancel_date", "cancellations", "cancelled", "status", "transaction", "no_shows", "no_show"):
         header.claim(name)
     if not {"cancel_date", "cancellations", "cancelled", "status", "transaction"} & set(header.position):
         for k in header.mentioning(ON_CANCELLING):
@@ -258,10 +260,7 @@ def _completed(table: Table, findings: Findings) -> Table:
         frame = frame.with_columns(open=1 - pl.col("closed"))
     if table.schema.name == "sales" and not table.has("bookings"):
         frame = frame.with_columns(bookings=1.0)
+    table = replace(table, frame=frame)
     if table.has("cancellations"):
-        frame = frame.with_columns(pl.col("bookings") - pl.col("cancellations").abs().fill_null(0))
-        findings.notices.append(
-            f"{table.sheets[0].name}: took {table.heading(0, 'cancellations')} off the bookings beside them. "
-            "If those are net already, call them net_bookings."
-        )
-    return replace(table, frame=frame)
+        table = gross.with_cancellations(table, findings)
+    return gross.with_no_show_counts(table)

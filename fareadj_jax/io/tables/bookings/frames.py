@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.io.parsing.table import listed
 
 USUAL = np.array([270, 180, 120, 90, 63, 49, 35, 28, 21, 14, 10, 7, 3, 1], float)
@@ -29,6 +29,11 @@ def earlier_start(days: Floats, days_prior: Floats, bookings: Floats) -> float |
     first = ~early & (days_prior > (days[1] if len(days) > 1 else -1))
     is_slight = bookings[early].sum() <= SLIGHT * max(bookings[first].sum(), 0)
     return None if is_slight else float(days_prior.max())
+
+
+def frame_of(days: Floats, days_prior: Floats) -> Ints:
+    """Among the frames that start on `days`. The first takes any earlier days too."""
+    return np.maximum(np.searchsorted(-days, -days_prior, "right") - 1, 0)
 
 
 def shown(days: Floats, most: int = FEW_DAYS + 1) -> str:

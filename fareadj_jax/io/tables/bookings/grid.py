@@ -8,6 +8,7 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.packing import Rows
+from fareadj_jax.io.tables.bookings.frames import frame_of
 from fareadj_jax.io.tables.bookings.names import Codes, Names
 
 
@@ -79,6 +80,7 @@ class Cells:
 
     grid: Grid
     days_prior: Floats
+    is_gross: bool  # the bookings include those that later cancel
 
     def __post_init__(self) -> None:
         shape = (len(self.grid), len(self.days_prior))
@@ -92,8 +94,7 @@ class Cells:
         return np.append(self.days_prior[1:], -1)
 
     def frame(self, days_prior: Floats) -> Ints:
-        """The first frame takes any earlier days too."""
-        return np.maximum(np.searchsorted(-self.days_prior, -days_prior, "right") - 1, 0)
+        return frame_of(self.days_prior, days_prior)
 
     def _place(self, series: Ints, days_prior: Floats) -> Ints:
         return series.astype(np.int64) * len(self.days_prior) + self.frame(days_prior)

@@ -31,6 +31,8 @@ SPELLINGS = {
     "fare": "fare_paid paid_fare price_paid ticket_price fare_value",
     "bookings": "pickup net_pickup net_bookings new_bookings gross_bookings bookings_made",
     "cancellations": "cancels cxl cxls canx cancelled_bookings cancelled_seats",
+    "no_show": "is_no_show no_show_flag no_showed nosho",
+    "no_shows": "no_show_count no_show_seats no_show_pax num_no_shows",
     "on_hand": "bookings_on_hand on_hand_bookings seats_on_hand boh otb on_the_books cum_bookings cum_bkgs "
     "cumulative_bookings bookings_cum bookings_cumulative cum_booked cum_sold cum_seats cum_pax cumulative "
     "cumulative_seats cumulative_sales bookings_to_date booked_to_date sold_to_date bookings_held",

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.forecasting.packing import Rows
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
 from fareadj_jax.io.tables.bookings import availability, frames
@@ -31,6 +32,11 @@ class Known(NamedTuple):
     today: float | None
     own_frames: OwnFrames | None  # of the pick-up
     zeros: bool  # a row that the pick-up lacks has no bookings, and is not closed
+    is_gross: bool = False  # every file shows its cancellations
+
+    @property
+    def needs_flows(self) -> bool:
+        return self.is_gross or any(table.has("no_shows") for table in self.bookings.values())
 
 
 class Framed(NamedTuple):
@@ -39,18 +45,29 @@ class Framed(NamedTuple):
     names: Names
     has_fares: bool
     curves: Callable[[], pl.DataFrame]
+    is_gross: bool
+    flows: Flows | None
 
 
 def merged(known: Known, options: HistoryOptions, buy_down: bool, findings: Findings) -> Framed:
     grid, offered, extra_flights = _grid(known, findings)
     forms = _forms(known, grid, options.missing, findings)
     _check_apart(forms, findings)
+    is_gross = known.is_gross
     if isinstance(sales := forms[-1], Sales):
         sales.flights |= extra_flights & ~np.any([form.flights for form in forms], axis=0)
         if offered is None:
             sales.notice_unseen_flights(findings)
+        is_unfollowed = sales.flights & ~sales.can_be_followed
+        has_flown = grid.days_left(sales.today) < 0
+        if is_gross and len(forms) == 1 and is_unfollowed.any() and not (has_flown & ~is_unfollowed).any():
+            is_gross = False
+            findings.notices.append(
+                "No flown departure has all its sales in the records, so what they held is unknown, and no "
+                "cancellation rates are fitted. To have them, add the earlier sales."
+            )
     checkpoints = np.zeros(0) if offered is None else distinct(offered["days_prior"].to_numpy())[::-1]
-    cells = Cells(grid, _frames(forms, options.days_prior(), checkpoints, findings))
+    cells = Cells(grid, _frames(forms, options.days_prior(), checkpoints, findings), is_gross)
     for form in forms:
         form.fill(cells, findings)
     if offered is not None:
@@ -65,10 +82,14 @@ def merged(known: Known, options: HistoryOptions, buy_down: bool, findings: Find
     fare = _priced(cells, fare, forms, findings) if has_fares else np.ones_like(fare)
 
     def curves() -> pl.DataFrame:
-        parts = [form.curves() for form in forms]
+        parts = [form.curves(is_gross) for form in forms]
         return named_curves(grid.names, grid.flight_path, grid.flight_departure, parts)
 
-    return Framed(cells.rows(fare), cells.days_prior, grid.names, has_fares, curves)
+    flows = None
+    if known.needs_flows:
+        each = (it.flows(cells, findings).among(it.flights) for it in forms if not isinstance(it, Snapshots))
+        flows = Flows._make(map(np.concatenate, zip(*each, strict=True)))
+    return Framed(cells.rows(fare), cells.days_prior, grid.names, has_fares, curves, is_gross, flows)
 
 
 def _grid(known: Known, findings: Findings) -> tuple[Grid, pl.DataFrame | None, np.ndarray]:
@@ -112,7 +133,8 @@ def _within_sales(flights: pl.DataFrame, names: Names, today: float | None) -> p
 def _forms(known: Known, grid: Grid, missing: str | None, findings: Findings) -> list[Form]:
     tables, forms = known.bookings, list[Form]()
     if known.own_frames and "history" in tables:
-        forms.append(PickUp(tables["history"], known.own_frames, grid, known.today, known.zeros, findings))
+        given = (tables["history"], known.own_frames, grid, known.today, known.zeros, findings)
+        forms.append(PickUp(*given, is_gross=known.is_gross))
     if "snapshots" in tables:
         forms.append(Snapshots(tables["snapshots"], grid, known.today, missing, findings))
     if "sales" in tables:

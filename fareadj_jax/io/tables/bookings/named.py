@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Ints
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.forecasting.cancellations import Flows, Hazards, fit_cancellations
 from fareadj_jax.forecasting.history import History
 from fareadj_jax.io.parsing.table import listed
 
@@ -27,6 +28,8 @@ class NamedHistory:
             unflown. A departure on this date or later has not flown.
         is_dated: whether departures have dates, with no two of a path on one date.
         has_fares: if not, `history` has a fare of 1 everywhere, and `products` has no such column.
+        is_gross: whether `history` counts all bookings made. If not, it counts those that stay.
+        flows: what each departure booked and lost, if the history is gross or shows no-shows.
     """
 
     history: History
@@ -39,6 +42,8 @@ class NamedHistory:
     today: date | None
     is_dated: bool
     has_fares: bool
+    is_gross: bool
+    flows: Flows | None
     _make_curves: Callable[[], pl.DataFrame]
 
     @cached_property
@@ -49,19 +54,35 @@ class NamedHistory:
         The days are the finest that are known, up to `today`, and may differ between departures or have gaps.
         An unflown departure's last row is what it holds now, even if `history` has no frame of it.
         Rows are ordered by path, date and falling day. There are none unless `is_dated`.
+        If `is_gross`, a column `made` has all the bookings made by then.
         """
         return self._make_curves()
+
+    @cached_property
+    def hazards(self) -> Hazards | None:
+        """Of cancellation, in the frames of `history`. None unless `is_gross`."""
+        if not self.is_gross or self.flows is None:
+            return None
+        return fit_cancellations(self.flows, self.history.days_prior, len(self.paths))
+
+    @property
+    def written_hazards(self) -> Hazards | None:
+        """Those in the frames of `history.without_unseen_frames()`."""
+        return None if self.hazards is None else self.hazards.in_frames(np.unique(self.history.frame))
+
+    def as_written(self, days_prior: Floats) -> Floats | Ints:
+        """Whole numbers, if the days of all frames are."""
+        is_whole = (self.history.days_prior[np.bincount(self.history.frame).nonzero()] % 1 == 0).all()
+        return days_prior.astype(np.int64) if is_whole else days_prior
 
     def products(self, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
         """The columns of the `products` table that come before its demand."""
         history = self.history
-        days = history.days_prior[history.frame]
-        days = days.astype(np.int64) if (days % 1 == 0).all() else days
         products = pl.DataFrame(
             {
                 "path": self.paths.gather(history.path[chosen]),
                 "class": self.classes.gather(history.fare_class[chosen]),
-                "days_prior": days[chosen],
+                "days_prior": self.as_written(history.days_prior[history.frame[chosen]]),
             }
         )
         return products.with_columns(fare=history.fare[chosen]) if self.has_fares else products

@@ -5,27 +5,31 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_FRAMES, MAX_REQUESTS
+from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.io.parsing.remedies import MERGE_FRAMES
 from fareadj_jax.io.parsing.table import Findings, Table
-from fareadj_jax.io.tables.bookings import frames
+from fareadj_jax.io.tables.bookings import frames, gross
 from fareadj_jax.io.tables.bookings.calendar import days_of
 from fareadj_jax.io.tables.bookings.curves import running_totals
 from fareadj_jax.io.tables.bookings.grid import Cells, Grid, Timeline, distinct
-from fareadj_jax.io.tables.net_bookings import bookings_that_stayed
+from fareadj_jax.io.tables.net_bookings import bookings_to_fit
 
 REPEATED = "class {class} of {path} on departure {departure} at days_prior {days_prior}"
 
 
 def check_bookings(table: Table, findings: Findings) -> None:
-    bookings = table.numbers("bookings", 0.0)
-    fault = "class {class} of {path} is closed but has {bookings} bookings"
+    bookings = gross.made_in(table)
+    gross.check_no_shows_once(table, findings)
+    fault = "class {class} of {path} is closed but has {count} bookings"
     remedy = "If it was open for part of the frame, give that share in open, such as 0.5"
-    findings.refuse(table, (table.numbers("open") == 0) & (bookings > 0), "bookings", fault, remedy)
-    fault = f"{{bookings}} is above the limit of {MAX_REQUESTS:,}"
-    findings.refuse(table, bookings > MAX_REQUESTS, "bookings", fault, "Check the units")
+    findings.refuse(
+        table, (table.numbers("open") == 0) & (bookings > 0), "bookings", fault, remedy, count=bookings
+    )
+    fault = f"{{count}} is above the limit of {MAX_REQUESTS:,}"
+    findings.refuse(table, bookings > MAX_REQUESTS, "bookings", fault, "Check the units", count=bookings)
     if table.has("fare") and table.frame["fare"].has_nulls():
         unpriced = np.isnan(table.numbers("fare")) & (bookings > 0)
         findings.refuse(table, unpriced, "fare", "the cell is empty", "Give the fare of these bookings")
@@ -56,19 +60,44 @@ class OwnFrames:
     def frame(self, days_prior: Floats) -> Ints:
         return np.searchsorted(-self.days, -days_prior).astype(np.int32)
 
-    def curves(self, flight: Ints, frame: Ints, net: Floats, days_left: Floats) -> pl.DataFrame:
+    def curves(
+        self, flight: Ints, frame: Ints, changes: dict[str, Floats], days_left: Floats
+    ) -> pl.DataFrame:
         """`days_left` is NaN for a flight of another form."""
         until = days_left.clip(0)
         if not self.is_current:
             begun = np.searchsorted(-self.days, -days_left, "right") - 1
             until = np.where((days_left >= 0) & (begun >= 0), self.days[begun], until)
-        return running_totals(flight, self.days[frame], net, self.days, until)
+        return running_totals(flight, self.days[frame], changes, self.days, until)
+
+
+def changes_in(table: Table, is_gross: bool) -> dict[str, Floats]:
+    """What each row adds to the curves."""
+    net = {"on_hand": table.numbers("bookings", 0.0)}
+    return net | {"made": table.numbers("made", 0.0)} if is_gross else net
+
+
+def pickup_flows(
+    table: Table, flight: Ints, path: Ints, days: Floats, days_left: Floats, zeros: bool, findings: Findings
+) -> Flows:
+    """Unless missing rows are `zeros`, the frames after a flight's last row are unknown."""
+    last, path_last = np.full(len(path), -1), np.zeros(path.max() + 1, int)
+    np.maximum.at(
+        last, flight, len(days) - 1 if zeros else frames.frame_of(days, table.numbers("days_prior", 0.0))
+    )
+    np.maximum.at(path_last, path, last)
+    is_over: Flags = days_left[:, None] <= np.append(days[1:], -1)
+    counted, flown = (
+        is_over & (np.arange(len(days)) <= last[:, None]),
+        is_over[:, -1] & (last == path_last[path]),
+    )
+    return gross.flows_of(table, flight, path, days, counted, flown, findings)
 
 
 def pickup_known(table: Table, today: float, findings: Findings) -> tuple[Table, OwnFrames]:
     """Without the rows that tell of days after today."""
     own, days_left = OwnFrames(frames_of(table)), days_of(table, "departure") - today
-    day, is_booked = table.numbers("days_prior"), table.numbers("bookings") != 0
+    day, is_booked = table.numbers("days_prior"), gross.made_in(table) != 0
     is_over, has_begun = days_left <= own.ends[own.frame(day)], days_left <= day
     is_partial = has_begun & ~is_over
     if is_partial.any() and not (is_booked & ~has_begun).any():
@@ -84,20 +113,28 @@ class PickUp:
     """Pick-up that has to be put in other frames, filled with zeros or joined to other tables."""
 
     def __init__(
-        self, table: Table, own: OwnFrames, grid: Grid, today: float | None, zeros: bool, findings: Findings
+        self,
+        table: Table,
+        own: OwnFrames,
+        grid: Grid,
+        today: float | None,
+        zeros: bool,
+        findings: Findings,
+        *,
+        is_gross: bool,
     ) -> None:
         self.table, self.own, self.grid, self.today, self.zeros = table, own, grid, today, zeros
         self.series, self.day = grid.series(grid.names.codes(table)), table.numbers("days_prior")
         self.flights = grid.flights_of(self.series)
         line = Timeline(self.series, self.day, len(grid))
         findings.refuse_repeats(table, line.key, line.order, "class", REPEATED)
-        self.stayed = bookings_that_stayed(table, findings)
+        self.bookings = bookings_to_fit(table, findings, is_gross=is_gross)
 
     def own_frames(self, checkpoints: Floats) -> Floats:
         return self.own.days
 
     def earlier_start(self, days: Floats) -> float | None:
-        return frames.earlier_start(days, self.day, self.stayed)
+        return frames.earlier_start(days, self.day, self.bookings)
 
     def fill(self, cells: Cells, findings: Findings) -> None:
         own, table, frame = self.own, self.table, self.own.frame(self.day)
@@ -114,8 +151,8 @@ class PickUp:
         listed = cells.total(self.series, self.day, weight)
         seen = (is_own & ((merged > 0) | is_daily) if self.zeros else listed > 0) & cells.is_over(self.today)
         cells.seen |= seen
-        cells.bookings += cells.total(self.series, self.day, self.stayed)
-        cells.add_fares(self.series, self.day, table.numbers("fare"), np.maximum(self.stayed, 1e-9))
+        cells.bookings += cells.total(self.series, self.day, self.bookings)
+        cells.add_fares(self.series, self.day, table.numbers("fare"), np.maximum(self.bookings, 1e-9))
         if table.has("open"):
             share = table.numbers("open")
             closed = cells.total(self.series, self.day, weight * np.nan_to_num(1 - share))
@@ -127,7 +164,12 @@ class PickUp:
                 "classes were closed, give --missing closed."
             )
 
-    def curves(self) -> pl.DataFrame:
+    def flows(self, cells: Cells, findings: Findings) -> Flows:
+        grid, left = self.grid, self.grid.days_left(self.today)
+        flight, days = grid.flight[self.series], cells.days_prior
+        return pickup_flows(self.table, flight, grid.flight_path, days, left, self.zeros, findings)
+
+    def curves(self, is_gross: bool) -> pl.DataFrame:
         days_left = np.where(self.flights, self.grid.days_left(self.today), np.nan)
-        flight, net = self.grid.flight[self.series], self.table.numbers("bookings")
-        return self.own.curves(flight, self.own.frame(self.day), net, days_left)
+        flight, changes = self.grid.flight[self.series], changes_in(self.table, is_gross)
+        return self.own.curves(flight, self.own.frame(self.day), changes, days_left)

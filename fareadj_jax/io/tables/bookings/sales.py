@@ -4,8 +4,9 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.io.parsing.table import Findings, Table, listed
-from fareadj_jax.io.tables.bookings import frames
+from fareadj_jax.io.tables.bookings import frames, gross
 from fareadj_jax.io.tables.bookings.calendar import Span, date_of, days_of, span_covered
 from fareadj_jax.io.tables.bookings.curves import running_totals
 from fareadj_jax.io.tables.bookings.grid import Cells, Grid, distinct, staying
@@ -17,6 +18,7 @@ HELD = (
     r"(?i)^(?:(?:re)?confirm|book|ticket|flown|board|check|active|issued|paid|sold|sale|new|purchase|complete"
     r"|no.?show|held|used|valid|live|ok$|hk$|kk$|tk$|rr$)"
 )
+NO_SHOW = r"(?i)^no.?show"
 CURVE_POINTS = 5_000_000  # beyond which the early days of curves are thinned
 EVERY_DAY = 28
 NEARLY_ALL = 0.995
@@ -49,7 +51,33 @@ def checked_sales(table: Table, findings: Findings) -> Table:
         findings.refuse(table, (fare < 0) & (seats > 0), "fare", "{fare} is negative", remedy)
     _check_overlap(table, findings)
     cancel_day = np.where(undated, booked, np.where((cancelled >= 0) & (seats > 0), cancelled, np.nan))
-    return with_columns(table, bookings=pl.Series(seats), cancel_day=pl.Series(cancel_day))
+    table = with_columns(table, bookings=pl.Series(seats), cancel_day=pl.Series(cancel_day))
+    return _with_no_shows_by_status(_with_gross(table, undated))
+
+
+def _with_gross(table: Table, never_held: Flags) -> Table:
+    """With `made` and `lost` in the files that date their cancellations."""
+    seats, made = table.numbers("bookings", 0.0), table.numbers("made")
+    is_record = np.array([gross.are_records(table, k) for k in range(len(table.sheets))])[
+        table.frame["_sheet"]
+    ]
+    is_shown = table.comes_with("cancel_date") | table.comes_with("transaction")
+    is_shown |= is_record & (is_record & (seats < 0)).any()
+    made = np.where(np.isnan(made) & is_shown, seats.clip(0), made)
+    if np.isnan(made).all():
+        return table
+    columns = {"made": made * ~never_held, "lost": (made - seats) * ~never_held}
+    return with_columns(table, **{name: pl.Series(it, nan_to_null=True) for name, it in columns.items()})
+
+
+def _with_no_shows_by_status(table: Table) -> Table:
+    if not table.has("status") or not (words := table.names("status").str.contains(NO_SHOW)).any():
+        return table
+    absent = words.to_numpy()[table.codes("status", table.names("status"))] * table.numbers("bookings").clip(
+        0
+    )
+    counts = np.fmax(table.numbers("no_shows"), np.where(table.comes_with("status"), absent, np.nan))
+    return with_columns(table, no_shows=pl.Series(counts, nan_to_null=True))
 
 
 def _place(table: Table, rows: Flags) -> str:
@@ -153,18 +181,35 @@ class Sales:
         return np.asarray(self.grid.day[:, None] - start >= self.first_date)
 
     def fill(self, cells: Cells, findings: Findings) -> None:
-        bookings = cells.total(self.series, self.booked, self._expected_to_stay())
-        if self.seats.min() < 0:
+        counts = self.table.numbers("made") if cells.is_gross else self._expected_to_stay()
+        bookings = cells.total(self.series, self.booked, counts)
+        if counts.min() < 0:
             bookings = staying(np.pad(bookings.cumsum(1), ((0, 0), (1, 0))))
         cells.bookings += bookings
         seen = self.flights[:, None] & self._is_covered(cells.days_prior)
         cells.seen |= seen[self.grid.flight] & cells.is_over(self.today)
-        cells.add_fares(self.series, self.booked, self.table.numbers("fare"), self.seats.clip(0))
-        if lost := self.seats.clip(0).sum() - self.stays.sum():
+        sold = np.maximum(self.seats, counts).clip(0)
+        cells.add_fares(self.series, self.booked, self.table.numbers("fare"), sold)
+        if not cells.is_gross and (lost := self.seats.clip(0).sum() - self.stays.sum()):
             findings.notices.append(
                 f"{lost:,.0f} of the {self.seats.clip(0).sum():,.0f} seats sold were cancelled. The results "
-                "count bookings that stay. Cancellations are not modelled otherwise."
+                "count bookings that stay."
             )
+
+    @property
+    def _is_whole(self) -> Flags:
+        return np.asarray(self.flights & self._is_covered(np.array([np.inf]))[:, 0])
+
+    @property
+    def can_be_followed(self) -> Flags:
+        """By flight. A row that cancels may be of a booking from before the records, but a date cannot."""
+        return self._is_whole if self.table.numbers("lost", 0.0).any() else self.flights
+
+    def flows(self, cells: Cells, findings: Findings) -> Flows:
+        grid, days, is_told = self.grid, cells.days_prior, self.can_be_followed
+        is_over = is_told[:, None] & (grid.days_left(self.today)[:, None] <= cells.ends)
+        counted, flight = is_over & self._is_covered(days), grid.flight[self.series]
+        return gross.flows_of(self.table, flight, grid.flight_path, days, counted, is_over[:, -1], findings)
 
     def _expected_to_stay(self) -> Floats:
         """An unflown departure keeps the share of each class that flown ones kept from the same day on."""
@@ -187,18 +232,20 @@ class Sales:
         own = share[fare_class, days_left.clip(0, shape[1] - 1).astype(int)].clip(0, 1)
         return np.where(is_flown, self.stays, self.seats * own * ~(self.cancelled > days_left))
 
-    def curves(self) -> pl.DataFrame:
+    def curves(self, is_gross: bool) -> pl.DataFrame:
         is_lost, flight = ~np.isnan(self.cancelled), self.grid.flight[self.series]
         days = np.arange(np.ceil(self.booked.max()), 0, -1)
         step = max(len(days) * len(self.flights) // CURVE_POINTS, 1)
         days = days[(days <= EVERY_DAY) | (days % step == 0)]
-        is_whole = self.flights & self._is_covered(np.array([np.inf]))[:, 0]
+        changes = {"on_hand": np.append(self.seats, -self.seats[is_lost])}
+        if is_gross:
+            changes["made"] = np.pad(self.table.numbers("made"), (0, is_lost.sum()))
         return running_totals(
             np.append(flight, flight[is_lost]),
             np.append(self.booked, self.cancelled[is_lost]),
-            np.append(self.seats, -self.seats[is_lost]),
+            changes,
             days,
-            np.where(is_whole, self.grid.days_left(self.today).clip(0), np.nan),
+            np.where(self._is_whole, self.grid.days_left(self.today).clip(0), np.nan),
         )
 
     def notice_unseen_flights(self, findings: Findings) -> None:

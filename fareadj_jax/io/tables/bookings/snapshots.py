@@ -176,7 +176,7 @@ class Snapshots:
                 "are missing from the results: add the counts at departure, as days_prior 0."
             )
 
-    def curves(self) -> pl.DataFrame:
+    def curves(self, is_gross: bool) -> pl.DataFrame:
         grid, line = self.grid, self.line
         key = distinct(grid.flight[line.series].astype(np.int64) * len(line.days) + line.key % len(line.days))
         flight, day = key // len(line.days), line.days[key % len(line.days)]
