@@ -24,6 +24,7 @@ from fareadj_jax.io.tables.bookings.options import HistoryOptions
 from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
+from fareadj_jax.workflows.cancellation_tables import cancellation_tables
 from fareadj_jax.workflows.dated_tables import dated_tables
 
 MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
@@ -44,9 +45,20 @@ class Calibration(Results):
         standard_errors: of the two kinds of demand.
         factors: what multiplies that demand on each weekday and coming date. None for an undated history.
         departures: the bookings on hand and the final expected of each that has not flown. None likewise.
+        cancellations: each path's rate in each frame. The demand is gross with it, and net if it is None.
+        no_shows: each path's rate. None if the history does not show them.
     """
 
-    _TABLES: ClassVar = ("products", "sellup", "path_fit", "standard_errors", "factors", "departures")
+    _TABLES: ClassVar = (
+        "products",
+        "sellup",
+        "path_fit",
+        "standard_errors",
+        "factors",
+        "departures",
+        "cancellations",
+        "no_shows",
+    )
 
     products: pl.DataFrame
     sellup: pl.DataFrame
@@ -56,6 +68,8 @@ class Calibration(Results):
     _demand: TableDemand
     factors: pl.DataFrame | None = field(default=None, kw_only=True)
     departures: pl.DataFrame | None = field(default=None, kw_only=True)
+    cancellations: pl.DataFrame | None = field(default=None, kw_only=True)
+    no_shows: pl.DataFrame | None = field(default=None, kw_only=True)
 
 
 class _DemandTables(NamedTuple):
@@ -109,7 +123,8 @@ def calibrate(
         path_fit = _path_fit(named, estimates)
     with seconds.timing("dates"), hardware.in_use():
         dated = dated_tables(named, demand)
-    notices = [*named.notices, *_doubts(path_fit), *dated.notices]
+    losses = cancellation_tables(named, demand)
+    notices = [*named.notices, *_doubts(path_fit), *losses.notices, *dated.notices]
     if too_far.any():
         notices.append(
             f"Left out classes of {named.paths_among(named.history.path[too_far])} that were never open in a "
@@ -127,6 +142,7 @@ def calibrate(
         beta_sources=dict(path_fit["beta_source"].value_counts().sort("beta_source").iter_rows()),
         converged=int(path_fit["converged"].sum()),
         **held_out,
+        **losses.summary,
         notices=notices,
     )
     return Calibration(
@@ -138,6 +154,8 @@ def calibrate(
         demand,
         factors=dated.factors,
         departures=dated.departures,
+        cancellations=losses.cancellations,
+        no_shows=losses.no_shows,
         notices=tuple(notices),
         summary=summary,
         _inputs=named.files,
