@@ -269,6 +269,11 @@ def test_no_shows_come_only_from_the_files_and_words_that_show_them():
     assert made.no_shows is None and "No flown departure has its no-shows" in said(made)
 
 
+def test_a_no_show_rate_in_pick_up_is_not_taken_for_a_count():
+    made = fa.forecast(table(f"{PICKUP},no_show;A,7,9,1,0.05"))
+    assert made.no_shows is None and "ignored the column no_show" in said(made)
+
+
 def test_cabins_have_rates_of_their_own():
     rows = table(f"path,cabin,class,{PICKUP};A,J,C,1,7,1000,500;A,Y,Q,1,7,1000,50")
     rates = fa.forecast(rows).cancellations
@@ -291,7 +296,11 @@ def test_histories_that_lose_everything_or_nothing():
         (f"{PICKUP};A,14,9,0;A,3,1,12", "has lost 2 more"),
         (f"{PICKUP},open;A,14,9,0,1;A,3,2,2,0", "closed but has 2 bookings"),
         (f"{PICKUP},No Show;A,14,9,0,0;A,3,1,2,9", "9 no-shows, and held only 8"),
-        (f"{PICKUP},no_shows" + "".join(f";{k},{day},9,1,2" for k in "ABCD" for day in (7, 3)), "added up"),
+        (f"{PICKUP},no_shows" + "".join(f";{k},{day},9,1,2" for k in "ABCD" for day in (7, 3)), "its frames"),
+        (
+            f"{PICKUP},no_shows,class" + "".join(f";{k},7,9,1,2,{it}" for k in "ABCD" for it in "YQ"),
+            "its classes",
+        ),
     ],
 )
 def test_impossible_counts_are_refused(rows, fault):

@@ -208,8 +208,9 @@ def _claim_pickup(header: Header) -> None:
                 remedy += ". If this is a table of availability, call it that or remove the column"
             header.refuse(k, "the heading is unknown but looks like bookings", remedy)
     header.claim("cancellations", "cancellations", "cancelled")
-    if not header.claim("no_shows") and "noshow" in header.keys:
-        header.position["no_shows"] = header.keys.index("noshow")
+    if not header.claim("no_shows"):  # no_show may well be a rate, which is not read here
+        for k in (k for k in header.find("no_show") if _holds_counts(header.sheet, k)):
+            header.position.setdefault("no_shows", k)
 
 
 def _claim_snapshots(header: Header) -> None:
@@ -240,6 +241,13 @@ def _claim_sales(header: Header) -> None:
             if not {"id", "name", "type"} & {header.keys[k][-n:] for n in (2, 4)}:
                 remedy = "Call it seats if it has the seats that each row books, and remove it if not"
                 header.refuse(k, "the heading is unknown but looks like seats", remedy)
+
+
+def _holds_counts(sheet: Sheet, k: int) -> bool:
+    if not holds_cells(sheet, k):
+        return False
+    text = as_text(str(k), sheet.cells.collect_schema()[str(k)]).str.strip_chars()
+    return bool(sheet.select([text.str.contains(r"^(\d+([.,]0+)?)?$").all()]).item())
 
 
 def _holds_letters(sheet: Sheet, k: int) -> bool:

@@ -22,7 +22,7 @@ NET_DEMAND = (
 )
 BOOKING_DATES = {"bookingdate", *KEYS["booking_date"]}
 FLIGHT = ("path", "departure")
-FEW_SERIES = 3  # whose no-shows may be alike in every frame by chance
+FEW_DEPARTURES = 3  # whose no-shows may be alike in every row by chance
 
 
 def _heading(table: Table, sheet: int, column: str) -> str:
@@ -135,17 +135,18 @@ def with_no_show_counts(table: Table) -> Table:
 
 
 def check_no_shows_once(pickup: Table, findings: Findings) -> None:
-    """A departure's count that is copied to each of its frames must not be added up."""
+    """A departure's count that is copied to each of its frames or classes must not be added up."""
     if not pickup.has("no_shows"):
         return
     count = pl.col("no_shows")
-    groups = pickup.frame.with_row_index().group_by(*FLIGHT, "class")
-    series = groups.agg(pl.min("index"), pl.len(), most=count.max(), least=count.min())
-    series = series.filter(pl.col("most") > 0, pl.col("len") > 1)
-    if len(series) > FEW_SERIES and (series["most"] == series["least"]).all():
-        fault = "the no-shows of each departure are the same in all its frames, and would be added up"
-        remedy = "Give them in the last frame only"
-        findings.refuse(pickup, series["index"].sort()[:1].to_numpy(), "no_shows", fault, remedy)
+    for column, others in (("class", "frames"), ("days_prior", "classes")):
+        groups = pickup.frame.with_row_index().group_by(*FLIGHT, column)
+        alike = groups.agg(pl.min("index"), pl.len(), most=count.max(), least=count.min())
+        alike = alike.filter(pl.col("most") > 0, pl.col("len") > 1)
+        if len(alike) > FEW_DEPARTURES and (alike["most"] == alike["least"]).all():
+            fault = f"the no-shows of each departure are the same in all its {others}, and would be added up"
+            remedy = "Count each no-show in one row only, and leave the other cells empty"
+            findings.refuse(pickup, alike["index"].sort()[:1].to_numpy(), "no_shows", fault, remedy)
 
 
 def flows_of(
