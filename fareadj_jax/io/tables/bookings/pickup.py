@@ -81,16 +81,15 @@ def pickup_flows(
     table: Table, flight: Ints, path: Ints, days: Floats, days_left: Floats, zeros: bool, findings: Findings
 ) -> Flows:
     """Unless missing rows are `zeros`, the frames after a flight's last row are unknown."""
+    frame = len(days) - 1 if zeros else frames.frame_of(days, table.numbers("days_prior", 0.0))
     last, path_last = np.full(len(path), -1), np.zeros(path.max() + 1, int)
-    np.maximum.at(
-        last, flight, len(days) - 1 if zeros else frames.frame_of(days, table.numbers("days_prior", 0.0))
-    )
+    np.maximum.at(last, flight, frame)
     np.maximum.at(path_last, path, last)
+    # A path that never has a row in the last frame may still give its no-shows in an earlier one.
+    has_no_shows = np.bincount(path[flight], table.numbers("no_shows", 0.0), len(path_last)) > 0
+    is_complete = last == np.where(has_no_shows, path_last, len(days) - 1)[path]
     is_over: Flags = days_left[:, None] <= np.append(days[1:], -1)
-    counted, flown = (
-        is_over & (np.arange(len(days)) <= last[:, None]),
-        is_over[:, -1] & (last == path_last[path]),
-    )
+    counted, flown = is_over & (np.arange(len(days)) <= last[:, None]), is_over[:, -1] & is_complete
     return gross.flows_of(table, flight, path, days, counted, flown, findings)
 
 
