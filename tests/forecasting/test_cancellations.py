@@ -275,7 +275,9 @@ def test_a_no_show_rate_in_pick_up_is_not_taken_for_a_count():
 
 
 def test_frames_that_a_path_lacks_are_not_taken_to_lose_nothing():
-    made = fa.forecast(table(f"path,{PICKUP},no_shows;A,1,14,100,0,;A,1,3,0,20,8;B,1,14,100,0,"))
+    made = fa.forecast(
+        table(f"path,{PICKUP},no_shows;A,1,14,100,0,;A,1,3,0,20,8;B,1,14,100,0,"), missing="closed"
+    )
     assert_allclose(made.no_shows["no_show"], 0.1, rtol=0.02)
     assert made.cancellations.filter(days_prior=3)["cancel_rate"].min() > 0.17
 
