@@ -274,12 +274,12 @@ def test_a_no_show_rate_in_pick_up_is_not_taken_for_a_count():
     assert made.no_shows is None and "ignored the column no_show" in said(made)
 
 
-def test_frames_that_a_path_lacks_are_not_taken_to_lose_nothing():
-    made = fa.forecast(
-        table(f"path,{PICKUP},no_shows;A,1,14,100,0,;A,1,3,0,20,8;B,1,14,100,0,"), missing="closed"
-    )
-    assert_allclose(made.no_shows["no_show"], 0.1, rtol=0.02)
-    assert made.cancellations.filter(days_prior=3)["cancel_rate"].min() > 0.17
+def test_frames_that_a_path_lacks_lose_nothing_only_if_missing_rows_are_zeros():
+    rows = table(f"path,{PICKUP},no_shows;A,1,14,100,0,;A,1,3,0,20,8;B,1,14,100,0,")
+    unknown, zero = (fa.forecast(rows, missing=missing) for missing in ("closed", "zero"))
+    assert_allclose(unknown.no_shows["no_show"], 0.1, rtol=0.02)
+    *_, rate, error = unknown.cancellations.row(-1)
+    assert abs(rate - 0.2) < error and zero.cancellations["cancel_rate"][-1] < rate / 10
 
 
 def test_cabins_have_rates_of_their_own():
