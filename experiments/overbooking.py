@@ -38,7 +38,7 @@ def policy(tables: dict[str, pl.DataFrame], legs: pl.DataFrame, method: str = "d
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=256)
+    parser.add_argument("--runs", type=int, default=64)
     parser.add_argument("--legs", type=int, default=126)
     options = parser.parse_args()
     tables = airline(options.legs)

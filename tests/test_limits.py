@@ -72,7 +72,7 @@ CONSTANTS = {
     "Levels of `include`": "io.config.passengersim.DEEPEST_INCLUDE",
 }
 # These cut a list short or size a batch, and refuse nothing.
-NOT_LIMITS = {"MOST_LISTED", "MOST_RUNS", "MOST_CSV_ROWS"}
+NOT_LIMITS = {"MOST_LISTED", "MOST_RUNS", "MOST_CSV_ROWS", "MOST_ADDED_SLICES", "MOST_HALVINGS"}
 
 
 def shown(start):

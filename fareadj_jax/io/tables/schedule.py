@@ -122,8 +122,8 @@ def _enter_seats(table: Table, leg: Ints, seats: np.ndarray, findings: Findings,
             fault = "leg {path} has {given} here and {known} elsewhere"
             remedy = ONE_VALUE[column]
             findings.refuse(table, given != known[leg], column, fault, remedy, given=given, known=known[leg])
-    fault = f"{{sold}} bookings reach the limit of {MAX_BOOKINGS:,} a leg"
-    findings.refuse(table, first[sold[first] >= MAX_BOOKINGS], "sold", fault, TOO_MANY_SEATS)
+    fault = f"{{sold}} bookings is above the limit of {MAX_BOOKINGS:,} a leg"
+    findings.refuse(table, first[sold[first] > MAX_BOOKINGS], "sold", fault, TOO_MANY_SEATS)
     fault = f"{{capacity}} seats is above the limit of {MAX_SEATS:,} a leg"
     findings.refuse(table, first[capacity[first] > MAX_SEATS], "capacity", fault, TOO_MANY_SEATS)
 
