@@ -22,13 +22,15 @@ import fareadj_jax as fa
 from experiments.known_history import known_history
 from fareadj_jax.forecasting.sellup import estimates as sellup
 from fareadj_jax.forecasting.sellup import path_fit
+from fareadj_jax.forecasting.sellup.model import model_of
 from fareadj_jax.forecasting.sellup.pooling import vague_belief
 from fareadj_jax.io.tables.history import read_history
 from fareadj_jax.runtime.threads import core_count
 
 
-def scipy_problem(history, survey, prior, index):
+def scipy_problem(model, prior, index):
     """The objective with its gradient, and the start, for a path with steady fares and no padded class."""
+    history, survey = model.history, model.survey
     block = next(block for block in history.blocks if index in block.paths)
     position = list(block.paths).index(index)
     bookings, is_open = (
@@ -66,13 +68,17 @@ def scipy_problem(history, survey, prior, index):
         parts = [by_product.ravel(), by_price.sum(1), (by_price * slope).sum(1), [by_shape]]
         return value, np.concatenate(parts) + pull
 
-    guess = sellup.first_guess(history, block, survey, prior)
+    guess = sellup.first_guess(model, block, prior.mean[block.paths])
     return objective, np.concatenate([np.ravel(part[position]) for part in guess])
 
 
 def timed(work, *arguments, **options):
     began = time.perf_counter()
     return work(*arguments, **options), time.perf_counter() - began
+
+
+def whole_fit(history):
+    return sellup.estimates_of(sellup.fit_model(model_of(history)))
 
 
 def whole_call(file):
@@ -103,11 +109,12 @@ def main():
     table = known_history(options.paths).history
     named = read_history(table)
     history = named.history
-    survey, prior = sellup.survey_paths(history), vague_belief(options.paths, 5)
-    fits, fitting = timed(sellup.fit_history, history, survey, prior, is_final=True)
-    _, calibrating = timed(sellup.calibrate_history, history)
+    model = model_of(history)
+    prior = vague_belief(options.paths, model.patterns)
+    fits, fitting = timed(sellup.fit_history, model, prior, is_final=True)
+    _, calibrating = timed(whole_fit, history)
 
-    problems = [scipy_problem(history, survey, prior, index) for index in range(options.sample)]
+    problems = [scipy_problem(model, prior, index) for index in range(options.sample)]
     ours = np.concatenate(
         [np.hstack([part.reshape(len(part), -1) for part in fit.parameters]) for fit in fits]
     )
@@ -129,7 +136,7 @@ def main():
     ):
         each = seconds / options.paths
         print(f"{name}: {1e3 * each:.2f} ms a path, {baseline / each:.1f} times as fast")
-    del named, history
+    del named, history, model
     print_growth(table, options.paths)
 
 

@@ -5,7 +5,7 @@ import time
 from contextvars import copy_context
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from fareadj_jax.cli.dated_forecast import say_departures
 from fareadj_jax.cli.options import Device, Format
@@ -24,6 +24,7 @@ def calibrate(
     /,
     *,
     out: Path | None = None,
+    sellup: Literal["exponential", "free"] = "exponential",
     format: Format = "csv",
     device: Device | None = None,
     reporting: PathReporting = NO_REPORT,
@@ -34,6 +35,8 @@ def calibrate(
     Args:
         history: Tables of pick-up, of bookings on hand or of sales, and perhaps one of availability.
         out: The folder for the results. Without it, only the summary is printed.
+        sellup: The curve's form. A free one has a share for each class, and goes into products as
+            price_demand.
         format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
     """
@@ -47,7 +50,7 @@ def calibrate(
         reporting.check_output(out, "calibrate", workflow.Calibration, format)
         context = copy_context()
         context.run(workflow.check_paths.set, partial(reporting.check_names, ()))
-        fitted = context.run(workflow.calibrate, *history, device=device, **reading.keywords())
+        fitted = context.run(workflow.calibrate, *history, sellup=sellup, device=device, **reading.keywords())
         files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)
@@ -62,6 +65,8 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
     say()
     sources = ", ".join(f"{count:,} {source}" for source, count in summary["beta_sources"].items())
     say(f"  Beta       {sources}")
+    if summary["markets"] < summary["paths"]:
+        say(f"  Markets    {summary['markets']:,}, each fitted against its lowest open fare")
     say(f"  Converged  {summary['converged']:,} of {paths}")
     if "held_out_rmse" in summary:
         booked, predicted, error = (summary[f"held_out_{name}"] for name in ("bookings", "predicted", "rmse"))
@@ -71,14 +76,16 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
     else:
         say("  Held out   nothing, as that takes a path with five departures")
     say()
-    busiest = fitted.path_fit.sort("bookings", descending=True, maintain_order=True).head(PATHS_SHOWN)
+    fits = fitted.path_fit.with_columns(name=fitted._history.paths)
+    busiest = fits.sort("bookings", descending=True, maintain_order=True).head(PATHS_SHOWN)
     lines: list[tuple[str, ...]] = []
     keys = [name for name in ("path", "cabin") if name in busiest.columns]
-    for *names, source, bookings in busiest.select(*keys, "beta_source", "bookings").iter_rows():
-        path = " ".join(filter(None, names))
-        curve = fitted.sellup.join(busiest[len(lines)], keys, "semi", nulls_equal=True, maintain_order="left")
+    for *labels, name, source, bookings in busiest.select(
+        *keys, "name", "beta_source", "bookings"
+    ).iter_rows():
+        curve = fitted._fit.halves.filter(path=name)
         ends = (f"{curve['frat5'][k]:.2f}" for k in (0, -1))
-        relative = (curve["beta_se"] / curve["beta"]).to_numpy().mean()
-        lines.append((path, source, f"{bookings:,}", *ends, f"{relative:.0%}"))
+        error = curve["error"].to_numpy().mean()
+        lines.append((" ".join(filter(None, labels)), source, f"{bookings:,}", *ends, f"{error:.0%}"))
     title = "Busiest paths" if summary["paths"] > PATHS_SHOWN else "Path"
     say_table((title, "Beta", "Bookings", "First FRAT5", "Last FRAT5", "Beta's error"), lines, 2)

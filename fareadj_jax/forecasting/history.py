@@ -42,6 +42,7 @@ class Block(NamedTuple):
     product: Ints  # [paths, frames, classes]: the index among the history's products, or -1
     observed: Flags  # [paths, frames, departures]: the frame is over, and the history tells of it
     dates: NDArray[np.datetime64] | None  # [paths, departures], rising, then NaT. None if they have no dates
+    departure: Ints  # [paths, departures]: numbers that all paths share, rising, then -1
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,9 @@ class Layout:
                     _view(product, first_product[head], size),
                 )
                 observed = np.asarray(_view(taken, first_row[head], (*size, shape.departures)).any(2))
-                block = Block(shape, paths, *parts, observed, self._dates(paths, shape.departures, dates))
+                numbers = self._departures(paths, shape.departures)
+                days = None if dates is None else np.append(dates, np.datetime64("NaT", "D"))[numbers]
+                block = Block(shape, paths, *parts, observed, days, numbers)
                 real = block.product >= 0
                 observations[block.product[real]] = np.broadcast_to(observed.sum(2)[..., None], size)[real]
                 blocks.append(block)
@@ -119,14 +121,10 @@ class Layout:
         )
         return history, bool(np.count_nonzero(taken) < len(rows.path))
 
-    def _dates(
-        self, paths: Ints, width: int, dates: NDArray[np.datetime64] | None
-    ) -> NDArray[np.datetime64] | None:
-        if dates is None:
-            return None
+    def _departures(self, paths: Ints, width: int) -> Ints:
         counts = self.needed[:, 2]
         flight, real = ragged.padded(ragged.starts(counts)[paths], counts[paths], width)
-        return np.where(real, dates[self.flight_departure[flight]], np.datetime64("NaT", "D"))
+        return np.where(real, self.flight_departure[flight], -1)
 
     def _is_quoted(self) -> Flags:
         """In a row with no sale, 0 stands for no fare at all, as revenue over bookings gives."""

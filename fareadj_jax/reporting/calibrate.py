@@ -6,11 +6,11 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from fareadj_jax.demand.willingness import log_share_willing
+from fareadj_jax.base.arrays import Floats
 from fareadj_jax.forecasting.exposure import lowest_share
-from fareadj_jax.io.tables.history import NamedHistory
+from fareadj_jax.forecasting.sellup.curves import lifts
 from fareadj_jax.reporting import marks
-from fareadj_jax.reporting.forecast import chosen_paths, dated_sections, rows_of
+from fareadj_jax.reporting.forecast import chosen_paths, dated_sections
 from fareadj_jax.reporting.marks import COUNT, number_axis
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.calibrate import Calibration
@@ -26,7 +26,7 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
     paths = chosen_paths(fitted, paths) or busiest
     shares = {"low": 0.1, "frat5": 0.5, "high": 0.9}
     by_frame = (
-        fitted.sellup.group_by("days_prior")
+        fitted._fit.halves.group_by("days_prior")
         .agg(**{name: pl.col("frat5").quantile(share, "linear") for name, share in shares.items()})
         .sort("days_prior", descending=True)
     )
@@ -52,8 +52,8 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
     text = (
         "Lines are the fit. A point is what a class sold while it was the lowest open, less its fitted "
         "product-oriented demand, and its size is for how long that was. Busy departures close cheap classes "
-        "sooner, so points at high fares tend to lie above the line: the fit allows for that. Ask for other "
-        "paths with --path."
+        "sooner, so points at high fares tend to lie above the line: the fit allows for that. A path that was "
+        "fitted with others shows their market. Ask for other paths with --path."
     )
     columns = {
         "path": ("Path", "{}"),
@@ -80,54 +80,69 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
     return Contents(answer, figures | dated.figures, [*sections, *dated.sections])
 
 
-def _while_lowest(named: NamedHistory, path: str) -> pl.DataFrame:
-    """Each product's bookings and time open, in the departures in which it was ever the lowest open."""
-    number = named.paths.index_of(path)
-    block = next(block for block in named.history.blocks if number in block.paths)
-    place = int(np.flatnonzero(block.paths == number)[0])
-    open_share, real = block.open_share[place], block.product[place] >= 0
-    lowest = np.asarray(lowest_share(open_share, np.broadcast_to(block.fare[place], open_share.shape), 1))  # type: ignore[arg-type]
-    sums = {
-        "lowest": lowest,
-        "open": open_share * (lowest > 0),
-        "bookings": block.bookings[place] * (lowest > 0),
+def _while_lowest(fitted: Calibration, market: int, price: Floats) -> pl.DataFrame:
+    """By frame and class: the time that it was the lowest open, and the price-oriented bookings in that time.
+
+    `due` are those that would have come at the base fare, where `price` gives them for each frame.
+    """
+    model, estimates = fitted._fit.model, fitted._fit.estimates
+    history, scale = model.history, estimates.scale[market]
+    number, block = next((k, block) for k, block in enumerate(history.blocks) if market in block.paths)
+    place = int(np.flatnonzero(block.paths == market)[0])
+    open_share, product = block.open_share[place], block.product[place]
+    fare, filed = np.broadcast_to(block.fare[place], open_share.shape), history.fare[product]
+    lowest = (
+        model.mixes[number].lowest[place] if model.mixes else np.asarray(lowest_share(open_share, fare, 1))
+    )  # type: ignore[arg-type]
+    frame, slot, departure = cell = np.nonzero(lowest > 0)
+    own = open_share[cell] * scale[departure] * estimates.product[product[frame, slot]]
+    if model.mixes:  # a path's class may have sold while another path had a cheaper one open
+        slot = np.where(product[frame] >= 0, abs(filed[frame] - fare[cell][:, None]), np.inf).argmin(1)
+    columns = {
+        "frame": history.frame[product[frame, slot]],
+        "class": history.fare_class[product[frame, slot]],
+        "fare": filed[frame, slot],
+        "lowest": lowest[cell].astype(float),
+        "extra": block.bookings[place][cell] - own,
+        "due": lowest[cell] * scale[departure] * price[history.frame[product[frame, slot]]],
     }
-    rows = named.products(block.product[place][real])
-    return rows.with_columns(**{name: each.sum(-1, float)[real] for name, each in sums.items()})
+    return pl.DataFrame(columns)
 
 
 def _curves(fitted: Calibration, path: str) -> Any:
-    frames = rows_of(fitted, fitted.sellup, path).with_columns(
-        part=pl.int_range(pl.len()) * STAGES // pl.len()
+    model, estimates = fitted._fit.model, fitted._fit.estimates
+    history, market = model.history, int(fitted._fit.market[fitted._history.paths.index_of(path)])
+    own = np.flatnonzero(history.path == market)
+    priced = own[history.fare[own] > 0]
+    base_fare = np.full(len(history.days_prior), model.survey.base_fare[market])
+    base_fare[history.frame[priced]] = history.fare[priced]  # the last of a frame is its cheapest
+    beta, edges = estimates.beta[market], model.curves.edges[market]
+    lift = lifts(beta, edges, model.survey.usual_fare[market, None], base_fare).sum(1)
+    price = np.exp(np.minimum(estimates.log_price[market] + lift, 100)) * model.survey.booked[market]
+    frame = np.unique(history.frame[own])
+    columns = {"frame": frame, "demand": price[frame], "base_fare": base_fare[frame]}
+    frames = pl.DataFrame(columns).with_columns(
+        days=pl.Series([f"{day:g}" for day in history.days_prior[frame]]),
+        part=pl.int_range(pl.len()) * STAGES // pl.len(),
     )
-    ends = [
-        end.over("part").cast(pl.String) for end in (pl.col("days_prior").max(), pl.col("days_prior").min())
-    ]
-    days = pl.when(ends[0] == ends[1]).then(ends[0]).otherwise(ends[0] + " to " + ends[1])
-    frames = frames.with_columns(stage=days).drop("path")
-    products = rows_of(fitted, fitted.products, path).select("class", "days_prior", "product_demand")
-    seen = (
-        _while_lowest(fitted._history, path)
-        .join(products, on=["class", "days_prior"])
-        .join(frames, on="days_prior")
+    ends = [end.over("part") for end in (pl.col("days").first(), pl.col("days").last())]
+    frames = frames.with_columns(
+        stage=pl.when(ends[0] == ends[1]).then(ends[0]).otherwise(ends[0] + " to " + ends[1])
     )
-    extra = (pl.col("bookings") - pl.col("open") * pl.col("product_demand")).sum()
     points = (
-        seen.filter(pl.col("lowest") * pl.col("demand") > 0)
+        _while_lowest(fitted, market, price)
+        .filter(pl.col("due") > 0)
+        .join(frames, on="frame", maintain_order="left")
         .group_by("stage", "class", maintain_order=True)
-        .agg(
-            pl.col("fare").mean(),
-            pl.col("lowest").sum(),
-            share=100 * extra / (pl.col("lowest") * pl.col("demand")).sum(),
-        )
+        .agg(pl.col("fare").mean(), pl.col("lowest").sum(), share=100 * pl.sum("extra") / pl.sum("due"))
     )
-    fare = rows_of(fitted, fitted.products, path)["fare"].to_numpy()
-    grid = pl.DataFrame({"fare": np.linspace(fare.min(), fare.max(), CURVE_POINTS)})
-    willing = 100 * log_share_willing(pl.col("beta"), pl.col("fare") - pl.col("base_fare")).exp()
-    weight = pl.col("demand") + 1e-12
+    grid = pl.DataFrame({"fare": np.linspace(history.fare[own].min(), history.fare[own].max(), CURVE_POINTS)})
     lines = frames.join(grid, how="cross").filter(pl.col("fare") >= pl.col("base_fare").max().over("stage"))
+    between = (lines[name].to_numpy() for name in ("base_fare", "fare"))
+    lines = lines.with_columns(share=100 * np.exp(lifts(beta[lines["frame"]], edges, *between).sum(1)))
+    weight = pl.col("demand") + 1e-12
     lines = lines.group_by("stage", "fare", maintain_order=True).agg(
-        share=(willing * weight).sum() / weight.sum()
+        (pl.col("share") * weight).sum() / weight.sum()
     )
     stages = frames["stage"].unique(maintain_order=True).to_list()
     channels = {

@@ -16,6 +16,7 @@ from experiments.known_history import known_history
 from fareadj_jax.forecasting.exposure import lowest_share
 from fareadj_jax.forecasting.sellup import estimates as sellup
 from fareadj_jax.forecasting.sellup import likelihood
+from fareadj_jax.forecasting.sellup.model import model_of
 from fareadj_jax.forecasting.sellup.pooling import vague_belief
 from fareadj_jax.io.tables.history import read_history
 
@@ -179,11 +180,11 @@ def test_padding_changes_nothing(truth):
 
 
 def test_the_optimum_is_scipys(truth):
-    history = read_history(truth.history.head(3 * 7500)).history
-    survey, prior = sellup.survey_paths(history), vague_belief(3, 5)
-    (fit,) = sellup.fit_history(history, survey, prior, is_final=True)
+    model = model_of(read_history(truth.history.head(3 * 7500)).history)
+    prior = vague_belief(3, model.patterns)
+    (fit,) = sellup.fit_history(model, prior, is_final=True)
     for path in range(3):
-        problem = scipy_problem(history, survey, prior, path)
+        problem = scipy_problem(model, prior, path)
         found = optimize.minimize(*problem, jac=True, method="L-BFGS-B", options={"ftol": 1e-15})
         assert_allclose(np.concatenate([np.ravel(part[path]) for part in fit.parameters]), found.x, atol=5e-3)
 
@@ -195,15 +196,20 @@ def tiny_path(seed):
     lowest = share - np.pad(share[:, 1:], [(0, 0), (0, 1), (0, 0)])
     assert_allclose(lowest_share(jnp.asarray(share), jnp.asarray(fare), 1), lowest)
     parameters = likelihood.Parameters(
-        *(jnp.asarray(random.normal(0, 0.5, shape)) for shape in ((2, 3), 2, 2, ()))
+        *(jnp.asarray(random.normal(0, 0.5, shape)) for shape in ((2, 3), 2, 4, 2, ()))
     )
+    # The curve bends at a fare of 0.4, and each departure has two effects.
+    rise, design = np.stack([np.minimum(fare, 0.4), np.maximum(fare - 0.4, 0)]), random.normal(0, 1, (2, 4))
 
     def means(parameters):
-        price = jnp.exp(parameters.price[:, None, None] - jnp.exp(parameters.beta)[:, None, None] * fare)
-        return jnp.exp(parameters.product)[..., None] * share + price * lowest
+        beta = jnp.exp(parameters.beta).reshape(2, 2, 1, 1)
+        price = jnp.exp(parameters.price[:, None, None] - (beta * rise).sum(0))
+        scale = jnp.exp(parameters.effects @ design)[None, None]
+        return scale * (jnp.exp(parameters.product)[..., None] * share + price * lowest)
 
     def sales(bookings):
-        return likelihood.summarise(*map(jnp.asarray, (bookings, share, lowest, fare, np.eye(2))))
+        knots = np.eye(4).reshape(2, 2, 4)
+        return likelihood.summarise(*map(jnp.asarray, (bookings, share, lowest, rise, knots, design)))
 
     return parameters, means, sales
 

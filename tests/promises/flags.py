@@ -50,6 +50,7 @@ EFFECTS = [
     (RUNS["standard"], "--frat5 2", {"method": "hybrid", "frat5": [2]}),
     (RUNS["standard"], "--method hybrid --frat5 1.5,2.5", {"method": "hybrid", "frat5": [1.5, 2.5]}),
     (RUNS["forecast"], "--sellup exponential", {"sellup": "exponential"}),
+    (RUNS["calibrate"], "--sellup free", {"sellup": "free"}),
     (RUNS["simulate"], "--trials 1", {"trials": 1}),
     (RUNS["simulate"], "--departures 290", {"departures": 290}),
     (RUNS["simulate"], "--burn 50", {"burn": 50}),

@@ -2,22 +2,26 @@
 
 On a departure with demand factor g, the bookings of class k in frame t are Poisson with the mean
 
-    g * (product[t, k] * open + price[t] * lowest * exp(-beta[t] * fare))
+    g * scale * (product[t, k] * open + price[t] * lowest * exp(-beta[t] @ rise))
 
-where `open` and `lowest` are the shares of the frame for which the class was open and the lowest open.
+where `open` and `lowest` are the shares of the frame for which the class was open and the lowest open, `rise` is
+the part of its fare on each step of the curve, and the log of `scale` is the sum of the departure's effects.
 g is gamma with mean 1 and shape r, and integrates out: a departure with N bookings and a total mean of M
 at g = 1 adds `lgamma(r + N) - lgamma(r) + r log r - (r + N) log(r + M)` to the sum of `n log(mean)`.
 Closures that react to earlier frames' bookings then drop out of the likelihood. Those that a booking sets off
 within a frame do not: see `with_triggers`.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.numerics import ratio
 from fareadj_jax.demand.willingness import log_share_willing
 
@@ -30,15 +34,20 @@ class Parameters(NamedTuple):
     product: Float[Array, "frames classes"]
     price: Float[Array, " frames"]
     beta: Float[Array, " knots"]
+    effects: Float[Array, " effects"]
     shape: Float[Array, ""]
 
     def means(self) -> Array:
         """Everything but the gamma shape, as one vector."""
-        return jnp.concatenate([self.product.ravel(), self.price, self.beta])
+        return jnp.concatenate([self.product.ravel(), self.price, self.beta, self.effects])
 
     def with_means(self, means: Array) -> "Parameters":
-        product, price, beta = jnp.split(means, [self.product.size, self.product.size + self.price.size])
-        return Parameters(product.reshape(self.product.shape), price, beta, self.shape)
+        product, *rest = jnp.split(means, list(accumulate(part.size for part in self[:3])))
+        return Parameters._make((product.reshape(self.product.shape), *rest, self.shape))
+
+    def pooled(self) -> Floats:
+        """Of fits that are done."""
+        return np.concatenate([self.beta, self.effects], -1)
 
 
 class Sales(NamedTuple):
@@ -55,16 +64,29 @@ class Sales(NamedTuple):
     product_bookings: Float[Array, "frames classes"]  # made while a cheaper class was open
     mixed_bookings: Float[Array, "frames classes cases"]  # which may be of either kind
     lowest_of_open: Float[Array, "frames classes cases"]
-    fare: Float[Array, "frames classes cases"]
-    knots: Float[Array, "frames knots"]  # the weights that interpolate log beta
-    has_product: Float[Array, ""]  # 0 when no class was ever open above the lowest
+    rise: Float[Array, "steps frames classes cases"]
+    knots: Float[Array, "steps frames knots"]  # the weights that interpolate log beta
+    design: Float[Array, "effects departures"]
+    has_product: Float[Array, "frames classes"]  # 0 or 1
     triggered: Float[Array, "frames classes cases"] | None = None  # see `with_triggers`
 
+    @property
+    def is_steady(self) -> bool:
+        return self.rise.shape[-1] == 1
 
-def summarise(bookings: Array, open_share: Array, lowest: Array, fare: Array, knots: Array) -> Sales:
-    """`fare` has one entry in its last axis only when every share is 0 or 1."""
+
+def summarise(
+    bookings: Array,
+    open_share: Array,
+    lowest: Array,
+    rise: Array,
+    knots: Array,
+    design: Array | None = None,
+    has_product: Array | None = None,
+) -> Sales:
+    """`rise` has one entry in its last axis only when every share is 0 or 1."""
     mixed = jnp.where(lowest > 0, bookings, 0)
-    is_steady = fare.shape[-1] == 1
+    is_steady, dtype = rise.shape[-1] == 1, rise.dtype
     return Sales(
         open_share,
         lowest,
@@ -72,25 +94,38 @@ def summarise(bookings: Array, open_share: Array, lowest: Array, fare: Array, kn
         bookings.sum((0, 1)),
         (bookings - mixed).sum(-1),
         mixed.sum(-1, keepdims=True) if is_steady else mixed,
-        jnp.ones_like(fare) if is_steady else ratio(lowest, open_share),
-        fare,
+        jnp.ones_like(rise[0]) if is_steady else ratio(lowest, open_share),
+        rise,
         knots,
-        (open_share > lowest).any().astype(fare.dtype),
+        jnp.zeros((0, bookings.shape[-1]), dtype) if design is None else design,
+        jnp.ones(bookings.shape[:2], dtype) if has_product is None else has_product.astype(dtype),
     )
 
 
 def rates(parameters: Parameters, sales: Sales) -> tuple[Array, Array, Array]:
-    """Product and price bookings in a whole frame, and the latter's log derivative by log beta."""
+    """Product and price bookings in a whole frame, and the latter's log derivative by each step's log beta."""
     beta = jnp.exp(sales.knots @ parameters.beta)
-    slope = log_share_willing(beta[:, None, None], sales.fare)
-    product = sales.has_product * jnp.exp(parameters.product)[..., None]
+    slopes = log_share_willing(beta[..., None, None], sales.rise)
+    product = (sales.has_product * jnp.exp(parameters.product))[..., None]
     # The bounds matter only for fares that nobody was offered, or that nobody would pay.
-    return product, jnp.exp(jnp.clip(parameters.price[:, None, None] + slope, -100, 100)), slope
+    return product, jnp.exp(jnp.clip(sum(slopes, parameters.price[:, None, None]), -100, 100)), slopes
+
+
+def scale_of(parameters: Parameters, sales: Sales) -> Float[Array, " departures"]:
+    return jnp.exp(parameters.effects @ sales.design)
 
 
 def expected_totals(parameters: Parameters, sales: Sales) -> Float[Array, " departures"]:
     product, price, _ = rates(parameters, sales)
-    return _weighted(product, sales.open_share) + _weighted(price, sales.lowest)
+    return scale_of(parameters, sales) * (
+        _weighted(product, sales.open_share) + _weighted(price, sales.lowest)
+    )
+
+
+def likely_factors(parameters: Parameters, sales: Sales) -> Float[Array, " departures"]:
+    """Each departure's g, given its bookings."""
+    shape = jnp.exp(parameters.shape)
+    return (shape + sales.totals) / (shape + expected_totals(parameters, sales))
 
 
 def negative_log_likelihood(parameters: Parameters, sales: Sales) -> Array:
@@ -100,6 +135,7 @@ def negative_log_likelihood(parameters: Parameters, sales: Sales) -> Array:
     counts = (sales.product_bookings * parameters.product).sum() + (
         sales.mixed_bookings * jnp.log(mean)
     ).sum()
+    counts += parameters.effects @ sales.design @ sales.totals
     if sales.triggered is not None:
         pace = jnp.where(sales.triggered > 0, _pace(parameters, sales), 1)
         counts += (sales.triggered * jnp.log(pace)).sum()
@@ -110,16 +146,15 @@ def closes_within_frame(sales: Sales) -> Array:
     return (sales.lowest > 0) & (sales.open_share < 1)
 
 
-def with_triggers(sales: Sales, parameters: Parameters) -> Sales:
+def with_triggers(sales: Sales, parameters: Parameters, closes: Array) -> Sales:
     """Add the chance that each closure within a frame was set off by a booking on the path itself.
 
     A booking limit closes a class at the moment of a sale, so one of the frame's bookings is known to have
     come just before it. Ignoring that put beta 9% low. Closures come at some rate by the clock, as when
     other paths fill a leg, and with some chance at each booking. EM finds the two.
     """
-    if sales.fare.shape[-1] == 1:
+    if sales.is_steady:
         return sales
-    closes = closes_within_frame(sales)
     pace = _pace(parameters, sales) * closes
     time, sold = sales.open_share.max(1).sum(), sales.totals.sum()
 
@@ -152,25 +187,34 @@ def information(parameters: Parameters, sales: Sales) -> tuple[Array, Array]:
     factors takes away. It is never indefinite, and costs one matrix product where a Hessian by autodiff
     would cost a pass over the rows for each parameter. The two are uncorrelated in expectation.
     """
-    product, price, slope = rates(parameters, sales)
-    frames, classes = parameters.product.shape
+    product, price, slopes = rates(parameters, sales)
+    (frames, classes), knots = parameters.product.shape, sales.knots
     by_product = (product * sales.open_share).reshape(frames * classes, -1)
     by_price = _over_classes(price, sales.lowest)
-    by_beta = sales.knots.T @ _over_classes(price * slope, sales.lowest)
-    expected, shape = expected_totals(parameters, sales), jnp.exp(parameters.shape)
-    factor = (shape + sales.totals) / (shape + expected)
-    jacobian = jnp.concatenate([by_product, by_price, by_beta]) * jnp.sqrt(factor / (shape + expected))[None]
+    by_step = jnp.concatenate([_over_classes(price * slope, sales.lowest) for slope in slopes])
+    by_beta = knots.reshape(len(by_step), -1).T @ by_step
+    expected, shape, scale = (
+        expected_totals(parameters, sales),
+        jnp.exp(parameters.shape),
+        scale_of(parameters, sales),
+    )
+    factor = likely_factors(parameters, sales)
+    by_rates = jnp.concatenate([by_product, by_price, by_beta]) * scale[None]
+    by_all = jnp.concatenate([by_rates, sales.design * expected[None]])
+    jacobian = by_all * jnp.sqrt(factor / (shape + expected))[None]
+    with_effects = by_all @ (sales.design * factor[None]).T
 
-    is_steady = sales.fare.shape[-1] == 1
-    exposure = (sales.lowest @ factor)[..., None] if is_steady else sales.lowest * factor[None, None]
+    weight = factor * scale
+    exposure = (sales.lowest @ weight)[..., None] if sales.is_steady else sales.lowest * weight[None, None]
     price_share = ratio(sales.lowest_of_open * price, product + sales.lowest_of_open * price)
     own, shared = exposure * price * price_share, exposure * price * (1 - price_share)
-    with_price, with_beta = shared.sum(-1), (shared * slope).sum(-1)
-    product_product = jnp.diag((product[..., 0] * (sales.open_share @ factor) - with_price).ravel())
+    with_price, with_beta = shared.sum(-1), (shared[None] * slopes).sum(-1)
+    product_product = jnp.diag((product[..., 0] * (sales.open_share @ weight) - with_price).ravel())
     product_price = (with_price[..., None] * jnp.eye(frames)[:, None]).reshape(frames * classes, -1)
-    product_beta = (with_beta[..., None] * sales.knots[:, None]).reshape(frames * classes, -1)
-    price_beta = (own * slope).sum((1, 2))[:, None] * sales.knots
-    beta_beta = sales.knots.T @ ((own * slope**2).sum((1, 2))[:, None] * sales.knots)
+    product_beta = (with_beta[..., None] * knots[:, :, None]).sum(0).reshape(frames * classes, -1)
+    price_beta = ((own[None] * slopes).sum((2, 3))[..., None] * knots).sum(0)
+    bends = jnp.stack([(own[None] * slope[None] * slopes).sum((2, 3)) for slope in slopes])
+    beta_beta = jnp.einsum("sfk,sfl->kl", knots, (bends[..., None] * knots[None]).sum(1))
     poisson = jnp.block(
         [
             [product_product, product_price, product_beta],
@@ -178,6 +222,7 @@ def information(parameters: Parameters, sales: Sales) -> tuple[Array, Array]:
             [product_beta.T, price_beta.T, beta_beta],
         ]
     )
+    poisson = jnp.block([[poisson, with_effects[: len(poisson)]], [with_effects.T]])
     by_shape = jax.jacfwd(jax.jacfwd(departure_term))(parameters.shape, sales.totals, expected)
     return poisson - jacobian @ jacobian.T, by_shape
 

@@ -108,12 +108,12 @@ def _one_path(bookings: Array, share: Array, premium: Array, closed_by_sale: Arr
     """`premium` is the fare less the base fare."""
     chex.assert_type([bookings, share, premium, *logs], float)
     lowest = lowest_share(share, premium, 1)
-    sales = summarise(bookings, share, lowest, premium, knots=jnp.eye(len(share), dtype=share.dtype))
-    # `summarise` takes a single departure to have whole frames, and drops product demand that was never seen.
-    sales = sales._replace(
-        lowest_of_open=ratio(lowest, share),
-        has_product=jnp.ones_like(sales.has_product),
-        triggered=closed_by_sale * closes_within_frame(sales),
+    sales = summarise(
+        bookings, share, lowest, premium[None], knots=jnp.eye(len(share), dtype=share.dtype)[None]
     )
+    # `summarise` takes a single departure to have whole frames.
+    triggered = closed_by_sale * closes_within_frame(sales)
+    sales = sales._replace(lowest_of_open=ratio(lowest, share), triggered=triggered)
+    parameters = Parameters._make((*logs[:3], jnp.zeros(0, share.dtype), logs[3]))
     constant = bookings * jnp.log(jnp.where(share > 0, share, 1)) - gammaln(bookings + 1)
-    return constant.sum() - negative_log_likelihood(Parameters(*logs), sales)
+    return constant.sum() - negative_log_likelihood(parameters, sales)

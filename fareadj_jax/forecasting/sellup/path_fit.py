@@ -13,12 +13,16 @@ from jaxtyping import Float
 from fareadj_jax.base.arrays import Flags, Floats, compiled
 from fareadj_jax.base.numerics import ratio
 from fareadj_jax.forecasting.exposure import lowest_share
+from fareadj_jax.forecasting.sellup.curves import rise_within
 from fareadj_jax.forecasting.sellup.likelihood import (
     Parameters,
     Sales,
+    closes_within_frame,
     information,
+    likely_factors,
     negative_log_likelihood,
     rates,
+    scale_of,
     summarise,
     with_triggers,
 )
@@ -40,21 +44,27 @@ class Task(NamedTuple):
     bookings: Float[Array, "frames classes departures"]
     open_share: Float[Array, "frames classes departures"]
     fare: Float[Array, "frames classes cases"]
-    knots: Float[Array, "frames knots"]
+    mix: tuple[Array, Array] | None  # a market's `lowest` and `closes`
+    edges: Float[Array, " edges"]
+    knots: Float[Array, "steps frames knots"]
+    design: Float[Array, "effects departures"]
+    has_product: Array  # [frames, classes]
     used: Array  # [departures]: false for those that are held out
     level: Array  # the log of the bookings in a typical open row
-    beta_mean: Float[Array, " knots"]
-    beta_precision: Float[Array, "knots knots"]
+    mean: Float[Array, " pooled"]  # of the knots and then the effects
+    precision: Float[Array, "pooled pooled"]
     start: Parameters
 
 
 class Fit(NamedTuple):
     parameters: Parameters
-    beta_precision: Float[Array, "knots knots"]  # of the posterior, with all else unknown too
+    precision: Float[Array, "pooled pooled"]  # of the posterior, with all else unknown too
     product_variance: Float[Array, "frames classes"]  # of the logarithms, as are the next two
     price_variance: Float[Array, " frames"]
-    price_beta_covariance: Float[Array, " frames"]
-    held_out: Float[Array, " 5"]  # see `_held_out`
+    price_beta_covariance: Float[Array, "frames steps"]
+    price_bookings: Float[Array, "2 classes"]  # see `_price_bookings`
+    held_out: Float[Array, " 5"]  # see `_held_out`, as for the next
+    held_out_score: Float[Array, " departures"]
     steps: Array
     converged: Array
 
@@ -103,8 +113,8 @@ def fit_paths(tasks: Task, wanted: Flags, precision: Floats, is_final: bool) -> 
         return fitted
 
     def skip(task: Task) -> Fit:
-        volumes, steps = (task.start.product, task.start.price, task.start.price), jnp.zeros((), int)
-        return Fit(task.start, task.beta_precision, *volumes, jnp.zeros(5), steps, steps > 0)
+        steps = jnp.zeros((), int)
+        return Fit._make((task.start, task.precision, *_no_details(task), *_no_trial(task), steps, steps > 0))
 
     fits: Fit = lax.map(fit_if_wanted, (tasks, wanted))
     return fits
@@ -119,12 +129,14 @@ class _State(NamedTuple):
 
 def _fit(task: Task, precision: Floats, is_final: bool) -> Fit:
     bookings, open_share = task.bookings.astype(float), task.open_share.astype(float)
-    lowest = lowest_share(open_share, task.fare, 1)
-    used = task.used[None, None]
-    sales = summarise(bookings * used, open_share * used, lowest * used, task.fare, task.knots)
-    sales = with_triggers(sales, task.start)
-    prior_precision = jax.scipy.linalg.block_diag(precision, task.beta_precision)
-    prior_mean = jnp.concatenate([jnp.full(len(precision), task.level), task.beta_mean])
+    lowest = task.mix[0].astype(float) if task.mix else lowest_share(open_share, task.fare, 1)
+    used, edges = task.used[None, None], task.edges[:, None, None, None]
+    rise = rise_within(edges[:-1], edges[1:], jnp.zeros((1, 1, 1, 1)), task.fare[None])
+    rows = (bookings * used, open_share * used, lowest * used)
+    sales = summarise(*rows, rise, task.knots, task.design, task.has_product)
+    sales = with_triggers(sales, task.start, task.mix[1] & used if task.mix else closes_within_frame(sales))
+    prior_precision = jax.scipy.linalg.block_diag(precision, task.precision)
+    prior_mean = jnp.concatenate([jnp.full(len(precision), task.level), task.mean])
     tolerance = jnp.where(is_final, TOLERANCE, ROUGH_TOLERANCE)
     is_volume = jnp.arange(len(prior_mean)) < len(precision)
 
@@ -171,19 +183,26 @@ def _fit(task: Task, precision: Floats, is_final: bool) -> Fit:
         lambda state: (state.decrement > tolerance) & (state.steps < MOST_STEPS), step, first
     )
     found, corner = last.parameters, last.factor[len(precision) :, len(precision) :]
-    variances = lax.cond(
+    details = lax.cond(
         is_final,
-        lambda: _variances(found, last.factor, task.knots),
-        lambda: (found.product, found.price, found.price),
+        lambda: (*_variances(found, last.factor, task.knots), _price_bookings(found, sales)),
+        lambda: _no_details(task),
     )
-    held_out = lax.cond(
+    trial = lax.cond(
         task.used.all(),
-        lambda: jnp.zeros(5),
+        lambda: _no_trial(task),
         lambda: _held_out(found, sales, bookings, open_share, lowest, task.used),
     )
-    return Fit._make(
-        (found, corner @ corner.T, *variances, held_out, last.steps, last.decrement <= tolerance)
-    )
+    return Fit._make((found, corner @ corner.T, *details, *trial, last.steps, last.decrement <= tolerance))
+
+
+def _no_details(task: Task) -> tuple[Array, ...]:
+    frames, classes = task.start.product.shape
+    return tuple(map(jnp.zeros, ((frames, classes), frames, (frames, len(task.knots)), (2, classes))))
+
+
+def _no_trial(task: Task) -> tuple[Array, Array]:
+    return jnp.zeros(5), jnp.zeros(task.used.shape)
 
 
 def _straightened(change: Array) -> Array:
@@ -198,21 +217,34 @@ def _straightened(change: Array) -> Array:
 def _variances(parameters: Parameters, factor: Array, knots: Array) -> tuple[Array, Array, Array]:
     root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
     variance = parameters.with_means((root**2).sum(0))
-    price, beta = jnp.split(root[:, parameters.product.size :], [parameters.price.size], axis=1)
-    return variance.product, variance.price, (price * (beta @ knots.T)).sum(0)
+    ends = [parameters.price.size, parameters.price.size + parameters.beta.size]
+    price, beta, _ = jnp.split(root[:, parameters.product.size :], ends, axis=1)
+    return variance.product, variance.price, (knots * (price.T @ beta)[None]).sum(2).T
+
+
+def _price_bookings(parameters: Parameters, sales: Sales) -> Array:
+    """Each class's price-oriented bookings, as the sales show them and as the curve expects them."""
+    product, price, _ = rates(parameters, sales)
+    by_price = sales.lowest_of_open * price
+    weight = likely_factors(parameters, sales) * scale_of(parameters, sales)
+    shown = sales.mixed_bookings * ratio(by_price, product + by_price)
+    return jnp.stack([shown.sum((0, 2)), (price * sales.lowest).sum(0) @ weight])
 
 
 def _held_out(
     parameters: Parameters, sales: Sales, bookings: Array, open_share: Array, lowest: Array, used: Array
-) -> Array:
+) -> tuple[Array, Array]:
     """Open rows, bookings, predictions, and the squared errors of these and of plain class means.
 
-    A frame is predicted from its departure's earlier ones, since they decided which classes were open.
+    And each departure's Poisson log-likelihood, up to a constant. A frame is predicted from its departure's
+    earlier ones, since they decided which classes were open.
     """
     product, price, _ = rates(parameters, sales)
-    mean, shape = product * open_share + price * lowest, jnp.exp(parameters.shape)
+    mean = (product * open_share + price * lowest) * scale_of(parameters, sales)[None, None]
+    shape = jnp.exp(parameters.shape)
     sold, expected = (jnp.cumsum(part.sum(1), 0) - part.sum(1) for part in (bookings, mean))
     predicted = mean * ((shape + sold) / (shape + expected))[:, None]
     plain = ratio((bookings * used[None, None]).sum(-1), sales.open_share.sum(-1))[..., None] * open_share
     parts = (open_share > 0, bookings, predicted, (bookings - predicted) ** 2, (bookings - plain) ** 2)
-    return jnp.stack([(part * ~used[None, None]).sum() for part in parts])
+    score = (bookings * jnp.log(jnp.maximum(predicted, 1e-9)) - predicted).sum((0, 1)) * ~used
+    return jnp.stack([(part * ~used[None, None]).sum() for part in parts]), score
