@@ -52,8 +52,8 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
     text = (
         "Lines are the fit. A point is what a class sold while it was the lowest open, less its fitted "
         "product-oriented demand, and its size is for how long that was. Busy departures close cheap classes "
-        "sooner, so points at high fares tend to lie above the line: the fit allows for that. A path that was "
-        "fitted with others shows their market. Ask for other paths with --path."
+        "sooner, so points at high fares tend to lie above the line: the fit allows for that. A path "
+        "that was fitted with others shows their market. Ask for other paths with --path."
     )
     columns = {
         "path": ("Path", "{}"),
@@ -91,9 +91,8 @@ def _while_lowest(fitted: Calibration, market: int, price: Floats) -> pl.DataFra
     place = int(np.flatnonzero(block.paths == market)[0])
     open_share, product = block.open_share[place], block.product[place]
     fare, filed = np.broadcast_to(block.fare[place], open_share.shape), history.fare[product]
-    lowest = (
-        model.mixes[number].lowest[place] if model.mixes else np.asarray(lowest_share(open_share, fare, 1))
-    )  # type: ignore[arg-type]
+    rows: tuple[Any, Any] = (open_share, fare)
+    lowest = model.mixes[number].lowest[place] if model.mixes else np.asarray(lowest_share(*rows, 1))
     frame, slot, departure = cell = np.nonzero(lowest > 0)
     own = open_share[cell] * scale[departure] * estimates.product[product[frame, slot]]
     if model.mixes:  # a path's class may have sold while another path had a cheaper one open

@@ -26,6 +26,7 @@ from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.workflows.calibrate_notices import doubts, on_the_form
 from fareadj_jax.workflows.calibrate_tables import FURTHEST, demand_tables, fit_table, held_out_errors
+from fareadj_jax.workflows.cancellation_tables import cancellation_tables
 from fareadj_jax.workflows.dated_tables import dated_tables
 
 MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
@@ -45,9 +46,20 @@ class Calibration(Results):
         standard_errors: of the two kinds of demand.
         factors: what multiplies that demand on each weekday and coming date. None for an undated history.
         departures: the bookings on hand and the final expected of each that has not flown. None likewise.
+        cancellations: each path's rate in each frame. The demand is gross with it, and net if it is None.
+        no_shows: each path's rate. None if the history does not show them.
     """
 
-    _TABLES: ClassVar = ("products", "sellup", "path_fit", "standard_errors", "factors", "departures")
+    _TABLES: ClassVar = (
+        "products",
+        "sellup",
+        "path_fit",
+        "standard_errors",
+        "factors",
+        "departures",
+        "cancellations",
+        "no_shows",
+    )
 
     products: pl.DataFrame
     sellup: pl.DataFrame | None
@@ -58,6 +70,8 @@ class Calibration(Results):
     _fit: "_Fit" = field(kw_only=True)
     factors: pl.DataFrame | None = field(default=None, kw_only=True)
     departures: pl.DataFrame | None = field(default=None, kw_only=True)
+    cancellations: pl.DataFrame | None = field(default=None, kw_only=True)
+    no_shows: pl.DataFrame | None = field(default=None, kw_only=True)
 
 
 class _Fit(NamedTuple):
@@ -86,8 +100,8 @@ def calibrate(
 
     Args:
         history, more: table files, folders, or polars or pandas data frames, which are merged. They hold
-            pick-up, snapshots of bookings on hand or sales records, and perhaps availability. Paths that share
-            a `market` are fitted together, against its lowest open fare.
+            pick-up, snapshots of bookings on hand or sales records, and perhaps availability. Paths that
+            share a `market` are fitted together, against its lowest open fare.
         sellup: "exponential", or "free" for a falling curve with a share for each class.
         today: a date, or text such as "2027-03-01". Nothing later is used, and departures from that date
             on have not flown.
@@ -121,7 +135,8 @@ def calibrate(
         path_fit = fit_table(named, model, estimates, markets)
     with seconds.timing("dates"), hardware.in_use():
         dated = dated_tables(named, demand, keep_level=markets.mixes is not None)
-    notices = [*named.notices, *doubts(path_fit), *dated.notices]
+    losses = cancellation_tables(named, demand)
+    notices = [*named.notices, *doubts(path_fit), *losses.notices, *dated.notices]
     notices += on_the_form(comparison, model.is_free)
     if too_far.any():
         notices.append(
@@ -143,6 +158,7 @@ def calibrate(
         markets=len(model.paths),
         free_gain=comparison and comparison.gain,
         free_gain_se=comparison and comparison.gain_se,
+        **losses.summary,
         notices=notices,
     )
     return Calibration(
@@ -154,6 +170,8 @@ def calibrate(
         demand,
         factors=dated.factors,
         departures=dated.departures,
+        cancellations=losses.cancellations,
+        no_shows=losses.no_shows,
         notices=tuple(notices),
         summary=summary,
         _fit=_Fit(model, estimates, markets.market, halves),

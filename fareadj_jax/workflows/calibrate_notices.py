@@ -36,7 +36,8 @@ def doubts(path_fit: pl.DataFrame) -> list[str]:
 def on_the_form(comparison: Comparison | None, is_free: bool) -> list[str]:
     if comparison is None:
         return []
-    figures = f"(by {abs(comparison.gain):,.0f} in log-likelihood, with a standard error of {comparison.gain_se:,.0f})"
+    gain, error = abs(comparison.gain), comparison.gain_se
+    figures = f"(by {gain:,.0f} in log-likelihood, with a standard error of {error:,.0f})"
     if comparison.gain > 0 and comparison.is_clear:
         better = f"A free sell-up curve fits held-out departures better than the exponential {figures}."
         return [better if is_free else f"{better} Use --sellup free."]

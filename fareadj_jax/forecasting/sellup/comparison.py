@@ -10,8 +10,8 @@ from fareadj_jax.forecasting.sellup.estimates import Fitted, fit_model
 from fareadj_jax.forecasting.sellup.model import Model
 
 SAMPLE = 100  # paths, on which the form that was not asked for is fitted
-# An exponential that misses no class's price-oriented bookings by this share, and by this many standard errors,
-# leaves a free curve nothing to gain.
+# An exponential that misses no class's price-oriented bookings by this share, and by this many standard
+# errors, leaves a free curve nothing to gain.
 MISS, MISS_ERRORS = 0.03, 2.5
 CLEAR = 2.0  # standard errors
 

@@ -1,8 +1,8 @@
 """The forms of a sell-up curve.
 
-Beta is constant on each *step* of fares. An exponential curve has one step, and a free one has a step from each
-class to the next. log(beta * base fare) is interpolated between knots: over the frames, and for a free curve also
-over the ratio of the fare to the base fare, which is what ladders of different lengths have in common.
+Beta is constant on each *step* of fares. An exponential curve has one step, and a free one has a step from
+each class to the next. log(beta * base fare) is interpolated between knots over the frames. A free curve also
+has knots over the ratio of the fare to the base fare, which ladders of different lengths have in common.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """What was known of a departure before it went on sale, and may have moved both its fares and its demand.
 
-Peak dates have dearer fares, earlier closures and more passengers. Unless the fit has a term for them, it takes
-those passengers for people who do not mind the fare.
+Peak dates have dearer fares, earlier closures and more passengers. Unless the fit has a term for them, it
+takes those passengers for people who do not mind the fare.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ ENOUGH_CLOSURES = 0.1
 
 @dataclass(frozen=True)
 class Effects:
-    """The terms in the log of a departure's demand. They are the same on all paths, so that they can be pooled."""
+    """The terms in the log of a departure's demand. All paths have the same, so they can be pooled."""
 
     kind: Ints
     first_day: int
@@ -58,7 +58,7 @@ def fare_level(open_share: Floats, fare: Floats) -> tuple[Floats, Floats]:
     """
     quoted = (open_share > 0) & (fare > 0)
     logs = np.log(np.where(quoted, fare, 1))
-    logs -= ratio(logs.sum(3, keepdims=True), quoted.sum(3, keepdims=True).astype(float))  # type: ignore[arg-type]
+    logs -= ratio(logs.sum(3, keepdims=True), quoted.sum(3, keepdims=True).astype(float))
     first = quoted.any(2).argmax(1)[:, None, None]
     total, count = (np.take_along_axis(part, first, 1).sum((1, 2)) for part in (logs * quoted, quoted))
     return total, count

@@ -87,7 +87,7 @@ def estimates_of(fitted: Fitted) -> Estimates:
     covariance = np.linalg.inv(np.where(fitted_here[..., None] & np.isfinite(precision), precision, before))
     leaning = (covariance @ before)[:, :knots]
     shared = curves.covariance_at(leaning @ prior.shared @ leaning.mT, model.paths)
-    scale = {}
+    scale: dict[int, Floats] = {}
     for number, (block, fit) in enumerate(zip(history.blocks, fits, strict=True)):
         rows = np.exp(np.einsum("pe,ped->pd", fit.parameters.effects, model.design(number)))
         scale |= {path: row[: history.departures[path]] for path, row in zip(block.paths, rows, strict=True)}
@@ -131,7 +131,7 @@ def fit_history(
             block.departure >= 0
         )
         usual, base = survey.usual_fare[paths, None], survey.base_fare[paths, None]
-        task = Task(
+        task: tuple[Any, ...] = (
             block.bookings,
             block.open_share,
             (block.fare - usual[..., None, None]) / base[..., None, None],
@@ -147,7 +147,7 @@ def fit_history(
             start._replace(beta=np.where(fixed[row, None], prior.mean[row, :knots], start.beta)),
         )
         wanted = np.arange(block.shape.paths) < len(paths)
-        tasks = jax.tree.map(lambda part: filled(block, part), task)
+        tasks = jax.tree.map(lambda part: filled(block, part), Task(*task))
         fits = fit_paths(tasks, wanted, volume_precision(*block.shape[:2]), is_final)
         return jax.tree.map(lambda part: np.asarray(part)[: len(paths)], fits)
 
@@ -178,7 +178,7 @@ def _evidence(model: Model, prior: Belief, fits: list[Any]) -> Evidence:
     return Evidence(np.where(usable, shift, 0)[..., 0], np.where(usable, posterior - before, 0))
 
 
-def _own_se(evidence: Floats, prior: Floats, knots: int) -> Floats:
+def _own_se(evidence: Floats, prior: Any, knots: int) -> Floats:
     """With the effects unknown too."""
     own, cross = evidence[:, :knots, :knots].sum((1, 2)), evidence[:, knots:, :knots].sum(2, keepdims=True)
     own = own - (cross * np.linalg.solve((evidence + prior)[:, knots:, knots:], cross)).sum((1, 2))

@@ -4,8 +4,8 @@ On a departure with demand factor g, the bookings of class k in frame t are Pois
 
     g * scale * (product[t, k] * open + price[t] * lowest * exp(-beta[t] @ rise))
 
-where `open` and `lowest` are the shares of the frame for which the class was open and the lowest open, `rise` is
-the part of its fare on each step of the curve, and the log of `scale` is the sum of the departure's effects.
+where `open` and `lowest` are the shares of the frame for which the class was open and the lowest open, `rise`
+is the part of its fare on each step of the curve, and log `scale` is the sum of the departure's effects.
 g is gamma with mean 1 and shape r, and integrates out: a departure with N bookings and a total mean of M
 at g = 1 adds `lgamma(r + N) - lgamma(r) + r log r - (r + N) log(r + M)` to the sum of `n log(mean)`.
 Closures that react to earlier frames' bookings then drop out of the likelihood. Those that a booking sets off
@@ -103,7 +103,7 @@ def summarise(
 
 
 def rates(parameters: Parameters, sales: Sales) -> tuple[Array, Array, Array]:
-    """Product and price bookings in a whole frame, and the latter's log derivative by each step's log beta."""
+    """Product and price bookings in a whole frame, and the latter's log derivative by each log beta."""
     beta = jnp.exp(sales.knots @ parameters.beta)
     slopes = log_share_willing(beta[..., None, None], sales.rise)
     product = (sales.has_product * jnp.exp(parameters.product))[..., None]

@@ -1,7 +1,8 @@
 """A history by market: the paths that passengers move between, added up class by class.
 
-Each market is then fitted as one path is. A class's `open` becomes the share of the market's product demand that
-could buy it, its `lowest` the share of the price-oriented buyers who took it, and its fare the market's lowest.
+Each market is then fitted as one path is. A class's `open` becomes the share of the market's product demand
+that could buy it, its `lowest` the share of the price-oriented buyers who took it, and its fare the market's
+lowest at the time.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.history import Block, BlockShape, History, plan_shapes
 from fareadj_jax.forecasting.sellup import path_choice
 from fareadj_jax.forecasting.sellup.effects import fare_level
+from fareadj_jax.forecasting.sellup.untimed import has_only_halves, sells_between_halves, staggered
 from fareadj_jax.runtime.threads import in_threads
 
 SAMPLE, SAMPLE_DEPARTURES = 32, 200  # of the busiest markets, which are plenty for one aversion
@@ -54,12 +56,17 @@ class _Market(NamedTuple):
     dates: Any
     product: Ints
     observed: Flags  # [paths, frames, departures]
-    bookings: Floats
-    open_share: Floats
+    bookings: Any  # in float32, as is the next
+    open_share: Any
     fare: Floats
 
-    def choices(self, latest: int = 0) -> path_choice.Choices:
-        rows = (part[..., -latest:] for part in (self.bookings, self.open_share, self.fare))
+    def latest(self, departures: int) -> "_Market":
+        """Only its rows are cut."""
+        bookings, open_share, fare = (part[..., -departures:].copy() for part in self[-3:])
+        return self._replace(bookings=bookings, open_share=open_share, fare=fare)
+
+    def choices(self) -> path_choice.Choices:
+        rows = (self.bookings, self.open_share, self.fare)
         return path_choice.choices_of(*(part.reshape(*part.shape[:2], -1) for part in rows))
 
 
@@ -76,14 +83,20 @@ def by_market(history: History) -> Markets:
     def gathered(number: int) -> _Market:
         return _gathered(history, [homes[path] for path in members[number]])
 
+    def timed(market: _Market) -> _Market:
+        return market._replace(open_share=staggered(market.open_share)) if is_untimed else market
+
     sold = np.bincount(market[history.path], history.bookings)
     busiest = [number for number in np.argsort(-sold, kind="stable") if len(members[number]) > 1][:SAMPLE]
-    sample = [gathered(number).choices(SAMPLE_DEPARTURES).with_sales() for number in busiest]
-    aversion = path_choice.fare_aversion(sample)
+    sample = [gathered(number).latest(SAMPLE_DEPARTURES) for number in busiest]
+    is_untimed = has_only_halves(history) and sells_between_halves(
+        [(each.bookings, each.open_share) for each in sample]
+    )
+    aversion = path_choice.fare_aversion([timed(each).choices().with_sales() for each in sample])
     shares = Shares(np.zeros(len(history.path), int), *np.zeros((3, len(history.path))))
 
     def add_up(number: int) -> _Sum:
-        return _added_up(history, gathered(number), aversion, shares)
+        return _added_up(history, timed(gathered(number)), aversion, shares)
 
     sums = list(in_threads("Joining paths", add_up, range(len(members))))
     first = ragged.starts(np.array([(each.product >= 0).sum() for each in sums]))
@@ -105,7 +118,7 @@ def _departures(history: History, block: Block, place: int) -> Ints:
 
 
 def _groups(history: History, named: Ints, homes: dict[int, tuple[Block, int]]) -> Ints:
-    """A path stands alone if it has no market, or if none of the market's others flew on a day that it did."""
+    """A path stands alone if it has no market, or if none of the market's others ever flew when it did."""
     paths = np.arange(len(named))
     path = paths.repeat(history.departures)
     departure = np.concatenate([_departures(history, *homes[each]) for each in range(len(named))])
@@ -159,7 +172,7 @@ def _added_up(history: History, market: _Market, aversion: float, shares: Shares
     """It also fills in the `shares` of the market's own products."""
     choices, real, shape = market.choices(), market.product >= 0, market.bookings.shape
     spells, weight = choices.spells, path_choice.path_weights(choices.with_sales(), aversion)
-    by_product = path_choice.product_shares(choices, weight, real.any(2))
+    by_product = path_choice.product_shares(choices, weight, np.asarray(real.any(2)))
     taken = spells.shares(weight, aversion) * spells.length
     size = int(np.prod(shape[1:]))
     lowest, paid = (
@@ -172,7 +185,7 @@ def _added_up(history: History, market: _Market, aversion: float, shares: Shares
     fare = np.where(
         lowest > 0, paid / np.maximum(lowest, 1e-300), np.nan_to_num(cheapest, posinf=0)[..., None]
     )
-    closes = (choices.is_lowest.reshape(shape) & (market.open_share < 1)).any(0)
+    closes: Any = (choices.is_lowest.reshape(shape) & (market.open_share < 1)).any(0)
     level, varies = np.zeros(shape[3]), history.varies[market.product[real]].any()
     if varies:
         total, count = fare_level(market.open_share.swapaxes(1, 2), market.fare.swapaxes(1, 2))
@@ -189,11 +202,11 @@ def _added_up(history: History, market: _Market, aversion: float, shares: Shares
         shares, (product, by_product[..., None], price[:, None], premium[:, None]), strict=True
     ):
         whole[market.product[real]] = np.broadcast_to(part, real.shape)[real]
-    flew = market.observed.any(1)
+    flew, observed = (np.asarray(market.observed.any(axis)) for axis in (1, 0))
     rows = (market.bookings.sum(0), open_share.astype(np.float32), fare, lowest.astype(np.float32), closes)
-    by_frame: list[Any] = [part.swapaxes(0, 1) for part in rows]
-    mix = Mix(*by_frame[3:], level, np.log(weight @ flew))
-    return _Sum(market.departures, market.dates, product.T, market.observed.any(0), flew, *by_frame[:3], mix)
+    bookings, open_share, fare, lowest, closes = (np.swapaxes(part, 0, 1) for part in rows)
+    mix = Mix(lowest, closes, level, np.log(weight @ flew))
+    return _Sum(market.departures, market.dates, product.T, observed, flew, bookings, open_share, fare, mix)
 
 
 def _price_shares(filed: Floats, observed: Flags, weight: Floats, aversion: float) -> tuple[Floats, Floats]:
@@ -222,12 +235,13 @@ def _packed(history: History, sums: list[_Sum], first: Ints, shares: Shares) -> 
         operation.at(gathered, shares.source, values)
         return gathered
 
-    labels = (by_product(part, np.maximum, 0) for part in (history.frame, history.fare_class))
+    frame, fare_class = (by_product(part, np.maximum, 0) for part in (history.frame, history.fare_class))
     merged = History(
         history.days_prior,
         needed[:, 2],
         ragged.owners(first),
-        *labels,
+        frame,
+        fare_class,
         by_product(history.fare, np.minimum, np.inf),
         by_product(history.varies, np.logical_or, False),
         by_product(history.exposure * shares.product, np.add, 0),

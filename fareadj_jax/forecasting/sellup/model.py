@@ -1,4 +1,4 @@
-"""All that is settled before the fit: the ladders to fit, the form of their curves and the terms of their demand.
+"""All that is settled before the fit: the ladders, the form of their curves and the terms of their demand.
 
 Here and in the fit, a market that has been added up is called a path too.
 """
@@ -75,7 +75,7 @@ class Model:
         return self.effects.design(known, block.dates, block.departure >= 0)
 
     def has_product(self, block: Block) -> Flags:
-        """[paths, frames, classes]. A free curve's lowest step already holds those who buy only the cheapest."""
+        """[paths, frames, classes]. A free curve's lowest step holds those who buy only the cheapest."""
         has = np.broadcast_to(self.survey.has_product[block.paths, None, None], block.product.shape)
         if not self.is_free:
             return has
@@ -93,7 +93,7 @@ def model_of(history: History, mixes: list[Mix] | None = None) -> Model:
     survey = _survey(history, mixes, levels)
     has_levels = any(abs(level).max() > 1e-9 for level in levels) and not survey.rests_on_fare_levels
     schedules = (
-        mix.schedule[0 <= block.departure] for mix, block in zip(mixes or (), history.blocks, strict=False)
+        mix.schedule[block.departure >= 0] for mix, block in zip(mixes or (), history.blocks, strict=False)
     )
     effects = effects_of(
         history, fare_level=has_levels, schedule=any((part < -1e-9).any() for part in schedules)
@@ -151,7 +151,7 @@ def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> 
 
 
 def _lowest_fares(block: Block, mix: Mix | None) -> tuple[Floats, Floats, Flags, Flags]:
-    """Each frame's first and last lowest fare, the classes that had one, and whether any was open above it."""
+    """Each frame's first and last lowest fare, the classes that had one, and whether any was above it."""
     is_open = block.open_share > 0
     if mix:
         is_lowest = mix.lowest > 0

@@ -1,12 +1,12 @@
 """Which of a market's paths its price-oriented passengers take, and whose its product demand is.
 
-The market's lowest open fare decides how many buy. They then take each path's lowest open class in proportion to
-`weight * exp(-aversion * (its fare / the market's lowest - 1))`. An error in this choice moves no booking into
-or out of the market, so it touches sell-up only through the split between the two kinds of demand.
+The market's lowest open fare decides how many buy. They take each path's lowest open class in proportion to
+`weight * exp(-aversion * (its fare / the market's lowest - 1))`. An error in this choice moves no booking
+into or out of the market, so it touches sell-up only through the split between the two kinds of demand.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -29,7 +29,7 @@ class Spells(NamedTuple):
     premium: Floats  # [paths, spells]: its lowest open fare over the market's, less 1
     lowest_fare: Floats  # [spells]: the market's
 
-    def among(self, chosen: Flags) -> "Spells":
+    def among(self, chosen: Ints) -> "Spells":
         return Spells._make(part[..., chosen] for part in self)
 
     def shares(self, weight: Floats, aversion: float) -> Floats:
@@ -47,7 +47,7 @@ class Choices(NamedTuple):
     product_exposure: Floats
 
     def with_sales(self) -> "Choices":
-        sold = self.price_bookings.any(0)
+        sold = np.flatnonzero(self.price_bookings.any(0))
         return self._replace(spells=self.spells.among(sold), price_bookings=self.price_bookings[:, sold])
 
 
@@ -105,7 +105,9 @@ def fare_aversion(markets: Sequence[Choices]) -> float:
 
 def _spells(open_share: Floats, fare: Floats) -> Spells:
     paths, classes, columns = open_share.shape
-    parts, column, start = [], np.arange(columns), np.zeros(columns, open_share.dtype)
+    parts: list[Any] = []
+    column: Any = np.arange(columns)
+    start: Any = np.zeros(columns, open_share.dtype)
     while not parts or len(column):
         is_open = open_share > start
         end = np.where(is_open, open_share, 2).min((0, 1))
@@ -114,7 +116,8 @@ def _spells(open_share: Floats, fare: Floats) -> Spells:
         place = (np.arange(paths)[:, None] * classes + rank) * columns + column
         parts.append([part[..., end < 2] for part in (column, end - start, place, own)])
         goes_on = end < open_share.max((0, 1))
-        column, start, open_share, fare = (part[..., goes_on] for part in (column, end, open_share, fare))
+        column, start = column[goes_on], end[goes_on]
+        open_share, fare = open_share[..., goes_on], fare[..., goes_on]
     column, length, place, own = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
     lowest, is_selling = own.min(0), np.isfinite(own)
     premium = premium_over(np.where(is_selling, own, lowest), lowest)

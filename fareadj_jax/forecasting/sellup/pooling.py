@@ -1,7 +1,7 @@
 """Borrowing strength: the prior for each path's sell-up curve, learnt from the other paths.
 
-The pooled parameters are a curve's log(beta * base fare) at its knots, and the effects on demand. They are the
-network's plus the path's own, which vary in a few normal patterns. The sizes of those maximise the marginal
+The pooled parameters are a curve's log(beta * base fare) at its knots, and the effects on demand. They are
+the network's plus the path's own, which vary in a few normal patterns. Their sizes maximise the marginal
 likelihood, so beta varies between paths and over the horizon only as far as the bookings show.
 """
 
