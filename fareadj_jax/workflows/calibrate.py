@@ -15,6 +15,7 @@ from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.sellup.comparison import compare_forms
 from fareadj_jax.forecasting.sellup.curves import FORMS
 from fareadj_jax.forecasting.sellup.estimates import Estimates, estimates_of, fit_model
+from fareadj_jax.forecasting.sellup.exploration import advice_on_exploring
 from fareadj_jax.forecasting.sellup.markets import by_market
 from fareadj_jax.forecasting.sellup.model import Model, model_of
 from fareadj_jax.io.output.results import Results
@@ -24,7 +25,7 @@ from fareadj_jax.io.tables.bookings.options import HistoryOptions
 from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
-from fareadj_jax.workflows.calibrate_notices import doubts, on_the_form
+from fareadj_jax.workflows.calibrate_notices import doubts, on_exploring, on_the_form
 from fareadj_jax.workflows.calibrate_tables import FURTHEST, demand_tables, fit_table, held_out_errors
 from fareadj_jax.workflows.cancellation_tables import cancellation_tables
 from fareadj_jax.workflows.dated_tables import dated_tables
@@ -137,6 +138,7 @@ def calibrate(
         dated = dated_tables(named, demand, keep_level=markets.mixes is not None)
     losses = cancellation_tables(named, demand)
     notices = [*named.notices, *doubts(path_fit), *losses.notices, *dated.notices]
+    notices += on_exploring(advice_on_exploring(model, estimates), model.survey.rests_on_fare_levels)
     notices += on_the_form(comparison, model.is_free)
     if too_far.any():
         notices.append(

@@ -3,6 +3,7 @@
 import polars as pl
 
 from fareadj_jax.forecasting.sellup.comparison import Comparison
+from fareadj_jax.forecasting.sellup.exploration import EXPLORED, WANTED, Advice
 from fareadj_jax.forecasting.sellup.pooling import ASSUMED_FRAT5
 from fareadj_jax.io.parsing.table import listed
 
@@ -31,6 +32,25 @@ def doubts(path_fit: pl.DataFrame) -> list[str]:
             f"The fit did not converge on {listed(failed)}. Check their history before using them."
         )
     return notices
+
+
+def on_exploring(advice: Advice | None, rests_on_fare_levels: bool) -> list[str]:
+    if advice is None:
+        return []
+    finding = (
+        "The closures cannot identify sell-up, so beta rests on fares that differ between departures. It is too "
+        "low if they were dearer when demand was expected to be high."
+        if rests_on_fare_levels
+        else f"The closures say too little about sell-up in frames that hold {advice.unknown:.0%} of the bookings."
+    )
+    if len(advice.departures) < len(EXPLORED):
+        return [f"{finding} To learn it, set the fare at random in some frames."]
+    (few, many), (slow, fast) = EXPLORED, advice.departures
+    return [
+        f"{finding} To learn it, explore: make a random class the lowest open on all of a market's paths in "
+        f"{few:.0%} of its frames for about {slow:,} departures, or in {many:.0%} for about {fast:,}. That would "
+        f"give a typical beta a standard error of {WANTED:.0%} from its own bookings, and pooling helps further."
+    ]
 
 
 def on_the_form(comparison: Comparison | None, is_free: bool) -> list[str]:

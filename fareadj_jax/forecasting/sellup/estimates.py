@@ -85,8 +85,7 @@ def estimates_of(fitted: Fitted) -> Estimates:
     mean = np.where(fitted_here, model.by_path(fit.parameters.pooled() for fit in fits), prior.mean)
     precision = model.by_path(fit.precision for fit in fits)
     covariance = np.linalg.inv(np.where(fitted_here[..., None] & np.isfinite(precision), precision, before))
-    leaning = (covariance @ before)[:, :knots]
-    shared = curves.covariance_at(leaning @ prior.shared @ leaning.mT, model.paths)
+    shared = curves.covariance_at(prior.shared[:, :knots, :knots], model.paths)
     scale: dict[int, Floats] = {}
     for number, (block, fit) in enumerate(zip(history.blocks, fits, strict=True)):
         rows = np.exp(np.einsum("pe,ped->pd", fit.parameters.effects, model.design(number)))

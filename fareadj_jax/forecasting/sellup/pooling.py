@@ -35,7 +35,7 @@ class Belief(NamedTuple):
 
     mean: Floats  # [paths, parameters]
     covariance: Floats  # [paths, parameters, parameters]
-    shared: Floats  # the part of the covariance that is the error of the network's
+    shared: Floats  # the part of the posterior's covariance that comes from the error of the network's
 
 
 class Evidence(NamedTuple):
@@ -63,13 +63,15 @@ def pool(evidence: Evidence, patterns: Patterns) -> Belief:
     between = between + max(unresolved**2 - between[:knots, :knots].min(), 0) * patterns.covariances[0]
     damping = np.linalg.inv(np.eye(len(network)) + precision @ between)
     weight, pull = damping @ precision, _times(damping, shift)
-    uncertainty = np.linalg.inv(np.linalg.inv(network) + weight.sum(0) - weight)
+    together = np.linalg.inv(network) + weight.sum(0)
+    uncertainty = np.linalg.inv(together - weight)
     mean, usual = _times(uncertainty, pull.sum(0) - pull), between + uncertainty
 
     odd, surprise = patterns.covariance(patterns.odd), shift - _times(precision, mean)
     log_odds = _log_evidence(surprise, precision, usual + odd) - _log_evidence(surprise, precision, usual)
     oddness = 1 / (1 + (1 / ODD_SHARE - 1) * np.exp(-np.maximum(log_odds, -100)))
-    return Belief(mean + ASSUMED_CURVE * level, usual + oddness[:, None, None] * odd, uncertainty)
+    shared = damping.mT @ np.linalg.inv(together) @ damping
+    return Belief(mean + ASSUMED_CURVE * level, usual + oddness[:, None, None] * odd, shared)
 
 
 def _covariances(log_sds: Array, patterns: Patterns) -> tuple[Array, Array]:
