@@ -1,42 +1,79 @@
 """How errors in beta spread to bid prices and to the margins of classes, to first order.
 
-A path's frames err together, and different paths independently. With J [legs, paths] the bid prices' response
-to one standard error on each path, their covariance is J J'. J is dense, so it is applied and never stored.
+A path's frames err together. One part of the error is common to all paths, and the rest is independent
+between groups of them. With J [legs, groups] the bid prices' response to one standard error of that rest,
+their covariance is J J'. J is dense, so it is applied and never stored.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.derivatives.chain import Chain, Response
+from fareadj_jax.derivatives.tangents import Directions
+from fareadj_jax.network.network import Network
 
 COLUMNS_AT_ONCE = 64
 
 
 class Spread(NamedTuple):
     leg_variance: Floats
+    margin_variance: Floats  # of each row's adjusted fare less its legs' bid prices
+
+
+class _Independent(NamedTuple):
+    leg_variance: Floats
     path_variance: Floats  # of the sum of a path's bid prices
-    own: Floats  # that sum's response to the path's own error
+    own: Floats  # that sum's response to the error of the path's own group
 
 
-def spread_of(chain: Chain, response: Response) -> Spread:
-    costs, path_legs, by_cost = chain.costs, chain.network.path_legs, chain.bids_by_cost
+def spread_of(chain: Chain, directions: Directions, rows: Ints) -> Spread:
+    """`rows` are the products whose margins are wanted."""
+    network = directions.network
+    curve, path = network.sellup, network.products.path[rows]
+    tangent = directions.per_beta_error(np.sqrt(np.maximum(curve.beta_se**2 - curve.beta_shared_se**2, 0)))
+    spread, moved = (
+        _independent(chain, chain.respond(tangent), network),
+        directions.of_rows(tangent.value, rows),
+    )
+    legs, margins = spread.leg_variance, moved**2 - 2 * moved * spread.own[path] + spread.path_variance[path]
+    if not curve.beta_shared_se.any():
+        return Spread(legs, margins)
+    tangent = directions.per_beta_error(curve.beta_shared_se)
+    bids = chain.bid_change(chain.respond(tangent))
+    moved = directions.of_rows(tangent.value, rows) - (chain.costs.uses.T @ bids)[path]
+    return Spread(legs + bids**2, margins + moved**2)
+
+
+def _independent(chain: Chain, response: Response, network: Network) -> _Independent:
+    costs, by_cost = chain.costs, chain.bids_by_cost
     direct, sales = response.bid_price, costs.uses * response.sales[None]
     # Legs that no paths connect cannot affect each other, so one column serves one leg of every group.
-    group = chain.network.leg_groups()
+    group = network.leg_groups()
     sizes, column = np.bincount(group), np.empty(len(group), int)
     column[np.argsort(group, kind="stable")] = ragged.spans(0 * sizes, sizes)
-    spread = Spread(np.zeros(len(group)), *np.zeros((2, len(path_legs))))
+    members = _members(network, group)
+    spread = _Independent(np.zeros(len(group)), *np.zeros((2, len(network.path_legs))))
     for first in range(0, sizes.max(), COLUMNS_AT_ONCE):
         chosen = (column[:, None] == np.arange(first, min(first + COLUMNS_AT_ONCE, sizes.max()))).astype(
             float
         )
-        rows = direct.T @ chosen + sales.T @ costs.solve(by_cost.T @ chosen)
+        rows = members @ (members.T @ (direct.T @ chosen + sales.T @ costs.solve(by_cost.T @ chosen)))
         covariance = direct @ rows + by_cost @ costs.solve(sales @ rows)
         on_path = costs.uses.T @ chosen
         spread.leg_variance[:] += (covariance * chosen).sum(1)
         spread.path_variance[:] += ((costs.uses.T @ covariance) * on_path).sum(1)
         spread.own[:] += (rows * on_path).sum(1)
     return spread
+
+
+def _members(network: Network, leg_group: Ints) -> csr_array:
+    """[paths, groups]. Paths on legs that are not connected count as apart, as their legs share columns."""
+    products, paths = network.products, np.arange(len(network.path_legs))
+    named = np.zeros(len(paths), int)
+    np.maximum.at(named, products.path[products.ladder_start[:-1]], network.sellup.beta_group.astype(int))
+    key = np.where(named > 0, named * len(leg_group) + leg_group[network.path_legs[:, 0]], -1 - paths)
+    return csr_array((np.ones(len(paths)), (paths, np.unique(key, return_inverse=True)[1])))

@@ -46,8 +46,8 @@ class Directions:
     def per_beta(self) -> Tangent:
         return self._moving_curves(self.network.sellup.beta, 0.0)
 
-    def per_beta_error(self) -> Tangent:
-        return self._moving_curves(self.network.sellup.beta_se, 0.0)
+    def per_beta_error(self, error: Floats) -> Tangent:
+        return self._moving_curves(error, 0.0)
 
     def per_demand(self) -> Tangent:
         return Tangent(np.zeros_like(self.increments.value), self.increments.demand)

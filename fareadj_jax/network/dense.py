@@ -145,7 +145,9 @@ def network_of(problem: Problem) -> Network:
         classes=names.classes,
         capacity=seats,
         products=products,
-        sellup=Sellup(sellup_demand, beta, base_fare, np.zeros(len(head)), never, never),
+        sellup=Sellup(
+            sellup_demand, beta, base_fare, np.zeros(len(head)), never, never, *np.zeros((2, len(head)))
+        ),
         logit=logit,
         offers=offers,
         steps=problem.steps,

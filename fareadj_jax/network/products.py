@@ -41,6 +41,8 @@ class Sellup:
     beta_se: Floats
     base_is_lowest: Flags  # no base_fare was given, so it moves with the lowest fare
     by_frat5: Flags  # no beta was given, so it moves with the base fare
+    beta_shared_se: Floats  # the part of `beta_se` that all paths have in common
+    beta_group: Floats  # paths with the same number above 0 have all the rest in common too
 
 
 @dataclass(frozen=True)

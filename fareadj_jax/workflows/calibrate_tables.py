@@ -96,6 +96,7 @@ def demand_tables(named: NamedHistory, model: Model, estimates: Estimates, marke
         )
     else:
         sellup = _sellup(named, table[first], estimates, cells, at_base, base_fare)
+        sellup = sellup.with_columns(_groups(named, markets).gather(path)) if markets.mixes else sellup
     rise = curves.halving_rise(cells.beta, edges, base_fare)
     to_half = cells.lifts(every, base_fare, base_fare + rise)
     error = np.sqrt(_lift_variance(estimates, cells, every, to_half)) / np.log(2)
@@ -122,7 +123,15 @@ def _sellup(
         base_fare=base_fare,
         beta_se=beta * np.sqrt(estimates.beta_covariance[cells.place][:, 0, 0]),
     )
-    return named.labelled(table)
+    shared = np.minimum(beta * estimates.shared_se[cells.place][:, 0], table["beta_se"].to_numpy())
+    return named.labelled(table).with_columns(beta_shared_se=shared)
+
+
+def _groups(named: NamedHistory, markets: Markets) -> pl.Series:
+    """For each path that was fitted with others, the name of their market and cabin."""
+    name = pl.concat_str(pl.col("^market$"), pl.col("^cabin$"), separator=" ", ignore_nulls=True)
+    has_company = pl.Series(np.bincount(markets.market)[markets.market] > 1)
+    return named.labels.select(beta_group=pl.when(has_company).then(name)).to_series()
 
 
 def _lift_variance(estimates: Estimates, cells: _Cells, cell: Ints | slice, lifts: Floats) -> Floats:

@@ -169,16 +169,15 @@ def _derivatives(
     doubtful = None
     if (network.sellup.beta_se * network.sellup.demand).any():
         with seconds.timing("intervals"):
-            tangent = directions.per_beta_error()
-            spread = spread_of(chain, chain.respond(tangent))
+            spread = spread_of(chain, directions, now)
             error = np.sqrt(np.maximum(spread.leg_variance, 0))
             legs["bid_price_se"] = error
             legs |= {
                 "bid_price_low": np.maximum(bid - ERRORS * error, 0),
                 "bid_price_high": bid + ERRORS * error,
             }
-            own = (transformed.classes.value[now], directions.of_rows(tangent.value, now))
-            doubtful = _in_doubt(network, *own, is_open, bid_met.next_seat if bid_met else exact_bid, spread)
+            value = transformed.classes.value[now]
+            doubtful = _in_doubt(network, value, is_open, bid_met.next_seat if bid_met else exact_bid, spread)
     notices = approximations(network, transformed)
     if not chain.costs.converged:
         notices.append("The smoothed LP did not converge, so derivatives on connecting legs are rough.")
@@ -186,15 +185,13 @@ def _derivatives(
     return tables, chain.revenue.total, transformed.classes.price_demand, notices
 
 
-def _in_doubt(
-    network: Network, value: Floats, moved: Floats, is_open: Flags, bid: Floats, spread: Spread
-) -> pl.DataFrame:
+def _in_doubt(network: Network, value: Floats, is_open: Flags, bid: Floats, spread: Spread) -> pl.DataFrame:
     """The current frame's classes whose margin over the bid prices has zero inside its interval."""
     products = network.products
     now = np.flatnonzero(products.frame == 0)
     path = products.path[now]
     price = network.over_legs(bid).sum(1)[path]
-    error = np.sqrt(np.maximum(moved**2 - 2 * moved * spread.own[path] + spread.path_variance[path], 0))
+    error = np.sqrt(np.maximum(spread.margin_variance, 0))
     kept = np.flatnonzero((abs(value - price) < ERRORS * error) & (network.full_legs_of_paths() == 0)[path])
     columns = {
         "path": named(network.paths, path[kept]),

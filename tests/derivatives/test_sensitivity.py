@@ -141,16 +141,23 @@ def test_single_precision_and_smoothing_change_little_on_a_hub():
     )
 
 
-def test_intervals_and_doubts_follow_from_each_paths_own_error():
+@pytest.mark.parametrize("shared", [0.0, 0.6], ids=["independent", "shared"])
+def test_intervals_and_doubts_follow_from_the_errors_of_the_paths(shared):
+    """With a shared part, P0, P3 and P6 are also of one market, though no path connects P6 to them."""
     routes, models = [*ROUTES, [3]], ["sellup", "sellup", "all", "sellup", "hybrid", "sellup", "sellup"]
     tables = Scenario(np.random.default_rng(5), [7, 9, 6, 4], routes, models, (30, 14, 7)).tables()
-    tables = [
-        table.with_columns(beta_se=0.4 * pl.col("beta")) if "beta" in table else table for table in tables
-    ]
-    result, paths = analyse(tables), [f"P{path}" for path in range(len(routes))]
+    columns, paths = {"beta_se": 0.4 * pl.col("beta")}, [f"P{path}" for path in range(len(routes))]
+    group = np.array([0, 1, 2, 0, 4, 5, 0]) if shared else np.arange(len(paths))
+    if shared:
+        market = pl.when(pl.col("path").is_in(["P0", "P3", "P6"])).then(pl.lit("AB"))
+        columns |= {"beta_shared_se": shared * columns["beta_se"], "beta_group": market}
+    tables = [table.with_columns(**columns) if "beta" in table else table for table in tables]
+    # A row for each independent source of error, and a column for each path.
+    sources = np.vstack([np.sqrt(1 - shared**2) * np.eye(len(paths))[group].T, np.full(len(paths), shared)])
+    result = analyse(tables)
     by_path = 0.4 * np.array([difference(tables, "per_beta", path)[1] for path in paths])
     legs = result.leg_sensitivity
-    assert legs["bid_price_se"].to_numpy() == close(np.linalg.norm(by_path, axis=0), 500)
+    assert legs["bid_price_se"].to_numpy() == close(np.linalg.norm(sources @ by_path, axis=0), 500)
     assert (legs["bid_price_high"] - legs["bid_price"]).to_numpy() == close(1.96 * legs["bid_price_se"], 1)
 
     def now(factor):
@@ -164,7 +171,7 @@ def test_intervals_and_doubts_follow_from_each_paths_own_error():
     for row, moved in zip(fares.iter_rows(named=True), own, strict=True):
         path = paths.index(row["path"])
         error = np.linalg.norm(
-            (moved or 0) * (np.arange(len(paths)) == path) - by_path[:, routes[path]].sum(1)
+            sources @ ((moved or 0) * (np.arange(len(paths)) == path) - by_path[:, routes[path]].sum(1))
         )
         margin = (row["adjusted_fare"] or -np.inf) - legs["exact_lp_bid_price"][routes[path]].sum()
         if abs(margin) < 1.96 * error and (row["path"] != "P2" or row["adjusted_fare"] > 0):

@@ -75,6 +75,7 @@ SELLUP = Schema(
         *(PATH, DAYS_PRIOR, FAMILY, Column("demand"), optional("base_fare", "money")),
         *map(optional, ("beta", "frat5", "beta_se")),
         *WHEN_AND_WHERE,
+        *(optional("beta_shared_se"), optional("beta_group", "text")),
     ),
 )
 LOGIT = Schema(

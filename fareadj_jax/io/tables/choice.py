@@ -19,9 +19,9 @@ ADD_PRODUCT = "Correct the name, or give it a fare in products"
 def read_sellup(table: Table, catalogue: Catalogue, findings: Findings) -> Sellup:
     products = catalogue.products
     numbers, flags = (
-        np.zeros((size, len(products.ladder_start) - 1), kind) for size, kind in ((4, float), (2, bool))
+        np.zeros((size, len(products.ladder_start) - 1), kind) for size, kind in ((6, float), (2, bool))
     )
-    curve = Sellup(*numbers, *flags)
+    curve = Sellup(*numbers[:4], *flags, *numbers[4:])
     if not len(table):
         return curve
     table, cell, share = _place(table, catalogue, findings)
@@ -42,6 +42,9 @@ def read_sellup(table: Table, catalogue: Catalogue, findings: Findings) -> Sellu
     curve.beta[ladder] = _beta(table, base_fare, findings)
     curve.base_fare[ladder] = base_fare
     curve.beta_se[ladder] = table.numbers("beta_se", 0.0)
+    curve.beta_shared_se[ladder] = np.minimum(table.numbers("beta_shared_se", 0.0), curve.beta_se[ladder])
+    groups = table.names("beta_group")
+    curve.beta_group[ladder] = 1 + table.codes("beta_group", groups.filter(groups != ""))
     _notice_rebased(curve, catalogue, findings)
     # With no demand the curve is nothing, however far above the fares its base lies.
     curve.base_fare[curve.demand == 0] = 0
