@@ -47,7 +47,11 @@ def calibrate(
     began = time.perf_counter()
     reporting.check(out)
     with working():
-        reporting.check_output(out, "calibrate", workflow.Calibration, format)
+        reporting.check_output(
+            out, "calibrate", workflow.Calibration, format, ["sellup"] * (sellup != "free")
+        )
+        if out and sellup == "free":
+            workflow.refuse_other_sellup(out)
         context = copy_context()
         context.run(workflow.check_paths.set, partial(reporting.check_names, ()))
         fitted = context.run(workflow.calibrate, *history, sellup=sellup, device=device, **reading.keywords())

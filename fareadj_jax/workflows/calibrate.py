@@ -1,9 +1,11 @@
 """Calibration as one call: a booking history in, tables of demand out."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from datetime import date
+from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import polars as pl
@@ -18,7 +20,8 @@ from fareadj_jax.forecasting.sellup.estimates import Estimates, estimates_of, fi
 from fareadj_jax.forecasting.sellup.exploration import advice_on_exploring
 from fareadj_jax.forecasting.sellup.markets import by_market
 from fareadj_jax.forecasting.sellup.model import Model, model_of
-from fareadj_jax.io.output.results import Results
+from fareadj_jax.io.output.ownership import MOVE_IT, Standing, read_records
+from fareadj_jax.io.output.results import Page, Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.tables.bookings.options import HistoryOptions
@@ -73,6 +76,25 @@ class Calibration(Results):
     departures: pl.DataFrame | None = field(default=None, kw_only=True)
     cancellations: pl.DataFrame | None = field(default=None, kw_only=True)
     no_shows: pl.DataFrame | None = field(default=None, kw_only=True)
+
+    def write(
+        self, folder: str | os.PathLike[str], format: str = "csv", *, report: Page | None = None
+    ) -> list[Path]:
+        if self.sellup is None:
+            refuse_other_sellup(Path(folder))
+        return super().write(folder, format, report=report)
+
+    write.__doc__ = Results.write.__doc__
+
+
+def refuse_other_sellup(folder: Path) -> None:
+    """Beside a free curve, a `sellup` table that the run will not replace would count its demand twice."""
+    own = next((record for record in read_records(folder) if record.command == "calibrate"), None)
+    for file in sorted(folder.glob("*")):
+        is_replaced = own and file.name in own.files and own.standing(file.name) is Standing.OWN
+        if file.name.lower().partition(".")[0] == "sellup" and not is_replaced:
+            fault = "this would add its demand to that of the free curve, and is not as the last run wrote it"
+            raise InputError(InputProblem(fault, MOVE_IT, str(file)))
 
 
 class _Fit(NamedTuple):

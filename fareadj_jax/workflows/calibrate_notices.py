@@ -37,19 +37,20 @@ def doubts(path_fit: pl.DataFrame) -> list[str]:
 def on_exploring(advice: Advice | None, rests_on_fare_levels: bool) -> list[str]:
     if advice is None:
         return []
-    finding = (
-        "The closures cannot identify sell-up, so beta rests on fares that differ between departures. It is too "
-        "low if they were dearer when demand was expected to be high."
-        if rests_on_fare_levels
-        else f"The closures say too little about sell-up in frames that hold {advice.unknown:.0%} of the bookings."
-    )
+    finding = f"Closures say too little about sell-up in frames with {advice.unknown:.0%} of the bookings."
+    if rests_on_fare_levels:
+        finding = (
+            "Closures cannot identify sell-up, so beta rests on fares that differ between departures. It is "
+            "too low if they were dearer when demand was expected to be high."
+        )
     if len(advice.departures) < len(EXPLORED):
         return [f"{finding} To learn it, set the fare at random in some frames."]
     (few, many), (slow, fast) = EXPLORED, advice.departures
     return [
-        f"{finding} To learn it, explore: make a random class the lowest open on all of a market's paths in "
-        f"{few:.0%} of its frames for about {slow:,} departures, or in {many:.0%} for about {fast:,}. That would "
-        f"give a typical beta a standard error of {WANTED:.0%} from its own bookings, and pooling helps further."
+        f"{finding} To learn it, explore: make a random class the lowest open on all of a market's paths, in "
+        f"{few:.0%} of its frames for about {slow:,} departures, or in {many:.0%} for about {fast:,}. A "
+        f"typical market's own bookings then give beta a standard error of {WANTED:.0%}, and pooling does "
+        "better."
     ]
 
 

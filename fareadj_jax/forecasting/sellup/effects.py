@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import fdtrc
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.numerics import ratio
@@ -19,6 +20,7 @@ SEASON_KNOTS, SHORTEST_SEASON = 12, 21  # in a year or a shorter history, and th
 # Below this share of the variance of the lowest open fare, closures cannot tell the fare level's effect from
 # that of sell-up.
 ENOUGH_CLOSURES = 0.1
+SAMPLE, CHANCE = 500, 0.01  # the paths and the level of the test for a calendar
 
 
 @dataclass(frozen=True)
@@ -39,16 +41,39 @@ class Effects:
         return np.asarray((design - (design.sum(2) / real.sum(1)[:, None])[..., None]) * real[:, None])
 
 
-def effects_of(history: History, *, fare_level: bool, schedule: bool) -> Effects:
-    kinds = [FARE_LEVEL] * fare_level + [SCHEDULE] * schedule
+NO_EFFECTS = Effects(np.zeros(0, int), 0, np.zeros((0, 0)))
+
+
+def calendar_of(history: History) -> Effects:
     dates = [block.dates[~np.isnat(block.dates)] for block in history.blocks if block.dates is not None]
     if not dates:
-        return Effects(np.array(kinds, int), 0, np.zeros((0, 0)))
+        return NO_EFFECTS
     flown = np.unique(_day(np.concatenate(dates)))
     days = np.arange(flown[0], flown[-1] + 1)
     terms, kind = _calendar(days)
     varies = np.ptp(terms[flown - flown[0]], axis=0) > 1e-9
-    return Effects(np.append(kinds, kind[varies]).astype(int), int(flown[0]), terms[:, varies])
+    return Effects(kind[varies], int(flown[0]), terms[:, varies])
+
+
+def follows_calendar(calendar: Effects, history: History, dearness: list[Floats]) -> bool:
+    """Whether dates explain how dear departures were, by an F test. If not, they cannot bias sell-up.
+
+    `dearness` is [paths, departures] for each block, with a mean of 0 on each path.
+    """
+    sums, step = np.zeros(4), max(len(history.departures) // SAMPLE, 1)
+    for block, dear in list(zip(history.blocks, dearness, strict=True))[::step] if len(calendar.kind) else ():
+        design = calendar.design({}, block.dates, block.departure >= 0)
+        sizes, axes = np.linalg.eigh(design @ design.mT)
+        is_axis, along = sizes > 1e-8, (axes.mT @ design @ dear[..., None])[..., 0]
+        explained, terms = (along**2 / np.where(is_axis, sizes, np.inf)).sum(1), is_axis.sum(1)
+        spare = history.departures[block.paths] - 1 - terms
+        sums += np.stack([explained, terms, (dear**2).sum(1) - explained, spare]) @ (
+            (spare > 0) & dear.any(1)
+        )
+    explained, terms, left, spare = sums
+    return bool(
+        explained > 1e-9 and fdtrc(terms, spare, explained / terms * spare / max(left, 1e-12)) < CHANCE
+    )
 
 
 def fare_level(open_share: Floats, fare: Floats) -> tuple[Floats, Floats]:

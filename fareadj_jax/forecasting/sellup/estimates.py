@@ -41,7 +41,7 @@ class Estimates(NamedTuple):
     shared_se: Floats  # the part of log beta's error that is the network's
     beta_covariance: Floats  # [paths, frames, steps, steps]
     own_se: Floats  # by path, as are the rest: of the level of the curve, from the path's bookings alone
-    departure_cv: Floats
+    departure_cv: Floats  # with the effects
     held_out: Floats  # [paths, 5], as `path_fit` gives them
     converged: Flags
     scale: list[Floats]  # what the effects multiply each departure's demand by
@@ -90,6 +90,9 @@ def estimates_of(fitted: Fitted) -> Estimates:
     for number, (block, fit) in enumerate(zip(history.blocks, fits, strict=True)):
         rows = np.exp(np.einsum("pe,ped->pd", fit.parameters.effects, model.design(number)))
         scale |= {path: row[: history.departures[path]] for path, row in zip(block.paths, rows, strict=True)}
+    by_effects = np.zeros(len(model.paths))
+    if len(model.effects.kind):
+        by_effects[:] = [scale[path].var() / scale[path].mean() ** 2 for path in model.paths]
     pairs = zip(history.blocks, fits, strict=True)
     return Estimates(
         by_product([np.exp(fit.parameters.product) * model.has_product(block) for block, fit in pairs]),
@@ -101,7 +104,7 @@ def estimates_of(fitted: Fitted) -> Estimates:
         np.sqrt(np.diagonal(shared, axis1=2, axis2=3)),
         curves.covariance_at(covariance[:, :knots, :knots], model.paths),
         _own_se(_evidence(model, prior, fits).precision, before, knots),
-        np.exp(-model.by_path(fit.parameters.shape for fit in fits) / 2),
+        np.sqrt((1 + np.exp(-model.by_path(fit.parameters.shape for fit in fits))) * (1 + by_effects) - 1),
         model.by_path(fit.held_out for fit in trials),
         model.by_path(fit.converged for fit in fits),
         [scale[path] for path in model.paths],

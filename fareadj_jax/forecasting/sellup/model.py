@@ -16,10 +16,12 @@ from fareadj_jax.forecasting.sellup.curves import Curves, exponential_curves, fr
 from fareadj_jax.forecasting.sellup.effects import (
     ENOUGH_CLOSURES,
     FARE_LEVEL,
+    NO_EFFECTS,
     SCHEDULE,
     Effects,
-    effects_of,
+    calendar_of,
     fare_level,
+    follows_calendar,
 )
 from fareadj_jax.forecasting.sellup.markets import Mix
 from fareadj_jax.forecasting.sellup.patterns import Patterns, patterns_of
@@ -90,14 +92,12 @@ class Model:
 def model_of(history: History, mixes: list[Mix] | None = None) -> Model:
     """With exponential curves."""
     levels = [mix.fare_level for mix in mixes] if mixes else list(_fare_levels(history))
-    survey = _survey(history, mixes, levels)
+    (survey, dearness), calendar = _survey(history, mixes, levels), calendar_of(history)
     has_levels = any(abs(level).max() > 1e-9 for level in levels) and not survey.rests_on_fare_levels
-    schedules = (
-        mix.schedule[block.departure >= 0] for mix, block in zip(mixes or (), history.blocks, strict=False)
-    )
-    effects = effects_of(
-        history, fare_level=has_levels, schedule=any((part < -1e-9).any() for part in schedules)
-    )
+    flights = (mix.schedule for mix in mixes or ())
+    kinds = [FARE_LEVEL] * has_levels + [SCHEDULE] * any((each < -1e-9).any() for each in flights)
+    effects = calendar if follows_calendar(calendar, history, dearness) else NO_EFFECTS
+    effects = replace(effects, kind=np.append(np.array(kinds, int), effects.kind))
     every = np.arange(len(history.blocks))
     return Model(history, mixes, levels, survey, exponential_curves(history), effects, every)
 
@@ -112,7 +112,8 @@ def _fare_levels(history: History) -> Iterable[Floats]:
     return in_threads("Surveying", level, history.blocks)
 
 
-def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> Survey:
+def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> tuple[Survey, list[Floats]]:
+    """And for each block, the mean of each departure's log lowest fare, against its frame's."""
     frame_differs = np.zeros(len(history.path), bool)
 
     def look(number: int) -> tuple[Any, ...]:
@@ -126,10 +127,10 @@ def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> 
             (is_lowest & (block.bookings > 0)).any((1, 2, 3)),
             differs.any(1),
             is_above.any((1, 2)),
-            _variances(cheapest, last, levels[number]),
+            *_variation(cheapest, last, levels[number], is_dated=block.dates is not None),
         )
 
-    seen = zip(*in_threads("Surveying", look, range(len(history.blocks))), strict=True)
+    *seen, dearness = zip(*in_threads("Surveying", look, range(len(history.blocks))), strict=True)
     usual_fare, lowest_booked, fares_differ, has_product, variances = (
         _by_path(history.blocks, parts) for parts in seen
     )
@@ -137,7 +138,7 @@ def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> 
     base_fare = np.minimum.reduceat(np.where(history.fare > 0, history.fare, np.inf), start)
     bookings, exposure = (np.add.reduceat(part, start) for part in (history.bookings, history.exposure))
     whole, by_closures = variances.sum(0)
-    return Survey(
+    survey = Survey(
         np.where(np.isfinite(base_fare), base_fare, 1),
         usual_fare,
         np.log((bookings + 0.5) / (exposure + 0.5)),
@@ -148,6 +149,7 @@ def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> 
         frame_differs,
         bool(whole > 1e-9 and by_closures < ENOUGH_CLOSURES * whole),
     )
+    return survey, list(dearness)
 
 
 def _lowest_fares(block: Block, mix: Mix | None) -> tuple[Floats, Floats, Flags, Flags]:
@@ -166,18 +168,21 @@ def _lowest_fares(block: Block, mix: Mix | None) -> tuple[Floats, Floats, Flags,
     return cheapest, last, is_open & (offered <= last[:, :, None]), is_open.sum(2, dtype=np.int8) > 1
 
 
-def _variances(cheapest: Floats, last: Floats, level: Floats) -> Floats:
-    """[paths, 2]: the log lowest fare's squares around its frame's mean, with and without the fare level."""
-    if not level.any():
-        return np.zeros((len(level), 2))
-    selling = np.tile(np.isfinite(cheapest) & (cheapest > 0), 2)
-    logs = np.log(np.where(selling, np.concatenate([cheapest, last], 2), 1))
+def _variation(cheapest: Floats, last: Floats, level: Floats, *, is_dated: bool) -> tuple[Floats, Floats]:
+    """Of the log lowest fare around its frame's mean: its squares with and without the fare level, and its
+    mean on each departure."""
+    if not (level.any() or is_dated):
+        return np.zeros((len(level), 2)), level
+    selling = np.tile(np.isfinite(cheapest) & (cheapest > 0), (1, 2, 1))
+    logs = np.log(np.where(selling, np.concatenate([cheapest, last], 1), 1))
 
-    def squares(values: Floats) -> Floats:
-        mean = (values * selling).sum(2, keepdims=True) / np.maximum(selling.sum(2, keepdims=True), 1)
-        return np.asarray(((values - mean) ** 2 * selling).sum((1, 2)))
+    def centred(values: Floats) -> Floats:
+        by_frame = (values * selling).reshape(len(level), 2, -1, level.shape[1]).sum((1, 3))
+        mean = by_frame / np.maximum(2 * selling[:, : by_frame.shape[1]].sum(2), 1)
+        return np.asarray((values - np.tile(mean, 2)[..., None]) * selling)
 
-    return np.stack([squares(logs), squares(logs - np.tile(level, 2)[:, None])], 1)
+    whole, by_closures = centred(logs), centred(logs - level[:, None])
+    return np.stack([(part**2).sum((1, 2)) for part in (whole, by_closures)], 1), whole.mean(1)
 
 
 def _by_path(blocks: list[Block], parts: Iterable[Any]) -> Any:
