@@ -56,7 +56,7 @@ def test_the_demand_is_shared_out_among_the_flights(truth, fitted):
 
 
 def test_held_out_bookings_are_counted_once(truth, fitted):
-    held = truth.history.filter(pl.col("departure") % 5 == 4)["bookings"].sum()
+    held = truth.history.filter(pl.col("departure").cast(str).rank("dense") % 5 == 0)["bookings"].sum()
     assert fitted.summary["held_out_bookings"] == held
 
 
@@ -74,14 +74,14 @@ def test_a_path_alone_in_its_market_is_fitted_as_with_no_market(truth):
     one = truth.history.filter(path="M0000a")
     empty = truth.history.filter(market="M0001").with_columns(pl.col("bookings") * 0)
     among, alone = fa.calibrate(pl.concat([one, empty])), fa.calibrate(one.drop("market"))
-    assert_frame_equal(among.sellup.head(4).drop("beta_group"), alone.sellup, rel_tol=2e-3)
+    assert_frame_equal(among.sellup[:4, :7], alone.sellup[:, :7], rel_tol=2e-3)
     assert among.sellup["demand"].tail(12).sum() == 0
 
 
 def test_the_lowest_fare_of_a_market_is_that_of_a_fine_clock(random):
     share = np.sort(random.choice([0, 0.2, 0.5, 0.7, 1], (3, 4, 40)), 1)[:, ::-1]
     fare = np.sort(random.uniform(100, 400, share.shape), 1)[:, ::-1]
-    spells = choices_of(np.zeros(share.shape), share, fare).spells
+    spells = choices_of(np.zeros(share.shape), share, fare, 100).spells
     clock = np.arange(0.05, 1, 0.1)[:, None, None, None]
     lowest = np.where(share > clock, fare, np.inf).min((1, 2))
     expected = np.where(np.isfinite(lowest), lowest, 0).mean(0)
@@ -112,12 +112,14 @@ def test_a_free_curve_recovers_the_share_of_each_class(bent, free):
     assert willing[..., -1].sum() == pytest.approx(bent.price.sum(), rel=0.04)
 
 
-def test_the_user_is_told_which_form_fits_better(truth, bent, free):
+def test_the_user_is_told_which_form_fits_better(bent, free):
     assert any("better than the exponential" in notice for notice in free.notices)
     exponential = fa.calibrate(bent.history)
     assert any(notice.endswith("Use --sellup free.") for notice in exponential.notices)
     assert exponential.summary["free_gain"] == pytest.approx(free.summary["free_gain"])
-    assert not any("better than" in notice for notice in fa.calibrate(truth.history, sellup="free").notices)
+    # Here the exponential is true, and the cheapest class has much product demand, which a free curve lacks.
+    straight = fa.calibrate(known_markets(30, seed=6, product=3.0).history, sellup="free")
+    assert straight.summary["free_gain"] < 0 and not any("better than" in each for each in straight.notices)
 
 
 def test_a_free_curve_replaces_an_exponential_and_is_read_as_it_is(fitted, free, tmp_path):

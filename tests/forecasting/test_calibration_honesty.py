@@ -1,7 +1,6 @@
 """Peak dates, fits that predict badly, and histories that cannot show sell-up."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -10,13 +9,14 @@ import pytest
 import fareadj_jax as fa
 from experiments.calibration_recovery import recovery
 from experiments.known_history import known_history
+from tests.conftest import ROOT
 
 FARES = np.array([300.0, 200.0, 100.0])
 
 
 def test_peak_fares_do_not_pass_for_sell_up():
     """Half of the departures have fares 30% higher, and more demand. The truth is a FRAT5 of 2 at 100."""
-    sellup = fa.calibrate(Path(__file__).with_name("cases") / "peak_fares.csv").sellup
+    sellup = fa.calibrate(ROOT / "tests" / "cases" / "peak-fares" / "history.csv").sellup
     bias, _, coverage = recovery(sellup["beta"], sellup["beta_se"], np.log(2) / 100)
     assert abs(bias) < 0.05 and coverage == 1
 

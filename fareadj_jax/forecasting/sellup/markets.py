@@ -50,10 +50,9 @@ class Markets(NamedTuple):
 class _Market(NamedTuple):
     """Arrays are [paths, classes, frames, departures], or as far as they go. The dearest class is first."""
 
-    frames: Ints
-    classes: Ints
     departures: Ints
     dates: Any
+    base_fare: float
     product: Ints
     observed: Flags  # [paths, frames, departures]
     bookings: Any  # in float32, as is the next
@@ -66,8 +65,8 @@ class _Market(NamedTuple):
         return self._replace(bookings=bookings, open_share=open_share, fare=fare)
 
     def choices(self) -> path_choice.Choices:
-        rows = (self.bookings, self.open_share, self.fare)
-        return path_choice.choices_of(*(part.reshape(*part.shape[:2], -1) for part in rows))
+        bookings, open_share, fare = (part.reshape(*part.shape[:2], -1) for part in self[-3:])
+        return path_choice.choices_of(bookings, open_share, fare, self.base_fare)
 
 
 def by_market(history: History) -> Markets:
@@ -151,7 +150,9 @@ def _gathered(history: History, homes: list[tuple[Block, int]]) -> _Market:
         observed[path, np.unique(frame)[:, None], departure] = block.observed[place, real.any(1), :count]
         if dates is not None and block.dates is not None:
             dates[departure] = block.dates[place, :count]
-    return _Market(frames, names[by_fare], departures, dates, product, observed, bookings, open_share, fare)
+    priced = history.fare[every][history.fare[every] > 0]
+    base_fare = float(priced.min()) if len(priced) else 1.0
+    return _Market(departures, dates, base_fare, product, observed, bookings, open_share, fare)
 
 
 class _Sum(NamedTuple):
@@ -176,7 +177,7 @@ def _added_up(history: History, market: _Market, aversion: float, shares: Shares
     taken = spells.shares(weight, aversion) * spells.length
     size = int(np.prod(shape[1:]))
     lowest, paid = (
-        np.bincount((spells.place % size).ravel(), part.ravel(), size).reshape(shape[1:])
+        np.bincount((spells.place % size).ravel(), part.ravel(), size).astype(float).reshape(shape[1:])
         for part in (taken, taken * spells.lowest_fare)
     )
     open_share = np.einsum("pk,pkfd->kfd", by_product, market.open_share)
@@ -197,26 +198,32 @@ def _added_up(history: History, market: _Market, aversion: float, shares: Shares
     order = np.lexsort((slot, -cheapest[slot, frame], frame))
     product = np.full(shape[1:3], -1)
     product[slot[order], frame[order]] = np.arange(len(order))
-    price, premium = _price_shares(filed, market.observed, weight, aversion)
+    price, premium = _price_shares(filed, market, weight, aversion)
     for whole, part in zip(
         shares, (product, by_product[..., None], price[:, None], premium[:, None]), strict=True
     ):
         whole[market.product[real]] = np.broadcast_to(part, real.shape)[real]
     flew, observed = (np.asarray(market.observed.any(axis)) for axis in (1, 0))
-    rows = (market.bookings.sum(0), open_share.astype(np.float32), fare, lowest.astype(np.float32), closes)
+    rows: Any = (
+        market.bookings.sum(0),
+        open_share.astype(np.float32),
+        fare,
+        lowest.astype(np.float32),
+        closes,
+    )
     bookings, open_share, fare, lowest, closes = (np.swapaxes(part, 0, 1) for part in rows)
     mix = Mix(lowest, closes, level, np.log(weight @ flew))
     return _Sum(market.departures, market.dates, product.T, observed, flew, bookings, open_share, fare, mix)
 
 
-def _price_shares(filed: Floats, observed: Flags, weight: Floats, aversion: float) -> tuple[Floats, Floats]:
+def _price_shares(filed: Floats, market: _Market, weight: Floats, aversion: float) -> tuple[Floats, Floats]:
     """[paths, frames]: a path's mean share on its own departures with every class open, and its premium."""
     own = np.where(filed > 0, filed, np.inf).min(1)
     lowest = np.nan_to_num(own.min(0), posinf=0)
     own = np.where(np.isfinite(own), own, lowest)
-    appeal = weight[:, None] * path_choice.appeal_of(path_choice.premium_over(own, lowest), aversion)
-    pull = appeal[..., None] * observed
-    share = (pull / np.maximum(pull.sum(0), 1e-300)).sum(2) / np.maximum(observed.sum(2), 1)
+    appeal = weight[:, None] * path_choice.appeal_of((own - lowest) / market.base_fare, aversion)
+    pull = appeal[..., None] * market.observed
+    share = (pull / np.maximum(pull.sum(0), 1e-300)).sum(2) / np.maximum(market.observed.sum(2), 1)
     return share, own - lowest
 
 

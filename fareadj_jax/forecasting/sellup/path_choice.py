@@ -1,8 +1,9 @@
 """Which of a market's paths its price-oriented passengers take, and whose its product demand is.
 
 The market's lowest open fare decides how many buy. They take each path's lowest open class in proportion to
-`weight * exp(-aversion * (its fare / the market's lowest - 1))`. An error in this choice moves no booking
-into or out of the market, so it touches sell-up only through the split between the two kinds of demand.
+`weight * exp(-aversion * premium)`, where the premium over the market's lowest is in base fares. An error in
+this choice moves no booking into or out of the market, so it touches sell-up only through the split between
+the two kinds of demand.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ class Spells(NamedTuple):
     length: Floats  # [spells]: the share of the frame
     place: Ints  # [paths, spells]: of the path's lowest open class, in an array [paths, classes, columns]
     appeal: Floats  # [paths, spells]: 1 if the path has a class open
-    premium: Floats  # [paths, spells]: its lowest open fare over the market's, less 1
+    premium: Floats  # [paths, spells]: its lowest open fare less the market's, in base fares
     lowest_fare: Floats  # [spells]: the market's
 
     def among(self, chosen: Ints) -> "Spells":
@@ -55,17 +56,16 @@ def appeal_of(premium: Floats, aversion: float) -> Floats:
     return np.exp(-aversion * premium) + LEAST_APPEAL
 
 
-def premium_over(fare: Floats, lowest: Floats) -> Floats:
-    return np.asarray((fare - lowest) / np.where(lowest > 0, lowest, 1))
-
-
-def choices_of(bookings: Floats, open_share: Floats, fare: Floats) -> Choices:
+def choices_of(bookings: Floats, open_share: Floats, fare: Floats, base_fare: float) -> Choices:
     """The arrays are [paths, classes, columns]. Classes overlap as far as they can, as in `lowest_share`."""
-    spells = _spells(open_share, fare)
+    spells = _spells(open_share, fare, base_fare)
     time = spells.appeal * spells.length
     lowest = np.bincount(spells.place.ravel(), time.ravel(), bookings.size).reshape(bookings.shape)
     sold, exposure = ((part * (lowest == 0)).sum(2, dtype=float) for part in (bookings, open_share))
-    beyond = bookings - (sold / (exposure + 1))[..., None] * open_share
+    rate = sold / (exposure + 1)
+    if rate.shape[1] > 1:  # the cheapest class is never open above another, and is taken to be like the next
+        rate[:, -1] = rate[:, -2]
+    beyond = bookings - rate[..., None] * open_share
     by_price = beyond.ravel()[spells.place] * time / np.maximum(lowest.ravel()[spells.place], 1e-30)
     return Choices(spells, lowest > 0, by_price, sold, exposure)
 
@@ -103,7 +103,7 @@ def fare_aversion(markets: Sequence[Choices]) -> float:
     return float(np.exp(minimize_scalar(misfit, bounds=np.log(AVERSIONS), options={"xatol": 0.05}).x))
 
 
-def _spells(open_share: Floats, fare: Floats) -> Spells:
+def _spells(open_share: Floats, fare: Floats, base_fare: float) -> Spells:
     paths, classes, columns = open_share.shape
     parts: list[Any] = []
     column: Any = np.arange(columns)
@@ -120,5 +120,5 @@ def _spells(open_share: Floats, fare: Floats) -> Spells:
         open_share, fare = open_share[..., goes_on], fare[..., goes_on]
     column, length, place, own = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
     lowest, is_selling = own.min(0), np.isfinite(own)
-    premium = premium_over(np.where(is_selling, own, lowest), lowest)
+    premium = np.where(is_selling, own - lowest, 0) / base_fare
     return Spells(column, length.astype(float), place, is_selling.astype(float), premium, lowest)
