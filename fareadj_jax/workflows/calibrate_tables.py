@@ -67,8 +67,8 @@ def demand_tables(named: NamedHistory, model: Model, estimates: Estimates, marke
     price = np.exp(np.where(on_sale, estimates.log_price[place] + lift.sum(1), 0))
     price *= shares.price[first] * scale[path]
     product = estimates.product[shares.source] * shares.product * scale[history.path]
-    at_base, fare = price * on_sale * booked[first], np.maximum(history.fare, base_fare[cell])
-    lifts = cells.lifts(cell, base_fare[cell], fare if model.is_free else history.fare)
+    at_base = price * on_sale * booked[first]
+    lifts = cells.lifts(cell, base_fare[cell], history.fare)
     willing = at_base[cell] * np.exp(np.where(too_far, -np.inf, lifts.sum(1)))
 
     table = named.products()

@@ -39,6 +39,7 @@ class Survey(NamedTuple):
     fares_differ: Flags  # in some frame, the lowest open fare was not always the same
     has_product: Flags
     frame_differs: Flags  # by product: `fares_differ` in its own frame
+    sold_above: Flags  # by product: it sold while a cheaper class was open
     rests_on_fare_levels: bool  # the lowest open fare differed between departures, but hardly by closures
 
     @property
@@ -82,7 +83,7 @@ class Model:
         if not self.is_free:
             return has
         is_cheapest = block.product == block.product.max(2, keepdims=True)
-        return np.asarray(has & ~is_cheapest)
+        return np.asarray(has & (~is_cheapest | self.survey.sold_above[block.product]))
 
     def by_path(self, parts: Iterable[Any]) -> Any:
         """From a part for each of `blocks`."""
@@ -114,7 +115,7 @@ def _fare_levels(history: History) -> Iterable[Floats]:
 
 def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> tuple[Survey, list[Floats]]:
     """And for each block, the mean of each departure's log lowest fare, against its frame's."""
-    frame_differs = np.zeros(len(history.path), bool)
+    frame_differs, sold_above = np.zeros((2, len(history.path)), bool)
 
     def look(number: int) -> tuple[Any, ...]:
         block = history.blocks[number]
@@ -122,9 +123,11 @@ def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> 
         selling = np.isfinite(cheapest)
         differs = np.where(selling, last, 0).max(2) > cheapest.min(2) * (1 + 1e-6)
         frame_differs[block.product[(block.product >= 0) & differs[..., None]]] = True
+        sold = block.bookings > 0
+        sold_above[block.product[(sold & ~is_lowest).any(3)]] = True
         return (
             np.where(selling, cheapest, 0).sum((1, 2)) / np.maximum(selling.sum((1, 2)), 1),
-            (is_lowest & (block.bookings > 0)).any((1, 2, 3)),
+            (is_lowest & sold).any((1, 2, 3)),
             differs.any(1),
             is_above.any((1, 2)),
             *_variation(cheapest, last, levels[number], is_dated=block.dates is not None),
@@ -147,6 +150,7 @@ def _survey(history: History, mixes: list[Mix] | None, levels: list[Floats]) -> 
         fares_differ,
         has_product,
         frame_differs,
+        sold_above,
         bool(whole > 1e-9 and by_closures < ENOUGH_CLOSURES * whole),
     )
     return survey, list(dearness)
