@@ -46,6 +46,10 @@ class Lab:
     folder: Path
     small: bool
 
+    @property
+    def results(self) -> Path:
+        return self.folder / ("small" if self.small else "full")
+
     def configs(self, setting: Setting, system: str | dict[str, Any]) -> list[Any]:
         """With one scenario, in which airline 1 has this system."""
         names = ["network", setting.market]
