@@ -65,8 +65,10 @@ STANDARD = HYBRID | {
 # Matching needs a third fare, as it never closes the two dearest.
 THREE_FARES = RIVALS | {
     "booking": {"days_prior": [21, 7], "classes": ["Y", "Q", "V"]},
-    "fares": [*RIVALS["fares"], {"origin": "A", "destination": "B", "class": "V", "fare": 80}],
-    "passengers": {"multiplier": 2},
+    "fares": [
+        {"origin": "A", "destination": "B", "class": name, "fare": fare, "carrier": carrier}
+        for name, fare, carrier in (("Y", 200, None), ("Q", 100, None), ("V", 80, "X"))
+    ],
     "systems": {"own": {"optimizer": "fcfs"}},
     "carriers": {"X": "own", "Z": "fcfs"},
 }
