@@ -1,6 +1,6 @@
 """Command lines: those whose files are recorded, and a use of each option that the summary repeats."""
 
-from tests.promises.inputs import AIRLINE, HISTORY, SCENARIO, SIMULATION
+from tests.promises.inputs import AIRLINE, GROSS_HISTORY, HISTORY, SCENARIO, SIMULATION
 
 RUNS = {
     "optimize": ("optimize", SCENARIO, "--all-frames"),
@@ -11,6 +11,7 @@ RUNS = {
     "calibrate": ("calibrate", HISTORY),
     "forecast": ("forecast", HISTORY, "--frat5", 2),
     "standard": ("forecast", HISTORY),
+    "gross": ("forecast", GROSS_HISTORY),
     "simulate": ("simulate", SIMULATION),
     "history": ("simulate", SIMULATION, "--scenario", "adjusted", "--history"),
 }
@@ -50,6 +51,7 @@ EFFECTS = [
     (RUNS["standard"], "--frat5 2", {"method": "hybrid", "frat5": [2]}),
     (RUNS["standard"], "--method hybrid --frat5 1.5,2.5", {"method": "hybrid", "frat5": [1.5, 2.5]}),
     (RUNS["forecast"], "--sellup exponential", {"sellup": "exponential"}),
+    (RUNS["calibrate"], "--sellup free", {"sellup": "free"}),
     (RUNS["simulate"], "--trials 1", {"trials": 1}),
     (RUNS["simulate"], "--departures 290", {"departures": 290}),
     (RUNS["simulate"], "--burn 50", {"burn": 50}),
