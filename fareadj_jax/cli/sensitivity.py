@@ -12,10 +12,11 @@ from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
 from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from fareadj_jax.workflows.sensitivity import Sensitivity
 
 SHOWN = 5
-INPUTS = {"per_beta": "Beta", "per_demand": "Demand", "per_fare": "Fares"}
 
 
 def sensitivity(
@@ -34,7 +35,7 @@ def sensitivity(
     reporting: FocusedReporting = NO_REPORT,
     reading: Reading = AS_SAVED,
 ) -> None:
-    """Show what bid prices and revenue do when sell-up, demand or fares are wrong.
+    """Show what bid prices and revenue do when sell-up, demand, fares or overbooking's inputs are wrong.
 
     Args:
         source: As for optimize.
@@ -83,20 +84,32 @@ def sensitivity(
 
 def _summarise(result: "Sensitivity") -> None:
     from fareadj_jax.network.timetable import with_labels
-    from fareadj_jax.workflows.sensitivity import most_sensitive
+    from fareadj_jax.workflows.sensitivity import (
+        INPUTS,
+        OF_LEGS,
+        most_sensitive,
+        revenue_by_leg,
+        titles_of,
+    )
+
+    def say_revenue(table: "pl.DataFrame", kind: str, inputs: dict[str, str]) -> None:
+        parts = with_labels(most_sensitive(table, SHOWN)).select(kind, *inputs).rows()
+        rows = [("Whole network", *(result.summary[name] for name in inputs)), *parts]
+        say_table(("Revenue", *inputs.values()), ((name, *_for_one_percent(rest)) for name, *rest in rows))
+        say()
 
     say()
     say(f"  Expected revenue is {result.expected_revenue:,.2f}. What a rise of 1% does:")
     say()
-    paths = with_labels(most_sensitive(result.path_sensitivity, SHOWN)).select("path", *INPUTS).rows()
-    rows = [("Whole network", *(result.summary[name] for name in INPUTS)), *paths]
-    say_table(("Revenue", *INPUTS.values()), ((name, *_for_one_percent(rest)) for name, *rest in rows))
-    say()
+    say_revenue(result.path_sensitivity, "path", INPUTS)
+    if (by_leg := revenue_by_leg(result.leg_sensitivity)) is not None:
+        say_revenue(by_leg, "leg", OF_LEGS)
+    inputs = titles_of(result.leg_sensitivity)
     legs = (
-        with_labels(most_sensitive(result.leg_sensitivity, SHOWN)).select("leg", "bid_price", *INPUTS).rows()
+        with_labels(most_sensitive(result.leg_sensitivity, SHOWN)).select("leg", "bid_price", *inputs).rows()
     )
     lines = ((leg, figure(bid), *_for_one_percent(rest)) for leg, bid, *rest in legs)
-    say_table(("Bid price", "Now", *INPUTS.values()), lines)
+    say_table(("Bid price", "Now", *inputs.values()), lines)
     if (doubtful := result.classes_in_doubt) is not None:
         say()
         say(f"  Beta's errors leave it in doubt whether to open {counted(len(doubtful), 'class')} now.")

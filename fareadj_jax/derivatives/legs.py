@@ -7,12 +7,14 @@ from scipy.sparse import csr_array
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.derivatives.departure import LegTangent
 from fareadj_jax.derivatives.tangents import Tangent
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.optimizers.blocked import check_steps
 from fareadj_jax.optimizers.dp.adjoint import Derivatives, differentiate_legs
 from fareadj_jax.optimizers.dp.engine import plan_legs, time_grid
+from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.dp.leg_demand import poisson_grid
 from fareadj_jax.optimizers.leg_products import leg_uses
 from fareadj_jax.optimizers.options import MethodOptions
@@ -30,9 +32,10 @@ class ValuedLegs:
         coupling: Coupling,
         cost: Floats,
         settings: MethodOptions,
+        states: HeldStates | None,
         among: Flags | None = None,
     ) -> None:
-        self.network, self.coupling, self.cost = network, coupling, cost
+        self.network, self.coupling, self.cost, self.states = network, coupling, cost, states
         self.valuation = coupling.valuation(network.over_legs(cost))
         self.has_shares = bool((coupling.tied.sum(2) > 1).any())
         uses = leg_uses(network, self.valuation, among)
@@ -54,8 +57,11 @@ class ValuedLegs:
             self.use[own] = path * width + (network.path_legs[path] == leg[:, None]).argmax(1)
 
         for_each("Planning steps", survey, ragged.slices(np.diff(products.leg_start)))
+        if states:
+            counts = states.steps(requests, counts, self.top_values())
         steps, scheme = time_grid(requests, counts, settings.steps)
-        self.plan = plan_legs(products.start, steps, network.seats_left, scheme, settings.hardware)
+        seats = network.seats_left if among is None else network.seats_left * among
+        self.plan = plan_legs(products.start, steps, seats, scheme, settings.hardware, states)
 
     def revenues(self) -> Derivatives:
         products, seats = self.products, self.network.seats_left
@@ -66,7 +72,7 @@ class ValuedLegs:
         products, seats = self.products, self.network.seats_left
         bids = differentiate_legs(self.plan, products.value, products.demand, seats, of_bid=True, ranked=True)
         top = ragged.largest(products.value, products.leg_start)
-        full = np.flatnonzero((seats == 0) & (top >= 0))
+        full = np.flatnonzero(((self.states.left if self.states else seats) == 0) & (top >= 0))
         bids.result[full], bids.by_value[top[full]] = products.value[top[full]], 1
         return bids._replace(result=np.maximum(bids.result, 0))
 
@@ -101,6 +107,13 @@ class ValuedLegs:
             change += is_tied * by_log_share * log_share_change
         places = (pairs.leg[pairs.pair], pairs.other[pairs.pair])
         return csr_array((change, places), (len(self.cost),) * 2)
+
+    def by_departure(self, legs: Derivatives, tangent: LegTangent) -> Floats:
+        """The change in each leg's answer as its prices at departure move."""
+        assert legs.by_departure is not None
+        return np.asarray(
+            (legs.by_departure[:, : tangent.at_departure.shape[1]] * tangent.at_departure).sum(1)
+        )
 
     def _by_use(self, by_product: Floats) -> Floats:
         shape = self.network.path_legs.shape

@@ -1,8 +1,9 @@
-"""How the transformed demand moves when sell-up, demand or fares do.
+"""How the transformed demand moves when sell-up, demand, fares or the worth of a sale do.
 
 A path's products depend on its own inputs alone, so moving every path at once gives each one's derivative.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -30,16 +31,17 @@ class Tangent(NamedTuple):
 
 
 class Directions:
-    """Tangents of `increments`, in which a cell that mixes sell-up with a choice model gives its corners."""
+    """Tangents of `increments`, in which a cell gives its corners if they are searched for and may move."""
 
     def __init__(self, network: Network, transformed: Transformed) -> None:
         self.network, self.transformed = network, transformed
         products, corners = network.products, transformed.corners
         self.curved = np.flatnonzero(network.sellup.demand > 0)
         curved_cells = np.searchsorted(products.cell_start, products.ladder_start[self.curved], "right") - 1
-        self.mixed = np.intersect1d(curved_cells, np.append(network.logit.cell, network.offers.cell))
+        searched = np.concatenate([network.logit.cell, network.offers.cell, corners.cell])
+        self.mixed = np.intersect1d(curved_cells, searched)
         by_corners = transformed.nesting_loss > 0
-        by_corners[self.mixed] = True
+        by_corners[self.mixed if products.worth is None else searched] = True
         self.increments = increments_of(network, transformed.classes, corners, by_corners)
         self.corners = np.flatnonzero(by_corners[corners.cell])
 
@@ -64,6 +66,26 @@ class Directions:
         )
         return tangent
 
+    def per_worth(self, change: Floats) -> Tangent:
+        """As what each row's sale brings moves, and the fare by which passengers choose stays."""
+        network, products, corners = self.network, self.network.products, self.transformed.corners
+        value, price_demand = change.copy(), self.transformed.classes.price_demand
+        buying_down = np.flatnonzero(ragged.reduce_groups(np.add, price_demand, products.ladder_start) > 0)
+
+        def run(batch: tuple[Ints, int]) -> None:
+            _, rows, real = batch_rows(products.ladder_start, buying_down[batch[0]], batch[1])
+            demands = (products.product_demand[rows] * real, price_demand[rows] * real)
+            value[rows[real]] = np.asarray(_worth_tangents(products.revenue[rows], change[rows], demands))[
+                real
+            ]
+
+        for_each("Differentiating fares", run, batches_of(np.diff(products.ladder_start)[buying_down]))
+        # A set's revenue is linear in the worths.
+        moved, own = replace(network, products=replace(products, worth=change)), self.corners
+        revenue = set_increments(moved, price_demand, corners.cell[own], corners.open_bits[own])[1]
+        value = np.insert(value, self._corner_places(), revenue / corners.added_demand[own])
+        return Tangent(value, np.zeros(len(value)))
+
     def of_rows(self, by_increment: Floats, rows: Ints) -> Floats:
         """The entries of these rows of the network."""
         return np.take(by_increment, rows + np.searchsorted(self._corner_places(), rows, "right"))
@@ -85,6 +107,7 @@ class Directions:
             )
             moved = _ladder_tangents(
                 own,
+                None if products.worth is None else products.worth[rows],
                 curve.base_fare[ladders],
                 (curve.demand[ladders], curve.beta[ladders]),
                 (change[0][ladders], change[1][ladders]),
@@ -120,14 +143,32 @@ class Directions:
 
 @compiled()
 def _ladder_tangents(
-    own: tuple[Floats, ...], base_fare: Floats, curve: tuple[Floats, Floats], change: tuple[Floats, Floats]
+    own: tuple[Floats, ...],
+    worth: Floats | None,
+    base_fare: Floats,
+    curve: tuple[Floats, Floats],
+    change: tuple[Floats, Floats],
 ) -> tuple[Array, ...]:
     fare, product_demand, price_demand = map(jnp.asarray, own)
 
     def adjust(demand: Array, beta: Array) -> tuple[Array, ...]:
         buyers = price_demand + ladder_sellup(fare, demand, beta, jnp.asarray(base_fare))
-        ladder = hybrid_ladder(fare, product_demand, buyers, one_family(fare))
+        ladder = hybrid_ladder(
+            fare if worth is None else jnp.asarray(worth), product_demand, buyers, one_family(fare)
+        )
         return *ladder_hull(ladder, ladder.demand)[:2], buyers
 
     tangents: tuple[Array, ...] = jax.jvp(adjust, curve, change)[1]
     return tangents
+
+
+@compiled()
+def _worth_tangents(worth: Floats, change: Floats, demands: tuple[Floats, Floats]) -> Array:
+    product_demand, price_demand = map(jnp.asarray, demands)
+
+    def adjust(worth: Array) -> Array:
+        ladder = hybrid_ladder(worth, product_demand, price_demand, one_family(worth))
+        return ladder_hull(ladder, ladder.demand).fare
+
+    tangent: Array = jax.jvp(adjust, (worth,), (change,))[1]
+    return tangent

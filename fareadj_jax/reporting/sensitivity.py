@@ -10,14 +10,20 @@ from fareadj_jax.reporting import marks
 from fareadj_jax.reporting.focus import chosen_rows
 from fareadj_jax.reporting.marks import COUNT, MONEY
 from fareadj_jax.reporting.page import Contents, Section
-from fareadj_jax.workflows.sensitivity import Sensitivity, most_sensitive
+from fareadj_jax.workflows.sensitivity import (
+    INPUTS,
+    OF_LEGS,
+    Sensitivity,
+    most_sensitive,
+    revenue_by_leg,
+    titles_of,
+)
 
 RANKED = 10
-INPUTS = {"per_beta": "Beta", "per_demand": "Demand", "per_fare": "Fares"}
 
 
 def contents(result: Sensitivity, legs: list[str], paths: list[str]) -> Contents:
-    change = {title: result.summary[name] / 100 for name, title in INPUTS.items()}
+    change = {title: result.summary[name] / 100 for name, title in titles_of(result.leg_sensitivity).items()}
     figures = {"Expected revenue": COUNT.format(result.expected_revenue)}
     figures |= {f"{title} 1% higher": f"{amount:+,.2f}" for title, amount in change.items()}
     answer = "1% more beta changes revenue by {Beta:+,.2f}, and 1% more demand by {Demand:+,.2f}.".format(
@@ -28,14 +34,16 @@ def contents(result: Sensitivity, legs: list[str], paths: list[str]) -> Contents
         _shown(result.path_sensitivity, "path", paths),
     )
     charts = {
-        "paths": _effects(shown_paths, "path", "The network's revenue, by path", "currency"),
-        "legs": _effects(shown_legs, "leg", "Bid prices, by leg", "currency a seat"),
+        "paths": _effects(shown_paths, "path", "The network's revenue, by path", "currency", INPUTS),
+        "legs": _effects(shown_legs, "leg", "Bid prices, by leg", "currency a seat", INPUTS),
     }
     text = (
         "On the left an input rises on one path, and on the right on the whole network. Both are ranked "
         "by beta's effect. Ask for others with --path and --leg."
     )
     sections = [Section("What matters most", text, charts)]
+    if (by_leg := revenue_by_leg(result.leg_sensitivity)) is not None:
+        sections.append(_overbooking(by_leg, result.leg_sensitivity.drop(*INPUTS), legs))
     if result.wrong_beta is not None and result.expected_revenue > 0:
         wrong = result.wrong_beta
         answer = f"Not adjusting fares would lose {wrong['loss_percent'][-1] or 0:.1f}% of revenue."
@@ -56,8 +64,8 @@ def _shown(table: pl.DataFrame, kind: str, asked: list[str]) -> pl.DataFrame:
     )
 
 
-def _effects(rows: pl.DataFrame, kind: str, title: str, unit: str) -> Any:
-    long = rows.select(kind, **{label: pl.col(name) / 100 for name, label in INPUTS.items()}).unpivot(
+def _effects(rows: pl.DataFrame, kind: str, title: str, unit: str, inputs: dict[str, str]) -> Any:
+    long = rows.select(kind, **{label: pl.col(name) / 100 for name, label in inputs.items()}).unpivot(
         index=kind
     )
     drawn = (
@@ -71,6 +79,19 @@ def _effects(rows: pl.DataFrame, kind: str, title: str, unit: str) -> Any:
         )
     )
     return marks.titled(drawn, title, 32 * len(rows))
+
+
+def _overbooking(revenue: pl.DataFrame, bids: pl.DataFrame, asked: list[str]) -> Section:
+    revenue, bids = (_shown(table, "leg", asked) for table in (revenue, bids))
+    charts = {
+        "revenue by leg": _effects(revenue, "leg", "The network's revenue, by leg", "currency", OF_LEGS),
+        "net bid prices": _effects(bids, "leg", "Bid prices, by leg", "currency a booking", OF_LEGS),
+    }
+    text = (
+        "On the left an input rises on one leg, and on the right on the whole network. A rise of 1% takes a "
+        "no-show rate of 10% to 10.1%. Both are ranked by that rate's effect."
+    )
+    return Section("No-shows and the denied cost", text, charts)
 
 
 def _wrong_beta(wrong: pl.DataFrame) -> Section:

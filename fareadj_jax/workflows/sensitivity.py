@@ -1,7 +1,7 @@
 """What revenue and bid prices do when the input is wrong: a network in, tables of derivatives out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, ClassVar
 
@@ -16,23 +16,27 @@ from fareadj_jax.base.limits import MAX_RUNS
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.demand.model import DemandModel
 from fareadj_jax.derivatives.chain import Chain
+from fareadj_jax.derivatives.overbooked import overbooking_columns
 from fareadj_jax.derivatives.spread import Spread, spread_of
 from fareadj_jax.derivatives.tangents import Directions
+from fareadj_jax.frontier.transform import transform
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.network.horizon import Horizon, Piece
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.problem import Problem
+from fareadj_jax.network.shows import in_shows
 from fareadj_jax.network.timetable import DatedNetwork
 from fareadj_jax.optimizers.methods import MethodOptions, seats_available, solve
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.simulation.known_demand.misjudged import misjudged_revenue
-from fareadj_jax.workflows.dated.measure import sensitivity_of_dates
+from fareadj_jax.workflows.dated.measure import revenue_slopes, sensitivity_of_dates
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
 from fareadj_jax.workflows.optimize_tables import named
 
 BETA_SCALES = (0.5, 0.75, 1.5, 2.0)
-INPUTS = ("per_beta", "per_demand", "per_fare")
+INPUTS = {"per_beta": "Beta", "per_demand": "Demand", "per_fare": "Fares"}
+OF_LEGS = {"per_no_show": "No-shows", "per_denied_cost": "Denied cost"}  # only with overbooking
 OF_OTHER_METHODS = ("all_frames", "buckets", "adjustment", "lp", "bucket_rule", "proration")
 ERRORS = 1.959964  # standard errors on each side of a 95% interval
 # By default, each set of controls is simulated on about this many seats in all.
@@ -46,7 +50,8 @@ class Sensitivity(Results):
     A derivative is by the logarithm of an input, so a rise of 1% changes the result by a hundredth of it.
 
     Attributes:
-        leg_sensitivity: of each leg's bid price, when an input changes on the whole network.
+        leg_sensitivity: of each leg's bid price, when an input changes on the whole network. With
+            overbooking, also of the network's revenue when that leg's no-show rate or denied cost changes.
         path_sensitivity: of the network's expected revenue, when an input changes on one path.
         classes_in_doubt: those that beta's errors could open or close. None without `beta_se`.
         wrong_beta: what controls earn when they are built on a multiple of the true beta, or not adjusted.
@@ -125,17 +130,29 @@ def sensitivity(
         legs=len(network.legs),
         paths=len(network.paths),
         expected_revenue=revenue,
-        **{name: float(tables[1][name].sum()) for name in INPUTS},
+        **revenue_slopes(*tables[:2]),
         notices=list(notices),
     )
     return Sensitivity(*tables, wrong, revenue, notices=notices, summary=summary, _inputs=network.files)
 
 
 def most_sensitive(table: pl.DataFrame, count: int) -> pl.DataFrame:
-    """The rows that beta moves most, and then those that demand does."""
-    return table.sort(
-        pl.col("per_beta").abs(), pl.col("per_demand").abs(), descending=True, maintain_order=True
-    ).head(count)
+    """The rows that the table's first input moves most, and then those that its second does."""
+    sizes = (pl.col(name).abs() for name in list(titles_of(table))[:2])
+    return table.sort(*sizes, descending=True, maintain_order=True).head(count)
+
+
+def titles_of(table: pl.DataFrame) -> dict[str, str]:
+    """Of the inputs by which a table has derivatives."""
+    return {name: title for name, title in (INPUTS | OF_LEGS).items() if name in table.columns}
+
+
+def revenue_by_leg(legs: pl.DataFrame) -> pl.DataFrame | None:
+    """The revenue's derivatives in `leg_sensitivity`, laid out as `path_sensitivity` has them."""
+    names = {f"revenue_{name}": name for name in OF_LEGS if name in legs.columns}
+    return (
+        legs.select(*legs.columns[: legs.columns.index("bid_price")], *names).rename(names) if names else None
+    )
 
 
 def _checked_scales(scales: Sequence[float]) -> list[float]:
@@ -152,37 +169,49 @@ def _derivatives(
     network: Network, settings: MethodOptions, seconds: Stopwatch
 ) -> tuple[tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame | None], float, Floats, list[str]]:
     """The first three tables, the revenue, the price demand and notices. The large arrays end here."""
+    shows = in_shows(network) if network.overbooking else None
+    network, at_starts = (shows.sliced, shows.at_starts) if shows else (network, network)
+    showing = network.overbooking.rates.showing()[:, 0] if network.overbooking else 1.0
     solution = solve(network, settings, seconds)
     transformed, exact_bid, lp = solution.transformed, solution.bid_price, solution.lp
-    now = np.flatnonzero(network.products.frame == 0)
-    is_open, bid_met = seats_available(network, solution, now) > 0, solution.bids_met
+    has_errors = (network.sellup.beta_se * network.sellup.demand).any()
+    # Classes open by their worth at this moment, and not by the mean over a slice.
+    opening = transform(at_starts) if has_errors and at_starts is not network else transformed
+    now, bid_met = np.flatnonzero(at_starts.products.frame == 0), solution.bids_met
+    assert bid_met is not None
+    is_open = seats_available(at_starts, replace(solution, transformed=opening), now) > 0
     del solution
     with seconds.timing("derivatives"):
         directions = Directions(network, transformed)
         chain = Chain(network, directions.increments, lp, settings)
         responses = {name: chain.respond(getattr(directions, name)()) for name in INPUTS}
-        bid = chain.bids.result
+        bid = chain.bids.result * showing
         legs = {"leg": network.legs, "bid_price": bid}
-        legs |= {name: chain.bid_change(response) + 0.0 for name, response in responses.items()}
-        legs["exact_lp_bid_price"] = exact_bid
+        legs |= {name: chain.bid_change(response) * showing + 0.0 for name, response in responses.items()}
+        legs["exact_lp_bid_price"] = exact_bid * showing
+        overbooked = overbooking_columns(chain, directions) if shows else {}
         paths = {"path": network.paths} | {name: each.revenue + 0.0 for name, each in responses.items()}
     doubtful = None
-    if (network.sellup.beta_se * network.sellup.demand).any():
+    if has_errors:
         with seconds.timing("intervals"):
             tangent = directions.per_beta_error()
             spread = spread_of(chain, chain.respond(tangent))
-            error = np.sqrt(np.maximum(spread.leg_variance, 0))
+            error = np.sqrt(np.maximum(spread.leg_variance, 0)) * showing
             legs["bid_price_se"] = error
             legs |= {
                 "bid_price_low": np.maximum(bid - ERRORS * error, 0),
                 "bid_price_high": bid + ERRORS * error,
             }
-            own = (transformed.classes.value[now], directions.of_rows(tangent.value, now))
-            doubtful = _in_doubt(network, *own, is_open, bid_met.next_seat if bid_met else exact_bid, spread)
-    notices = approximations(network, transformed)
+            if opening is not transformed:
+                directions = Directions(at_starts, opening)
+                tangent = directions.per_beta_error()
+            own = (opening.classes.value[now], directions.of_rows(tangent.value, now))
+            on_offer = replace(at_starts, seats_left=bid_met.seats_left)
+            doubtful = _in_doubt(on_offer, *own, is_open, bid_met.next_seat, spread)
+    notices = [*(shows.notices if shows else ()), *approximations(network, transformed)]
     if not chain.costs.converged:
         notices.append("The smoothed LP did not converge, so derivatives on connecting legs are rough.")
-    tables = (pl.DataFrame(legs), pl.DataFrame(paths), doubtful)
+    tables = (pl.DataFrame(legs | overbooked), pl.DataFrame(paths), doubtful)
     return tables, chain.revenue.total, transformed.classes.price_demand, notices
 
 
@@ -196,13 +225,14 @@ def _in_doubt(
     price = network.over_legs(bid).sum(1)[path]
     error = np.sqrt(np.maximum(moved**2 - 2 * moved * spread.own[path] + spread.path_variance[path], 0))
     kept = np.flatnonzero((abs(value - price) < ERRORS * error) & (network.full_legs_of_paths() == 0)[path])
+    showing = network.path_rates().showing()[path[kept], 0] if network.overbooking else 1.0
     columns = {
         "path": named(network.paths, path[kept]),
         "class": named(network.classes, products.fare_class[now[kept]]),
         "fare": products.fare[now[kept]],
-        "adjusted_fare": value[kept],
-        "bid_price": price[kept],
-        "margin_se": error[kept],
+        "adjusted_fare": value[kept] * showing,
+        "bid_price": price[kept] * showing,
+        "margin_se": error[kept] * showing,
         "open": is_open[kept],
         "chance_open": ndtr((value - price)[kept] / error[kept]),
     }

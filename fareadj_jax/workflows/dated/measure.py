@@ -106,18 +106,27 @@ def evaluate_dates(
     return _joined(horizon, results, figures, methods=methods, class_mix=mix, leg_loads=loads, **totals)
 
 
+def revenue_slopes(legs: pl.DataFrame, paths: pl.DataFrame) -> dict[str, float]:
+    """The derivatives of the revenue when an input changes on the whole network."""
+    parts = [
+        *paths.select(pl.selectors.starts_with("per_")),
+        *legs.select(pl.selectors.starts_with("revenue_per_")),
+    ]
+    return {part.name.removeprefix("revenue_"): float(part.sum()) for part in parts}
+
+
 def sensitivity_of_dates(
     horizon: Horizon, run: Callable[[Piece, int], "Sensitivity"], seed: int
 ) -> "Sensitivity":
     results = _by_piece(horizon, run, seed, ["leg_sensitivity", "path_sensitivity", "classes_in_doubt"])
-    legs = pl.concat([each.leg_sensitivity for each in results], how="diagonal")
+    by_leg = [each.leg_sensitivity for each in results]
+    legs = pl.concat(by_leg, how="diagonal").select(max((table.columns for table in by_leg), key=len))
     if "bid_price_se" in legs.columns:  # a date with no beta_se has no doubt
         ends = pl.col("bid_price_low", "bid_price_high").fill_null(pl.col("bid_price"))
         legs = legs.with_columns(ends, pl.col("bid_price_se").fill_null(0))
     paths = pl.concat(each.path_sensitivity for each in results)
     doubts = [each.classes_in_doubt for each in results if each.classes_in_doubt is not None]
     revenue = sum(each.expected_revenue for each in results)
-    figures = {name: float(paths[name].sum()) for name in paths.columns if name.startswith("per_")}
     wrong = [each.wrong_beta for each in results if each.wrong_beta is not None]
     if (horizon.schedule.sellup.demand > 0).any():
         results = [
@@ -126,7 +135,7 @@ def sensitivity_of_dates(
     return _joined(
         horizon,
         results,
-        figures | sizes(horizon) | {"expected_revenue": revenue},
+        revenue_slopes(legs, paths) | sizes(horizon) | {"expected_revenue": revenue},
         leg_sensitivity=legs,
         path_sensitivity=paths,
         classes_in_doubt=pl.concat(doubts) if doubts else None,
