@@ -41,8 +41,8 @@ def sensitivity(
         source: As for optimize.
         out: The folder for the results. Without it, only the summary is printed.
         beta_scales: The multiples of beta on which to build controls, for the cost of being wrong.
-        runs: Booking horizons to simulate for that cost, on legs that connect. The default falls from 2,048
-            to 8 as the network grows. 0 skips the cost of being wrong.
+        runs: Booking horizons to simulate for that cost, on legs that connect or with overbooking. The
+            default falls from 2,048 to 8 as the network grows. 0 skips the cost of being wrong.
         seed: The same seed gives the same passengers.
         structure: What `demand` means where products has no structure column.
         steps: The paper's recursion with this many periods a frame, in place of Poisson arrivals.

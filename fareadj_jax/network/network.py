@@ -6,6 +6,7 @@ family in a cell. Each `start` array has one entry more than there are groups: g
 from `start[g]` up to `start[g + 1]`.
 """
 
+import warnings
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
@@ -16,7 +17,7 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Ints
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.display import ShowsPublicNames, first_few, html_card
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.overbooking import Overbooking
@@ -42,6 +43,7 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     files: tuple[Path, ...] = ()  # that it was read from
     notices: tuple[str, ...] = ()
     cost_places: pl.DataFrame | None = None  # the file, row and column of each leg's denied cost
+    rival_fare: Floats | None = None  # of each path, or each journey of a schedule; 0 where there is none
 
     @property
     def leg_names(self) -> list[str]:
@@ -64,6 +66,8 @@ class Network(Inventory, metaclass=ShowsPublicNames):
         """The same network as padded arrays, for `solve`. Its demand is a `DemandArrays`."""
         from fareadj_jax.network.dense import problem_of  # which imports this module
 
+        if self.rival_fare is not None:
+            warnings.warn("A Problem does not use rival_fares. Pass the network to optimize.", stacklevel=2)
         return problem_of(self)
 
     def checksum(self) -> int:

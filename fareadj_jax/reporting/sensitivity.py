@@ -101,7 +101,8 @@ def _wrong_beta(wrong: pl.DataFrame) -> Section:
     columns |= {"loss_se": ("Its std error", "{:,.1f}"), "loss_percent": ("Share", "{:.2f}%")}
     text = (
         "The given beta is taken as true. One that is too low expects too much sell-up and closes too many "
-        "classes. Legs on their own are evaluated exactly, and others are simulated on the same passengers."
+        "classes. Without overbooking, legs on their own are evaluated exactly. Others are simulated on the "
+        "same passengers."
     )
     chart = marks.bars(rows, label, ("loss_percent", "Revenue lost (%)"), "The cost of being wrong")
     return Section("The cost of a wrong beta", text, {"wrong beta": chart}, rows, columns)

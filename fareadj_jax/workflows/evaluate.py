@@ -35,6 +35,7 @@ from fareadj_jax.workflows.dated.measure import evaluate_dates
 from fareadj_jax.workflows.evaluate_tables import AT_THE_GATE, evaluation_tables
 from fareadj_jax.workflows.given_controls import AnyControls, given_method
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
+from fareadj_jax.workflows.rivals import unused_rivals
 
 NEGLIGIBLE_CV = 1e-9
 
@@ -160,6 +161,7 @@ def evaluate(
     tables = evaluation_tables(network, names, settings, outcomes, bound)
     revenue, error = (float(tables[0][name][0]) for name in ("revenue", "revenue_se"))
     stated += (*unused_sd(network, "in drawing passengers"), *approximations(network, true))
+    stated += (*unused_rivals(network, "evaluate"),)
     if demand_cv:
         use = (
             "Solving again updates the forecast from the bookings so far"

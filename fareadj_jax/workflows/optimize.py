@@ -35,6 +35,7 @@ from fareadj_jax.workflows import optimize_tables
 from fareadj_jax.workflows.dated.optimize import Solved, by_pattern, solve_dates
 from fareadj_jax.workflows.dated.pieces import dated_summary, sizes
 from fareadj_jax.workflows.overbooked import net_bid_prices, overbooked_tables
+from fareadj_jax.workflows.rivals import matching_notices
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,7 +132,9 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
             transformed = transform(network, adjust=settings.adjust, scale=settings.scale)
         solver = partial(_solved, settings, bool(horizon and horizon.schedule.has_dates))
         solved = (
-            solve_dates(horizon, transformed, solver, settings) if horizon else solver(network, transformed)
+            solve_dates(horizon, transformed, solver, settings)
+            if horizon
+            else solver(network, transformed).matching_rivals(network)
         )
         seconds |= {stage: seconds.get(stage, 0) + taken for stage, taken in solved.seconds.items()}
         with seconds.timing("controls"):
@@ -147,6 +150,7 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
         ),
         *approximations(network, transformed, solved.nesting_loss),
         *solved.notices,
+        *matching_notices(network, solved.closed_for_rivals, settings),
     )
     summary = summary_of(
         "optimize",

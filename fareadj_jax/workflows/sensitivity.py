@@ -33,6 +33,7 @@ from fareadj_jax.simulation.known_demand.misjudged import misjudged_revenue
 from fareadj_jax.workflows.dated.measure import revenue_slopes, sensitivity_of_dates
 from fareadj_jax.workflows.optimize import approximations, check_network, settings_record, unused_sd
 from fareadj_jax.workflows.optimize_tables import named
+from fareadj_jax.workflows.rivals import unused_rivals
 
 BETA_SCALES = (0.5, 0.75, 1.5, 2.0)
 INPUTS = {"per_beta": "Beta", "per_demand": "Demand", "per_fare": "Fares"}
@@ -83,8 +84,8 @@ def sensitivity(
     Args:
         network: from `read_network`, or a `Problem`.
         beta_scales: the multiples of beta to build controls on. Demand at `base_fare` stays as it is.
-        runs: booking horizons to simulate for `wrong_beta`, on legs that connect; others are exact. The
-            default falls from 2,048 to 8 as the network grows. 0 leaves that table out.
+        runs: booking horizons to simulate for `wrong_beta`, on legs that connect and wherever there is
+            overbooking. The default falls from 2,048 to 8 as the network grows. 0 leaves that table out.
         seed: fixes the passengers of those runs.
         steps, device, precision: as for `optimize`.
         today: as for `read_network`, in place of the one given there.
@@ -98,7 +99,9 @@ def sensitivity(
     )
     scales, seed = _checked_scales(beta_scales), whole("seed", seed, 0, 2**63 - 1)
     if runs is None:
-        seats = horizon.schedule.resources.seats_left[horizon.leg_now >= 0] if horizon else network.seats_left
+        legs = horizon.schedule.resources if horizon else network
+        seats = legs.capacity if legs.overbooking else legs.seats_left  # held bookings are simulated too
+        seats = seats[horizon.leg_now >= 0] if horizon else seats
         affordable = np.clip(SEATS_SIMULATED // max(seats.sum(), 1), FEWEST_RUNS, MOST_RUNS)
         runs = 1 << int(affordable).bit_length() - 1
     runs = runs and whole("runs", runs, 2, MAX_RUNS)
@@ -112,6 +115,7 @@ def sensitivity(
     seconds, device_name = Stopwatch(), str(settings.hardware)
     with settings.hardware.in_use():
         tables, revenue, price_demand, doubts = _derivatives(network, settings, seconds)
+    doubts += unused_rivals(network, "sensitivity")
     if has_own_model:
         doubts.append(
             "per_fare holds the model's sales as they are. jax.grad of solve lets them answer to fares."

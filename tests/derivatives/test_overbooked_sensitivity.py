@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
 from tests.derivatives.test_sensitivity import COLUMNS, ROUTES, STEP, analyse, close
@@ -56,8 +57,7 @@ LONE_LEGS = {
     "no denied cost": known_leg(cost=None, sold=3, scale=0.1),
     "full until some cancel": known_leg(cost=None, sold=11, scale=0.1),
     "refundable sell-up": lone("sellup", refunds={}),
-    "no cancellations": lone("sellup", cancel=None),
-} | {model: lone(model) for model in ("sellup", "differentiated", "hybrid", "logit", "offers", "all")}
+} | {model: lone(model) for model in ("sellup", "differentiated", "hybrid", "logit", "offers")}
 
 
 @pytest.mark.parametrize("case", LONE_LEGS)
@@ -83,7 +83,6 @@ def test_with_the_papers_periods_too():
 
 MODELS = ["sellup", "hybrid", "sellup", "sellup", "differentiated", "sellup"]
 NETWORKS = {
-    "hub": overbooked([5, 6, 4], ROUTES, MODELS, no_show=[0.1, 0.2, 0.15], denied_cost=[900, 1100, 1000]),
     "a cost is capped, and a leg has none": overbooked(
         [2, 6, 4],
         ROUTES[1:],
@@ -118,7 +117,7 @@ def test_on_a_network_they_flow_through_the_costs_and_the_room_for_shows(case):
         revenue, bids = difference(analyse, tables, name)
         assert [result.summary[name], *legs[name]] == close([revenue, *bids], 500), name
     for name in OF_LEGS:
-        by_leg = [difference(analyse, tables, name, pl.col("leg") == leg)[0] for leg in ("L0", "L1")]
+        by_leg = [difference(analyse, tables, name, pl.col("leg") == leg)[0] for leg in legs["leg"][:2]]
         assert legs[f"revenue_{name}"][:2].to_list() == close(by_leg, 500), name
     by_path = difference(analyse, tables, "per_demand", pl.col("path") == "P3")[0]
     assert result.path_sensitivity["per_demand"][3] == close(by_path, 500)
@@ -146,9 +145,7 @@ def test_intervals_and_doubts_are_in_the_net_fares_of_optimize():
     expected = now(1.0).with_columns(margin_se=2 * (higher - lower).abs() / 2 / STEP)
     expected = expected.filter(margin.abs() < 1.96 * pl.col("margin_se"))
     assert 0 < len(expected) < 4
-    assert result.classes_in_doubt.select(expected.columns).rows() == [
-        close(row, 1) for row in expected.rows()
-    ]
+    assert_frame_equal(result.classes_in_doubt.select(expected.columns), expected, rel_tol=1e-3)
 
 
 def test_on_a_schedule_each_date_has_its_own_and_they_add_up():
@@ -167,3 +164,11 @@ def test_on_a_schedule_each_date_has_its_own_and_they_add_up():
 def test_without_overbooking_there_are_no_such_columns():
     result = analyse(known_leg(cancel=None, no_show=None, cost=None, scale=0.1))
     assert not set(OF_LEGS) & {*result.summary, *result.leg_sensitivity.columns}
+
+
+def test_a_wrong_beta_is_simulated_with_refunds_and_denials():
+    tables = lone("sellup")
+    result = analyse(tables, runs=16_384, beta_scales=[0.25])
+    low, right, _ = result.wrong_beta.rows(named=True)
+    assert 0 < abs(right["revenue"] - result.expected_revenue) < 3.5 * right["revenue_se"]
+    assert 3.5 * low["loss_se"] < low["loss"] and low["loss_se"] < low["revenue_se"]

@@ -52,6 +52,8 @@ _REPEATED = {
     "snapshots": f"{REMOVE_COPY}. If they are different flights, cabins or classes, name them in a path, "
     "cabin or class column",
     "fares": f"{REMOVE_COPY}. If a class has several fares, give the mean that is paid. {APART}",
+    "rival_fares": "Keep only the lowest fare that any rival has open, or give each row its departure and "
+    "cabin. If these are your own fares, call the table fares and give it a class column",
     "history": f"{REMOVE_COPY}. If they are separate sales, add up their bookings in one row. If they are "
     "different flights or cabins, give each a path name of its own",
 }

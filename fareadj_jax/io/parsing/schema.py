@@ -9,6 +9,7 @@ import polars as pl
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing import remedies
 from fareadj_jax.io.parsing.headings import ALIASES, KNOWN, is_leg, key, meanings, numbered, plain, squeezed
+from fareadj_jax.io.parsing.rivals import holds_rival_fares
 from fareadj_jax.io.parsing.sheet import Sheet
 
 # A date may also be any label, and a share may also be yes or no.
@@ -104,10 +105,11 @@ CANCELLATIONS = Schema(
     (*LEG_OR_PATH, Column("days_prior"), Column("cancel_rate", "share"), optional("cancel_rate_se")),
 )
 NO_SHOWS = Schema("no_shows", (*LEG_OR_PATH, Column("no_show", "share"), optional("no_show_se")))
+RIVAL_FARES = Schema("rival_fares", (Column("market", "text"), Column("fare", "money"), *WHEN_AND_WHERE))
 NETWORK_TABLES = {
     schema.name: schema
     for schema in (LEGS, PATHS, PRODUCTS, SELLUP, LOGIT, OFFERS, FARES, FACTORS, CANCELLATIONS, NO_SHOWS)
-}
+} | {RIVAL_FARES.name: RIVAL_FARES}
 ONLY_IN_PRODUCTS = {*DEMANDS, "demand_to_come", "days_prior", "capacity", "sold", "sd", "structure"}
 
 # The first of these that shares a column with a header names its table.
@@ -148,6 +150,8 @@ def recognise(sheet: Sheet) -> Schema:
             InputProblem("this is a booking history, not a forecast", "Give tables of demand", sheet.name)
         )
     named = table_named(sheet.path.stem if sheet.path else "")
+    if named is None and holds_rival_fares(sheet):
+        return RIVAL_FARES
     is_one_table = named in (LEGS, PATHS) and {"class", "fare"} <= names
     is_one_table |= named is FARES and bool(names & ONLY_IN_PRODUCTS)
     if named and set(named.required) <= names and not is_one_table:

@@ -12,6 +12,7 @@ _UNMODELLED = {
     r"cancel\w*|cxl|canx": "Cancellation rates are read only from a cancellations table",
     r"refund\w*": "The share that is paid back is read only from a column refund of fares or products",
     r"denied\w*|overbook\w*|authori[sz]\w+": "Overbooking follows only from a column denied_cost of legs",
+    r"rivals?|competitors?": "A rival's fare is read only from one column of a rival_fares table",
     r"upgrade\w*": "Upgrades are read only from a column upgrade_to of legs",
     r"(?<!load_)factors?|multipliers?|seasonality": "Factors are read only from a factors table",
     r"advance_?purchase|adv_?purch\w*|ap|apex": (

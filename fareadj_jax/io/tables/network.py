@@ -22,6 +22,7 @@ from fareadj_jax.io.tables.dated.to_come import with_own_demand
 from fareadj_jax.io.tables.demand import frames_of, notice_late_paths, read_demand
 from fareadj_jax.io.tables.products import STRUCTURES
 from fareadj_jax.io.tables.resources import check_resources, notice_currencies
+from fareadj_jax.io.tables.rivals import with_rival_fares
 from fareadj_jax.io.tables.schedule import read_schedule
 from fareadj_jax.io.tables.sources import Source, find_sheets
 from fareadj_jax.io.tables.trends import notice_demand_to_come
@@ -65,6 +66,7 @@ def read_network(
     today_read = read_today(today, dates)
     sheets = find_sheets(sources, findings, dialect)
     tables = _read_tables(sheets, findings)
+    rivals = tables.pop("rival_fares")
     check_resources(tables, findings)
     _notice_near_names(tables, findings)
     notice_currencies(tables.values(), findings)
@@ -81,6 +83,7 @@ def read_network(
         schedule = read_schedule(tables["legs"], tables["paths"], tables["products"], findings)
         network, _ = read_demand(tables, schedule, days_prior, structure, findings)
         notice_late_paths(network, findings)
+    network = with_rival_fares(network, rivals, tables, findings)
     findings.stop_if_any()
     files = dict.fromkeys(sheet.path.resolve() for found in sheets.values() for sheet in found if sheet.path)
     return _on_day(replace(network, files=tuple(files), notices=tuple(findings.notices)), today_read)

@@ -8,6 +8,7 @@ import numpy as np
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.frontier.transform import transform
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.shows import in_shows
 from fareadj_jax.optimizers.methods import MethodOptions
 from fareadj_jax.simulation.known_demand.exact import exact_revenue
 from fareadj_jax.simulation.known_demand.policies import Optimization
@@ -25,9 +26,13 @@ def misjudged_revenue(
     """[beliefs, runs], for each scale of beta with or without adjustment.
 
     Legs on their own add their exact revenue to every run. The others are simulated, one belief at a time to
-    save memory, and on the same passengers.
+    save memory, and on the same passengers. With overbooking every leg is simulated, and `price_demand` is
+    found afresh for the slices of frames.
     """
-    lone = ~network.shared_legs()
+    lone = ~network.shared_legs() & (network.overbooking is None)
+    if network.overbooking:
+        network = in_shows(network, always_slice=True).sliced
+        price_demand = transform(network).classes.price_demand
     connected = replace(network, seats_left=network.seats_left * ~lone)
     revenue = np.zeros((len(beliefs), runs))
     for earned, (scale, adjust) in zip(revenue, beliefs, strict=True):

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
@@ -28,6 +29,7 @@ from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, in_threads, progress, quietly
 from fareadj_jax.workflows.dated.pieces import renamed, timing_notices, with_dates
 from fareadj_jax.workflows.dated.windows import own_bound, own_revenue
+from fareadj_jax.workflows.rivals import matched
 
 PIECES_AT_ONCE, WINDOWS_AT_ONCE = 8, 2
 SCALED = ("demand", "variance", "price_demand")  # of `Classes`. The rest do not change with a factor
@@ -46,6 +48,11 @@ class Solved:
     open_classes: int = 0
     spooled: dict[str, Parts] = field(default_factory=dict)  # tables that are here, and empty in `tables`
     leg_demand: LegDemand | None = None
+    closed_for_rivals: int = 0
+
+    def matching_rivals(self, network: Network, paths: Flags | None = None) -> "Solved":
+        tables, closed = matched(network, self.tables, paths)
+        return replace(self, tables=tables, closed_for_rivals=closed)
 
 
 Solver: TypeAlias = Callable[[Network, Transformed], Solved]
@@ -100,6 +107,7 @@ def solve_dates(
         {stage: taken * share for stage, taken in seconds.items()},
         sum(each.open_classes for each in totals),
         spooled,
+        closed_for_rivals=sum(each.closed_for_rivals for each in totals),
     )
 
 
@@ -112,7 +120,7 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
     with seconds.timing("dates"):
         piece = horizon.piece(span)
         own = transformed_of(piece, transformed)
-    solved = solver(piece.network, own)
+    solved = solver(piece.network, own).matching_rivals(piece.network, piece.own_paths)
     seconds |= solved.seconds
     with seconds.timing("controls"):
         tables = {

@@ -12,6 +12,7 @@ from fareadj_jax.io.parsing.cells import NO_VALUE
 from fareadj_jax.io.parsing.dates import SERIAL_ZERO, parse_dates
 from fareadj_jax.io.parsing.headings import ALIASES, key, meanings, plain, spaced
 from fareadj_jax.io.parsing.numerals import Parsed, Refusal
+from fareadj_jax.io.parsing.rivals import rival_fare_columns
 from fareadj_jax.io.parsing.schema import (
     CANCELLATIONS,
     FACTORS,
@@ -20,6 +21,7 @@ from fareadj_jax.io.parsing.schema import (
     NO_SHOWS,
     ONLY_IN_PRODUCTS,
     PATHS,
+    RIVAL_FARES,
     Schema,
     holds_cells,
 )
@@ -51,6 +53,11 @@ UNREAD = {
         "A factor multiplies all the demand of a path or market, by cabin, weekday or departure date. Give "
         "it a row for each date, or change the demand itself. Remove the column only if it changes nothing",
     ),
+    RIVAL_FARES.name: (
+        {"days_prior", "weekday", "open", DEPARTURE},
+        "Give only the lowest fare that a rival has open now, by market, with a row for each departure date "
+        "on which it differs. Call that column departure. Remove any other only if it changes nothing",
+    ),
 } | dict.fromkeys(
     (CANCELLATIONS.name, NO_SHOWS.name),
     (
@@ -78,6 +85,8 @@ def fitted(schema: Schema, sheet: Sheet) -> Schema:
         column.name for column in schema.columns if column.name in EXACTLY_SPELT and not column.required
     ]
     places = {name: _place_of(name, schema, sheet) for name in wanted}
+    if schema is RIVAL_FARES and (found := rival_fare_columns(sheet.header)):
+        places["fare"] = found[0]
     # Where a slip would lose a whole table's meaning, it is refused as for any other column.
     lacking = [
         name
@@ -171,7 +180,10 @@ def _refuse_confining(table: Table, findings: Findings) -> None:
         return
     sheet, (names, remedy) = table.sheets[0], UNREAD[table.schema.name]
     for heading in (sheet.header[k].strip() for k in table.ignored(0)):
-        is_day = key(heading) in ("date", "day") and table.schema.name == FACTORS.name
+        is_day = key(heading) in ("date", "day") and (
+            table.schema.name == FACTORS.name
+            or (table.schema.name == RIVAL_FARES.name and not table.has(DEPARTURE))
+        )
         if meanings([heading]) & names or CONFINING.search(plain(spaced(heading))) or is_day:
             # Beside a path or market, these only say what it is.
             if re.match(r"orig|dest|(from|to)$", plain(heading)) and (
