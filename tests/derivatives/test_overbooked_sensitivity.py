@@ -1,5 +1,6 @@
 """Derivatives with cancellations, no-shows and overbooking, against central differences."""
 
+import json
 from datetime import date
 from functools import partial
 
@@ -172,3 +173,12 @@ def test_a_wrong_beta_is_simulated_with_refunds_and_denials():
     low, right, _ = result.wrong_beta.rows(named=True)
     assert 0 < abs(right["revenue"] - result.expected_revenue) < 3.5 * right["revenue_se"]
     assert 3.5 * low["loss_se"] < low["loss"] and low["loss_se"] < low["revenue_se"]
+
+
+def test_the_command_shows_them_on_screen_and_in_the_report(command, tmp_path):
+    for name, table in zip(("legs", "products", "cancellations"), LONE_LEGS["refundable"], strict=True):
+        table.write_csv(tmp_path / f"{name}.csv")
+    done = command("sensitivity", tmp_path, "--out", tmp_path / "out", "--runs", 0, "--report")
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    for shown in (done.stdout, (tmp_path / "out" / "report.html").read_text()):
+        assert all(f"{summary[name] / 100:+,.2f}" in shown for name in OF_LEGS) and "Denied cost" in shown
