@@ -57,9 +57,8 @@ class ValuedLegs:
             self.use[own] = path * width + (network.path_legs[path] == leg[:, None]).argmax(1)
 
         for_each("Planning steps", survey, ragged.slices(np.diff(products.leg_start)))
-        if states:
-            counts = states.steps(requests, counts, self.top_values())
-        steps, scheme = time_grid(requests, counts, settings.steps)
+        needed = states.steps(requests, counts, self.top_values()) if states else counts
+        steps, scheme = time_grid(requests, needed, settings.steps)
         seats = network.seats_left if among is None else network.seats_left * among
         self.plan = plan_legs(products.start, steps, seats, scheme, settings.hardware, states)
 
