@@ -5,6 +5,7 @@ between groups of them. With J [legs, groups] the bid prices' response to one st
 their covariance is J J'. J is dense, so it is applied and never stored.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.derivatives.chain import Chain, Response
 from fareadj_jax.derivatives.tangents import Directions
 from fareadj_jax.network.network import Network
+from fareadj_jax.network.products import Sellup
 
 COLUMNS_AT_ONCE = 64
 
@@ -30,22 +32,26 @@ class _Independent(NamedTuple):
     own: Floats  # that sum's response to the error of the path's own group
 
 
-def spread_of(chain: Chain, directions: Directions, rows: Ints) -> Spread:
-    """`rows` are the products whose margins are wanted."""
-    network = directions.network
-    curve, path = network.sellup, network.products.path[rows]
-    tangent = directions.per_beta_error(np.sqrt(np.maximum(curve.beta_se**2 - curve.beta_shared_se**2, 0)))
-    spread, moved = (
-        _independent(chain, chain.respond(tangent), network),
-        directions.of_rows(tangent.value, rows),
-    )
+def spread_of(chain: Chain, directions: Directions, opening: Directions, rows: Ints) -> Spread:
+    """`rows` are the products of `opening` whose margins are wanted.
+
+    Where bookings cancel, `opening` has their worth now and `directions` its mean over a slice of a frame.
+    """
+    network, path = directions.network, opening.network.products.path[rows]
+
+    def moved_by(error: Callable[[Sellup], Floats]) -> tuple[Response, Floats]:
+        tangent = directions.per_beta_error(error(network.sellup))
+        own = tangent if opening is directions else opening.per_beta_error(error(opening.network.sellup))
+        return chain.respond(tangent), opening.of_rows(own.value, rows)
+
+    response, moved = moved_by(lambda it: np.sqrt(np.maximum(it.beta_se**2 - it.beta_shared_se**2, 0)))
+    spread = _independent(chain, response, network)
     legs, margins = spread.leg_variance, moved**2 - 2 * moved * spread.own[path] + spread.path_variance[path]
-    if not curve.beta_shared_se.any():
+    if not network.sellup.beta_shared_se.any():
         return Spread(legs, margins)
-    tangent = directions.per_beta_error(curve.beta_shared_se)
-    bids = chain.bid_change(chain.respond(tangent))
-    moved = directions.of_rows(tangent.value, rows) - (chain.costs.uses.T @ bids)[path]
-    return Spread(legs + bids**2, margins + moved**2)
+    response, moved = moved_by(lambda it: it.beta_shared_se)
+    bids = chain.bid_change(response)
+    return Spread(legs + bids**2, margins + (moved - (chain.costs.uses.T @ bids)[path]) ** 2)
 
 
 def _independent(chain: Chain, response: Response, network: Network) -> _Independent:
