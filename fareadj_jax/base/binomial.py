@@ -15,9 +15,11 @@ def chance_full(capacity: Any, showing: Any, width: int) -> Any:
     xp = namespace(capacity, showing)
     capacity, showing = (part[..., None] for part in xp.broadcast_arrays(capacity, showing))
     absent = np.arange(1, max(width, 1)).reshape((1,) * (showing.ndim - 1) + (-1,))
-    growth = xp.log(xp.maximum((capacity + absent - 1) / absent * (1 - showing), 1e-37))
+    # A floor that is added, unlike a maximum, keeps the derivative where all come.
+    growth = xp.log((capacity + absent - 1) / absent * (1 - showing) + 1e-30)
     logs = xp.cumsum(xp.concat([capacity * xp.log(showing), growth], axis=-1), axis=-1)
-    return xp.minimum(xp.cumsum(xp.exp(logs), axis=-1), 1)[..., :width]
+    chance = xp.cumsum(xp.exp(logs), axis=-1)[..., :width]
+    return xp.where(chance > 1, 1, chance)
 
 
 def expected_excess(held: Any, capacity: Any, showing: Any, width: int) -> Any:
@@ -34,6 +36,5 @@ def expected_spare(held: Any, capacity: Any, showing: Any, width: int) -> Any:
 
 def surely_enough(capacity: Any, showing: Any) -> Any:
     """A number of bookings beyond the capacity that would fill it on all but one departure in 100,000."""
-    return np.ceil(
-        (1 - showing) * (capacity + 12) / showing + 5 * np.sqrt(capacity * (1 - showing)) / showing
-    )
+    xp = namespace(capacity, showing)
+    return xp.ceil(((1 - showing) * (capacity + 12) + 5 * xp.sqrt(capacity * (1 - showing))) / showing)

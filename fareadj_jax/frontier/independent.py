@@ -1,10 +1,12 @@
 """Ladders as independent demand, with no adjustment, the whole of it, or a part."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from fareadj_jax.base.numerics import negligible
 from fareadj_jax.demand.ladder import Ladder, hybrid_ladder
 from fareadj_jax.demand.sellup import ladder_sellup
 from fareadj_jax.demand.willingness import share_willing
@@ -66,6 +68,18 @@ def independent_ladders(
         value = jnp.where(has_only_curve, value, found.value)
         found = found._replace(value=value, efficient=value >= 0)
     return found, price + from_curve
+
+
+def crossed_kinds(is_crossed: Any, product: Any, price: Any, any_in_ladder: Callable[[Any], Any]) -> Any:
+    """A refund can leave a class worth less than one below it, and the best sets are then not nested by fare.
+
+    Without price demand, the classes stand apart with their own worth and demand. With nothing else, the
+    lowest open class is all that matters. Any other ladder is mixed, and must be searched. So is one with a
+    class that adds no buyers, which is a vertical step that its hull cannot climb.
+    """
+    buys_down = any_in_ladder(price > 0)
+    is_mixed = buys_down & any_in_ladder((product > 0) | (price <= negligible(price)))
+    return is_crossed & ~buys_down, is_crossed & is_mixed
 
 
 def independent(

@@ -10,7 +10,14 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
 from fareadj_jax.demand.ladder import logit_ladder, one_family
 from fareadj_jax.frontier.cells import transform_cells
-from fareadj_jax.frontier.independent import Curve, Independent, Spread, independent, independent_ladders
+from fareadj_jax.frontier.independent import (
+    Curve,
+    Independent,
+    Spread,
+    crossed_kinds,
+    independent,
+    independent_ladders,
+)
 from fareadj_jax.frontier.transformed import Classes, Corners, Increments, Transformed
 from fareadj_jax.network.network import Network
 from fareadj_jax.runtime.threads import for_each, in_threads
@@ -18,7 +25,6 @@ from fareadj_jax.runtime.threads import for_each, in_threads
 # Few widths and one batch size for each, so that a new network rarely needs a new program.
 WIDTHS = (6, 10, 16, 32, 64)
 ENTRIES = 40_960
-FEWEST_BUYERS = 1e-100  # a class that adds fewer is a vertical step, which a ladder's hull cannot climb
 
 
 def transform(network: Network, *, adjust: bool = True, scale: float | None = None) -> Transformed:
@@ -137,11 +143,7 @@ def _choice_cells(network: Network, price_demand: Floats) -> tuple[Ints, Ints]:
 
 
 def _out_of_order(network: Network, classes: Classes, plain_logit: Ints, searched: Ints) -> tuple[Ints, Ints]:
-    """A refund can leave a class worth less than one below it, and the best sets are then not nested by fare.
-
-    Without price demand, such classes just keep their own worth and demand. With nothing else, a ladder's
-    lowest open class is all that matters. Other cells are searched.
-    """
+    """Set the classes that stand apart, and give the cells for each of the other two ways."""
     products, start, price = network.products, network.products.ladder_start, classes.price_demand
 
     def any_in_ladder(flags: Flags) -> Flags:
@@ -149,13 +151,13 @@ def _out_of_order(network: Network, classes: Classes, plain_logit: Ints, searche
 
     rises = np.diff(products.revenue, prepend=np.inf) > 0
     rises[start[:-1]] = False
-    is_crossed, buys_down = any_in_ladder(rises), any_in_ladder(price > 0)
-    apart = np.flatnonzero(np.repeat(is_crossed & ~buys_down, np.diff(start)))
+    is_crossed = any_in_ladder(rises)
+    is_apart, is_mixed = crossed_kinds(is_crossed, products.product_demand, price, any_in_ladder)
+    apart = np.flatnonzero(np.repeat(is_apart, np.diff(start)))
     classes.value[apart], classes.demand[apart] = products.revenue[apart], products.product_demand[apart]
     classes.variance[apart], classes.efficient[apart] = products.variance[apart], True
-    is_mixed = buys_down & any_in_ladder((products.product_demand > 0) | (price < FEWEST_BUYERS))
     cell = np.searchsorted(products.cell_start, start[:-1], side="right") - 1
-    more = np.union1d(cell[is_crossed & is_mixed], np.intersect1d(cell[is_crossed], plain_logit))
+    more = np.union1d(cell[is_mixed], np.intersect1d(cell[is_crossed], plain_logit))
     return np.setdiff1d(plain_logit, more), np.union1d(searched, more)
 
 

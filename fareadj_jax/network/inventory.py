@@ -43,6 +43,16 @@ class Inventory:
         summed: Floats = totals(self.path_legs[path, position], per_path[path], len(self.legs))
         return summed
 
+    def top_of_legs(self, per_path: Any) -> Any:
+        """The largest number among each leg's paths, or 0 if that is more."""
+        path, position = np.nonzero(self.path_legs >= 0)
+        return maxima(self.path_legs[path, position], per_path[path], len(self.legs))
+
+    def would_never_stop(self, dearest: Any) -> Any:
+        """The paths whose dearest worth for a show covers a denial on each of their legs."""
+        assert self.overbooking is not None
+        return dearest >= self.over_legs(self.overbooking.denied_cost).sum(1)
+
     def full_legs_of_paths(self) -> Floats:
         """How many of each path's legs are full."""
         full: Floats = self.over_legs(self.seats_left == 0).sum(1)
@@ -70,13 +80,12 @@ class Inventory:
         hazard = sum(self.overbooking.hazard[legs[:, k]] * weight[:, k, None] for k in range(legs.shape[1]))
         return Rates(hazard, (self.overbooking.no_show[legs] * weight).sum(1))
 
-    def room_for_shows(self, width: int | None = None) -> Any:
-        """What the LP may fill. Under `jit`, `width` bounds a leg's bookings beyond its seats."""
-        legs, (path, position) = self.overbooking, np.nonzero(self.path_legs >= 0)
+    def room_for_shows(self) -> Any:
+        """What the LP may fill."""
+        legs = self.overbooking
         assert legs is not None
-        xp = namespace(legs.hazard, legs.held)
-        showing = maxima(self.path_legs[path, position], 1 - self.path_rates().no_show[path], len(self.legs))
-        room = legs.room(legs.excess_width if width is None else width, xp.maximum(showing, 1 - legs.no_show))
+        xp, showing = namespace(legs.hazard, legs.held), self.top_of_legs(1 - self.path_rates().no_show)
+        room = legs.room(legs.excess_width, xp.maximum(showing, 1 - legs.no_show))
         may_sell = (legs.held < legs.most) | ((legs.most > 0) & (legs.hazard > 0).any(1)) | legs.overbooks
         return xp.where(may_sell, xp.maximum(room, LEAST_ROOM), 0)
 

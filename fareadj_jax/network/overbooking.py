@@ -10,7 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fareadj_jax.base import binomial
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.grouping import namespace
+
+# A fare that is not refunded in full is worth less for each show as departure nears. Its worth is held
+# constant through a slice of a frame, in which no more than this share of the bookings cancel.
+SLICE_HAZARD, MOST_ADDED_SLICES = 0.02, 48
+SURELY_FULL = 0.9999
 
 
 class Rates(NamedTuple):
@@ -28,8 +34,10 @@ class Rates(NamedTuple):
     def mean_showing(self) -> Any:
         """[*, frames]: the chance for a booking that is made at any time in each frame."""
         xp = namespace(self.hazard, self.no_show)
-        hazard = xp.maximum(self.hazard, 1e-20)
-        return self.showing()[:, 1:] * -xp.expm1(-hazard) / hazard
+        is_slight = self.hazard < 1e-2  # the quotient's derivative would then be mostly rounding
+        slight, hazard = self.hazard, xp.where(is_slight, 1, self.hazard)
+        series = 1 - slight / 2 * (1 - slight / 3 * (1 - slight / 4 * (1 - slight / 5)))
+        return self.showing()[:, 1:] * xp.where(is_slight, series, -xp.expm1(-hazard) / hazard)
 
 
 class Overbooking(NamedTuple):
@@ -41,6 +49,7 @@ class Overbooking(NamedTuple):
     hazard: Any
     no_show: Any
     most: Any = None  # the bookings beyond which no fare is ever worth accepting, once that is known
+    width: int | None = None  # stands for `excess_width` where the arrays are traced
 
     @property
     def rates(self) -> Rates:
@@ -57,8 +66,8 @@ class Overbooking(NamedTuple):
 
     @property
     def excess_width(self) -> int:
-        """The most bookings beyond its capacity that any leg may hold. The arrays must not be traced."""
-        return int(np.max(np.maximum(self.most, self.held) - self.capacity, initial=0))
+        """The most bookings beyond its capacity that any leg may hold."""
+        return self.width or int(np.max(np.maximum(self.most, self.held) - self.capacity, initial=0))
 
     def of_legs(self, legs: Any) -> "Overbooking":
         return Overbooking._make([None if part is None else part[legs] for part in self])
@@ -67,6 +76,23 @@ class Overbooking(NamedTuple):
         """[..., legs, width]: what a show adds to the denied cost, with 0, 1, ... bookings over capacity."""
         chance = binomial.chance_full(self.capacity.reshape(*[1] * (showing.ndim - 1), -1), showing, width)
         return chance * self.charged.reshape(*[1] * (showing.ndim - 1), -1, 1)
+
+    def denial_prices_at(self, showing: Any, held: Any, width: int) -> Any:
+        """[legs, k]: the same with these bookings held. `showing` is by leg."""
+        excess = held - self.capacity[:, None]
+        prices = self.denial_prices(showing, width)
+        return namespace(prices).take_along_axis(prices, excess.clip(0, width - 1), 1) * (excess >= 0)
+
+    def surely_enough(self) -> Any:
+        """The bookings beyond its capacity past which no leg goes, whatever its fares."""
+        enough = binomial.surely_enough(self.capacity, self.rates.showing()[:, 0])
+        return (enough + 1) * self.overbooks
+
+    def with_most(self, top: Any, width: int) -> "Overbooking":
+        """A leg stops where even its `top` worth would add more to the cost of denials than it brings."""
+        xp, prices = namespace(top, self.hazard), self.denial_prices(self.rates.showing()[:, 0], width)
+        affordable = (prices <= xp.minimum(top, SURELY_FULL * self.charged)[:, None]).sum(1)
+        return self._replace(most=self.capacity + xp.minimum(affordable, self.surely_enough()).astype(int))
 
     def cost_of_held(self, width: int) -> Any:
         """The expected cost of denied boardings if nothing more were sold."""
@@ -88,3 +114,10 @@ class Overbooking(NamedTuple):
 def worth_of_show(fare: Any, refund: Any, showing: Any) -> Any:
     """A fare after its expected refund, divided by the chance of showing."""
     return fare + fare * (1 - refund) * (1 / showing - 1)
+
+
+def slice_counts(hazard: Floats) -> Ints:
+    """For each frame, from the legs' hazards."""
+    fastest = hazard.max(0)
+    step = max(SLICE_HAZARD, fastest.sum() / MOST_ADDED_SLICES)
+    return np.asarray(np.maximum(np.ceil(fastest / step).astype(int), 1))

@@ -5,19 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fareadj_jax.base import binomial, ragged
+from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.grouping import maxima
 from fareadj_jax.base.limits import MAX_BOOKINGS
 from fareadj_jax.network.network import Network
-from fareadj_jax.network.overbooking import worth_of_show
+from fareadj_jax.network.overbooking import slice_counts, worth_of_show
 from fareadj_jax.network.selection import selected
-
-# A fare that is not refunded in full is worth less for each show as departure nears. Its worth is held
-# constant through a slice of a frame, in which no more than this share of the bookings cancel.
-SLICE_HAZARD, MOST_ADDED_SLICES = 0.02, 48
-SURELY_FULL = 0.9999
 
 
 class InShows(NamedTuple):
@@ -45,9 +39,7 @@ def in_shows(network: Network, *, always_slice: bool = False) -> InShows:
     counts = np.ones(len(network.days_prior), int)
     if not hazard.any() or not (always_slice or at_starts.products.worth is not None):
         return InShows(at_starts, at_starts, np.arange(len(counts)), np.arange(len(products.fare)), notices)
-    fastest = hazard.max(0)
-    step = max(SLICE_HAZARD, fastest.sum() / MOST_ADDED_SLICES)
-    counts = np.maximum(np.ceil(fastest / step).astype(int), counts)
+    counts = slice_counts(hazard)
     sliced, row = _sliced(at_starts, counts)
     sliced = _valued(sliced, sliced.path_rates().mean_showing())
     return InShows(at_starts, sliced, ragged.starts(counts)[:-1], row, notices)
@@ -76,19 +68,14 @@ def _sliced(network: Network, counts: Ints) -> tuple[Network, Ints]:
 
 
 def _most_bookings(network: Network) -> tuple[Ints, tuple[str, ...]]:
-    """A leg stops where even its dearest fare would add more to the cost of denials than it brings."""
-    legs, is_leg = network.overbooking, network.path_legs >= 0
+    legs = network.overbooking
     assert legs is not None
     dearest = ragged.reduce_groups(np.maximum, network.products.revenue, network.path_start)
-    endless = np.flatnonzero(dearest >= network.over_legs(legs.denied_cost).sum(1))
+    endless = np.flatnonzero(network.would_never_stop(dearest))
     if len(endless):
         raise InputError(_endless(network, int(endless[dearest[endless].argmax()])))
-    top = maxima(network.path_legs[is_leg], dearest[np.nonzero(is_leg)[0]], len(network.legs))
-    showing = legs.rates.showing()[:, 0]
-    enough = binomial.surely_enough(legs.capacity, showing) * legs.overbooks
-    prices = legs.denial_prices(showing, int(min(enough.max() + 1, MAX_BOOKINGS + 1)))
-    affordable = np.minimum(top, SURELY_FULL * legs.charged)
-    most = legs.capacity + (prices <= affordable[:, None]).sum(1) * legs.overbooks
+    top, showing = network.top_of_legs(dearest), legs.rates.showing()[:, 0]
+    most = legs.with_most(top, int(min(legs.surely_enough().max() + 1, MAX_BOOKINGS + 1))).most
     if most.max() > MAX_BOOKINGS:
         leg = int(most.argmax())
         fault = (

@@ -4,12 +4,13 @@ A leg that may hold H bookings has H + 1 columns. Column c is the bid price for 
 held, so that column c still belongs to c + 1 seats left. See `recursion.Cancelling` for the last one.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.grouping import namespace
 from fareadj_jax.network.overbooking import Overbooking
 
 # Cancellations smooth the rise of the denied cost at the capacity, which is a front as in `time_steps`.
@@ -30,12 +31,13 @@ class HeldStates(NamedTuple):
     @classmethod
     def of(cls, legs: Overbooking) -> "HeldStates":
         # With a denied cost, the price of one more booking is known even where none would be accepted.
-        most = np.where(legs.overbooks, np.maximum(legs.most, legs.held + 1), legs.most)
-        highest, showing = np.maximum(most, legs.held), legs.rates.showing()
-        width = int(np.max(highest - legs.capacity, initial=1))
-        excess = (highest - legs.capacity)[:, None] - 1 - np.arange(width)
-        prices = np.take_along_axis(legs.denial_prices(showing[:, -1], width), excess.clip(0), 1)
-        at_departure = prices * (excess >= 0)
+        xp = namespace(legs.hazard, legs.held)
+        most = xp.where(legs.overbooks, xp.maximum(legs.most, legs.held + 1), legs.most)
+        highest, showing = xp.maximum(most, legs.held), legs.rates.showing()
+        width = legs.excess_width + 1
+        at_departure = legs.denial_prices_at(
+            showing[:, -1], highest[:, None] - 1 - np.arange(width)[None], width
+        )
         return cls(
             highest, most, legs.held, legs.hazard, at_departure, showing[:, 0], legs.cost_of_held(width)
         )
@@ -63,13 +65,14 @@ class HeldStates(NamedTuple):
 
     def revenue(self, later_columns: Floats) -> Floats:
         """What future sales add, from the sum of the columns after that of the next booking."""
-        return np.maximum(self.cost_of_held - self.showing * later_columns, 0)
+        added = self.cost_of_held - self.showing * later_columns
+        return cast(Floats, namespace(added).where(added < 0, 0, added))
 
     def steps(self, requests: Floats, for_requests: Ints, top: Floats) -> Ints:
         """[legs, frames]. A step holds at most one request or cancellation. `top` is as `at_departure` is."""
-        cancellations = self.hazard * self.highest[:, None]
-        age = np.cumsum(cancellations[:, ::-1], axis=1)[:, ::-1]
-        height = np.minimum(self.at_departure[:, 0] / np.where(top > 0, top, np.inf), 1000)
-        error = FRONT_WEIGHT * np.maximum(height, 1)[:, None] * cancellations**3 / (age + 0.5)
-        needed = np.maximum(requests + cancellations, np.cbrt(for_requests**3.0 + error))
-        return np.where(cancellations > 0, np.ceil(needed), for_requests).astype(np.int32)
+        xp, cancellations = namespace(requests), self.hazard * self.highest[:, None]
+        age = xp.cumsum(cancellations[:, ::-1], axis=1)[:, ::-1]
+        height = xp.minimum(self.at_departure[:, 0] / xp.where(top > 0, top, np.inf), 1000)
+        error = FRONT_WEIGHT * xp.maximum(height, 1)[:, None] * cancellations**3 / (age + 0.5)
+        needed = xp.maximum(requests + cancellations, xp.cbrt(for_requests**3.0 + error))
+        return cast(Ints, xp.where(cancellations > 0, xp.ceil(needed), for_requests).astype(np.int32))
