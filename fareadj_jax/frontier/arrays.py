@@ -11,7 +11,7 @@ from fareadj_jax.demand.arrays import ChoiceCells
 from fareadj_jax.demand.ladder import one_family
 from fareadj_jax.demand.offer_sets import Choice
 from fareadj_jax.frontier.cells import Cell, SearchShape, class_variance, search_cells
-from fareadj_jax.frontier.independent import Curve, Spread, independent_ladders
+from fareadj_jax.frontier.independent import Curve, Spread, crossed_kinds, independent_ladders
 from fareadj_jax.network.problem import Cells
 
 NO_FAMILY = np.iinfo(np.int32).max  # of the classes that are not on sale
@@ -43,13 +43,21 @@ class DenseTransformed(NamedTuple):
     valid: Any = True  # false if a frontier has more corners than there was room for
 
 
-def untransformed(cells: Cells) -> DenseTransformed:
+def untransformed(cells: Cells, worth: Array | None = None) -> DenseTransformed:
     """For demand that is independent already."""
-    classes = DenseDemand.of(cells, cells.fare, cells.demand.product_demand, cells.demand.variance)
+    value = cells.fare if worth is None else worth
+    classes = DenseDemand.of(cells, value, cells.demand.product_demand, cells.demand.variance)
     return DenseTransformed(classes, classes)
 
 
-def transform_arrays(cells: Cells, adjust: bool, scale: Any = None) -> DenseTransformed:
+def transform_arrays(
+    cells: Cells, adjust: bool, scale: Any = None, worth: Array | None = None, searches: bool | None = None
+) -> DenseTransformed:
+    """A sale brings its `worth`, where that is not its fare.
+
+    A ladder that `crossed_kinds` calls mixed is searched if `searches`. If that is false the result is not
+    valid, and if it is None the ladder's classes still open in the order of their fares.
+    """
     fare, on_sale, demand = cells
     family = jnp.where(on_sale, demand.family, NO_FAMILY)
     order, rank = descending(fare, family)
@@ -65,16 +73,47 @@ def transform_arrays(cells: Cells, adjust: bool, scale: Any = None) -> DenseTran
     product, price = sold(demand.product_demand, demand.price_demand)
     spread = Spread(*sold(demand.variance), *ranked(demand.variance_is_total))
     curve = Curve(*sold(demand.sellup_demand, demand.beta, demand.base_fare))
-    found, buyers = independent_ladders(falling, first, (product, price), spread, curve, adjust, scale)
+    worths = None if worth is None else ranked(worth)[0]
+    found, buyers = independent_ladders(
+        falling, first, (product, price), spread, curve, adjust, scale, worths
+    )
+    choices, valid = demand.choice_cells, True
+    if worths is not None:
+
+        def any_in_ladder(flags: Array) -> Array:
+            return (flags[None] & (families[:, None] == families[None])).any(1)
+
+        is_crossed = any_in_ladder(~first & (worths > jnp.roll(worths, 1, axis=0)))
+        is_apart, is_mixed = crossed_kinds(is_crossed, product, buyers, any_in_ladder)
+        own = zip((worths, product, spread.variance, True), found, strict=True)
+        found = found._make(jnp.where(is_apart, *pair) for pair in own)
+        if searches:
+            choices = (_flagged_cells(is_mixed.any(0).ravel(), fare), *choices)
+        elif searches is not None:
+            valid = ~is_mixed.any()
     classes = DenseDemand.of(cells, *(classes_last(part, rank) for part in found[:3]))
-    transformed = DenseTransformed(classes, classes)
-    for choice in demand.choice_cells:
-        transformed = _with_searched(transformed, cells, classes_last(buyers, rank), choice, adjust, scale)
+    transformed, buyers = DenseTransformed(classes, classes, valid), classes_last(buyers, rank)
+    for choice in choices:
+        transformed = _with_searched(transformed, cells, buyers, choice, adjust, scale, worth)
     return transformed if adjust and scale is None else transformed._replace(increments=transformed.classes)
 
 
+def _flagged_cells(flags: Array, fare: Array) -> ChoiceCells:
+    """With no demand but that of their ladders. The others point past the last cell, and are dropped."""
+    cells, classes = len(flags), fare.shape[2]
+    cell, column = jnp.where(flags, jnp.arange(cells), cells), jnp.tile(jnp.arange(classes), (cells, 1))
+    nobody = jnp.zeros((cells, 1, classes), fare.dtype)
+    return ChoiceCells(cell, column, nobody[..., 0], nobody, nobody[:, :0] > 0, nobody[:, :0])
+
+
 def _with_searched(
-    so_far: DenseTransformed, cells: Cells, price_demand: Array, choice: ChoiceCells, adjust: bool, scale: Any
+    so_far: DenseTransformed,
+    cells: Cells,
+    price_demand: Array,
+    choice: ChoiceCells,
+    adjust: bool,
+    scale: Any,
+    worth: Array | None,
 ) -> DenseTransformed:
     """Put in the cells that have logit or offers demand."""
     demand, count = cells.demand, cells.fare.shape[2]
@@ -93,7 +132,12 @@ def _with_searched(
     can_offer = (real[:, None] | ~offered).all(2, keepdims=True)
     fare, product, price, own_price = (
         gathered(part, column)
-        for part in (cells.fare, demand.product_demand, price_demand, demand.price_demand)
+        for part in (
+            cells.fare if worth is None else worth,
+            demand.product_demand,
+            price_demand,
+            demand.price_demand,
+        )
     )
     model = Choice(
         product, price, family, choice.arrivals.astype(float), (weight * real[:, None]).astype(float)

@@ -1,5 +1,6 @@
 """From a network's ragged rows to a problem's padded arrays, and back."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,11 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints, is_traced
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_CLASSES, MAX_REQUESTS
-from fareadj_jax.demand.arrays import ChoiceCells, DemandArrays
+from fareadj_jax.demand.arrays import ChoiceCells, DemandArrays, by_cell
 from fareadj_jax.network.network import Network
-from fareadj_jax.network.problem import Cells, Names, Problem, cells_of, inventory_of, paths_of
+from fareadj_jax.network.problem import Cells, Names, Problem, cells_of, inventory_of, paths_of, terms_of
 from fareadj_jax.network.products import Entries, Logit, Offers, Products, Sellup
+from fareadj_jax.network.terms import Terms
 from fareadj_jax.runtime.devices import double_precision
 
 
@@ -80,9 +82,6 @@ def _padded_entries(entries: Entries, cells: Ints, first_row: Ints, depth: int, 
 
 
 def problem_of(network: Network) -> Problem:
-    if network.overbooking:
-        fault = "a Problem cannot hold cancellations, no-shows or overbooking"
-        raise InputError(InputProblem(fault, "Pass the network itself to optimize"))
     layout, products, sellup = Layout.of(network), network.products, network.sellup
     ladder, cell = ragged.owners(products.ladder_start), ragged.owners(products.cell_start)
     family = ladder - ladder[products.cell_start[cell]]
@@ -94,13 +93,22 @@ def problem_of(network: Network) -> Problem:
     return Problem(
         layout.padded(products.fare),
         jax.tree.map(jnp.asarray, DemandArrays._make([*by_class, choice])),
-        seats=network.seats_left,
+        seats=network.capacity if network.overbooking else network.seats_left,
         paths=paths_of(network),
         on_sale=layout.padded(np.ones(len(cell), bool)),
         distance=network.distance,
         steps=network.steps,
         names=layout.names,
+        upgrade_to=None if network.upgrade_to is None else network.upgrade_to.tolist(),
+        **_terms(network, layout),
     )
+
+
+def _terms(network: Network, layout: Layout) -> dict[str, Any]:
+    if not (legs := network.overbooking):
+        return {}
+    refund = None if network.products.refund is None else layout.padded(network.products.refund, 1)
+    return Terms(legs.held, -np.expm1(-legs.hazard), legs.no_show, legs.denied_cost, refund)._asdict()
 
 
 def _choice_cells(network: Network, layout: Layout, cells: Ints) -> ChoiceCells:
@@ -136,10 +144,15 @@ def network_of(problem: Problem) -> Network:
     if names is None or tuple(map(len, names)) != (len(seats), *shape):
         paths, _, classes = (tuple(map(str, range(count))) for count in shape)
         names = Names(inventory.legs, paths, tuple(inventory.days_prior), classes)
+    terms = terms_of(problem)
+    legs = terms.of_legs(seats, shape[1], np) if terms.are_given else None
+    if terms.refund is not None:
+        refund = np.broadcast_to(by_cell("refund", terms.refund), shape)
+        products = replace(products, refund=refund.ravel()[row].astype(float))
     network = Network(
         legs=names.legs,
         days_prior=np.array(names.days_prior),
-        seats_left=seats,
+        seats_left=np.maximum(seats - legs.held, 0) if legs else seats,
         path_legs=inventory.path_legs,
         paths=names.paths,
         classes=names.classes,
@@ -150,6 +163,8 @@ def network_of(problem: Problem) -> Network:
         offers=offers,
         steps=problem.steps,
         distance=None if problem.distance is None else np.asarray(problem.distance, float),
+        overbooking=legs,
+        upgrade_to=None if problem.upgrade_to is None else np.array(problem.upgrade_to),
     )
     _check_requests(network)
     return network

@@ -80,6 +80,14 @@ class Inventory:
         hazard = sum(self.overbooking.hazard[legs[:, k]] * weight[:, k, None] for k in range(legs.shape[1]))
         return Rates(hazard, (self.overbooking.no_show[legs] * weight).sum(1))
 
+    def has_rates_of_legs(self, tolerance: float) -> Any:
+        """Whether every path's rates are those of each of its legs."""
+        assert self.overbooking is not None
+        (path, position), legs = np.nonzero(self.path_legs >= 0), self.overbooking.rates
+        pairs, leg = zip(self.path_rates(), legs, strict=True), self.path_legs[path, position]
+        hazard, no_show = (namespace(*legs).allclose(own[path], its[leg], tolerance, 0) for own, its in pairs)
+        return hazard & no_show
+
     def room_for_shows(self) -> Any:
         """What the LP may fill."""
         legs = self.overbooking

@@ -13,10 +13,11 @@ from jaxtyping import Float
 from fareadj_jax.base.arrays import Numbers, is_traced
 from fareadj_jax.base.checks import checked, require_axes, whole
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_LEGS_PER_PATH, MAX_SEATS
+from fareadj_jax.base.limits import MAX_BOOKINGS, MAX_LEGS_PER_PATH, MAX_SEATS
 from fareadj_jax.base.pytrees import Pytree
 from fareadj_jax.demand.arrays import Demand, DemandArrays, amounts_of, by_cell, common_shape, demand_arrays
 from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.network.terms import Plan, Terms, checked_upgrades
 
 Paths: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -42,19 +43,30 @@ class Cells(NamedTuple):
 class Problem(Pytree):
     """Legs, paths, fares and demand as arrays. `Network.problem()` makes one from tables.
 
-    It is a pytree. `paths`, `most_seats`, `steps` and `names` are fixed under `jit`, and the rest is data.
+    It is a pytree. `paths`, `most_seats`, `steps`, `names` and `upgrade_to` are fixed under `jit`, and the
+    rest is data.
 
     Attributes:
         fare: [classes], [paths, classes] or [paths, frames, classes]. Frame 0 is now.
         demand: each frame's independent demand as an array that broadcasts against `fare`, or a
             `StandardDemand`, `HybridDemand`, `DemandArrays` or `DemandModel`.
-        seats: [legs], the seats left.
+        seats: [legs], the seats left, or with `sold` the capacity.
         paths: the legs of each path, numbered from 0. By default path k is leg k alone.
-        most_seats: the length of the tables of bid prices. It is needed when `seats` is traced.
+        most_seats: the length of the tables of bid prices. It is needed when `seats` is traced. Where legs
+            overbook it counts bookings, and is needed when the rates are traced too.
         on_sale: false for a class that is not sold in a frame, and for padding. Its demand is dropped.
         distance: [legs], for proration by distance.
         steps: periods a frame, if they are part of the problem, as in Topaloglu's benchmarks.
         names: the `legs`, `paths`, `days_prior` and `classes` along the axes, if it came from tables.
+        sold: [legs], the bookings held. They may exceed `seats`.
+        cancel_rate: [frames] or [legs, frames], the share of those held at a frame's start that
+            cancel in it.
+        no_show: [legs], the share of the bookings at departure that do not come.
+        denied_cost: [legs], of one passenger left behind. Where it is infinite or not given, no more
+            bookings than seats are accepted.
+        refund: the share of the fare that is paid back, which broadcasts against `fare`. The default is 1.
+        upgrade_to: [legs], the cabin above each leg or -1. A lower cabin's `seats` and `sold` include those
+            above it, and a higher cabin's paths list the lower one too.
     """
 
     fare: Array
@@ -66,6 +78,12 @@ class Problem(Pytree):
     distance: Array | None
     steps: int | None
     names: Names | None
+    sold: Array | None
+    cancel_rate: Array | None
+    no_show: Array | None
+    denied_cost: Array | None
+    refund: Array | None
+    upgrade_to: tuple[int, ...] | None
 
     def __init__(
         self,
@@ -79,8 +97,15 @@ class Problem(Pytree):
         distance: Numbers | None = None,
         steps: int | None = None,
         names: Names | None = None,
+        sold: Numbers | None = None,
+        cancel_rate: Numbers | None = None,
+        no_show: Numbers | None = None,
+        denied_cost: Numbers | None = None,
+        refund: Numbers | None = None,
+        upgrade_to: Sequence[int] | None = None,
     ) -> None:
-        seats, most_seats = _checked_seats(seats, most_seats)
+        terms, has_most = Terms.checked(sold, cancel_rate, no_show, denied_cost, refund), bool(most_seats)
+        seats, most_seats = _checked_seats(seats, most_seats, MAX_BOOKINGS if terms.are_given else MAX_SEATS)
         amounts = amounts_of(demand)
         if isinstance(demand, tuple) and hasattr(demand, "_replace"):
             demand = demand._replace(**amounts)
@@ -96,10 +121,21 @@ class Problem(Pytree):
             "distance": None if distance is None else _checked_distance(distance),
             "steps": steps,
             "names": names,
+            **terms._asdict(),
         }
+        fields["upgrade_to"] = (
+            None if upgrade_to is None else checked_upgrades(upgrade_to, fields["paths"], len(seats))
+        )
         for name, value in fields.items():
             object.__setattr__(self, name, value)
-        _ = self.shape
+        frames, plan = self.shape[1], None
+        if terms.are_given:
+            if (needed := terms.most_bookings(seats, frames)) is None and not has_most:
+                remedy = "Pass most_seats too: the most bookings that a leg may hold, as a plain integer"
+                raise InputError(InputProblem("the bookings held or the rates are traced", remedy))
+            object.__setattr__(self, "most_seats", max(most_seats, needed or 0))
+            plan = terms.plan(seats, self.fare, self.on_sale, frames, _may_buy_down(amounts))
+        object.__setattr__(self, "_plan", plan)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values for these attributes."""
@@ -108,7 +144,7 @@ class Problem(Pytree):
     @property
     def shape(self) -> tuple[int, ...]:
         """The numbers of paths, frames and classes."""
-        flags = {} if self.on_sale is None else {"on_sale": self.on_sale}
+        flags = {name: part for name in ("on_sale", "refund") if (part := getattr(self, name)) is not None}
         shape = common_shape(fare=self.fare, **amounts_of(self.demand), **flags)
         if shape[0] != len(self.paths):
             fault = f"the fares and demand are for {shape[0]} paths, and there are {len(self.paths)}"
@@ -116,6 +152,7 @@ class Problem(Pytree):
             raise InputError(InputProblem(fault, remedy))
         by_leg = {} if self.distance is None else {"distance": (self.distance, "legs")}
         require_axes("Give one number for each leg, and vmap for more", seats=(self.seats, "legs"), **by_leg)
+        terms_of(self).check_shapes(len(self.seats), shape[1])
         return shape
 
     @property
@@ -124,10 +161,23 @@ class Problem(Pytree):
         return jnp.asarray(inventory_of(self.paths, self.seats, 1).incidence().toarray(), self.fare.dtype)
 
     def _is_fixed(self, name: str, value: object) -> bool:
-        return name in ("paths", "most_seats", "steps", "names")
+        return name in ("paths", "most_seats", "steps", "names", "upgrade_to", "_plan")
 
     def __repr__(self) -> str:
         return f"Problem({len(self.paths)} paths, fare {jnp.shape(self.fare)}, seats {jnp.shape(self.seats)})"
+
+
+def terms_of(problem: Problem) -> Terms:
+    return Terms._make(getattr(problem, name) for name in Terms._fields)
+
+
+def plan_of(problem: Problem) -> Plan | None:
+    return vars(problem)["_plan"]  # type: ignore[no-any-return]
+
+
+def _may_buy_down(amounts: dict[str, Array]) -> bool:
+    parts = [amounts[name] for name in ("price_demand", "sellup_demand") if name in amounts]
+    return any(is_traced(part) or np.asarray(part).any() for part in parts)
 
 
 def cells_of(problem: Problem) -> Cells:
@@ -179,8 +229,8 @@ def checked_paths(paths: Sequence[Sequence[int]], legs: int) -> Paths:
     return routes
 
 
-def _checked_seats(seats: Numbers, most: int | None) -> tuple[Array, int]:
-    most = None if most is None else whole("most_seats", most, 1, MAX_SEATS)
+def _checked_seats(seats: Numbers, most: int | None, limit: int) -> tuple[Array, int]:
+    most = None if most is None else whole("most_seats", most, 1, limit)
     if any(map(is_traced, jax.tree.leaves(seats))):
         if most is None:
             raise InputError(InputProblem("seats is traced", "Pass most_seats too, as a plain integer"))

@@ -10,14 +10,16 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.frontier.transformed import Increments
+from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.optimizers.authorized import authorized_limits, thinned
 from fareadj_jax.optimizers.blocked import BlockedDriver
 from fareadj_jax.optimizers.buckets import ToCome
-from fareadj_jax.optimizers.dp.engine import BidPrices
+from fareadj_jax.optimizers.dp.engine import BidPrices, Steps
 from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.driver import Buckets, LegPrices
 from fareadj_jax.optimizers.lp.simplex import LpSolution, margins
+from fareadj_jax.optimizers.options import MethodOptions
 
 NO_LAGRANGIAN_BOUND = (
     "The legs of some connections differ in their cancellation or no-show rates, so the Lagrangian proves "
@@ -31,14 +33,18 @@ def in_planned_shows(increments: Increments, showing: Floats) -> Increments:
     return increments._replace(demand=increments.demand * chance)
 
 
+def refuse_steps(network: Inventory, steps: Steps, options: MethodOptions) -> None:
+    if steps is not None and options.is_dynamic and cast(Overbooking, network.overbooking).hazard.any():
+        fault = "steps gives periods with one request each, and these have no cancellations"
+        raise InputError(InputProblem(fault, "Leave out steps, for Poisson arrivals"))
+
+
 @dataclass
 class OverbookedDriver(BlockedDriver):
     first_frame: int = field(default=0, kw_only=True)  # from which the frames of `to_come` are counted
 
     def __post_init__(self) -> None:
-        if self.steps is not None and self.options.is_dynamic and self.legs.hazard.any():
-            fault = "steps gives periods with one request each, and these have no cancellations"
-            raise InputError(InputProblem(fault, "Leave out steps, for Poisson arrivals"))
+        refuse_steps(self.network, self.steps, self.options)
 
     @property
     def legs(self) -> Overbooking:
@@ -71,10 +77,7 @@ class OverbookedDriver(BlockedDriver):
 
     def solve_split(self) -> tuple[LegPrices, float]:
         """Each leg's program bounds its part only if its bookings leave at the leg's own rates."""
-        path, position = np.nonzero(self.network.path_legs >= 0)
-        leg = self.network.path_legs[path, position]
-        pairs = zip(self.network.path_rates(), self.legs.rates, strict=True)
-        if self.certify and not all(np.allclose(own[path], other[leg], 1e-9, 0) for own, other in pairs):
+        if self.certify and not self.network.has_rates_of_legs(1e-9):
             self.certify = False
             self.notices.append(NO_LAGRANGIAN_BOUND)
         return super().solve_split()

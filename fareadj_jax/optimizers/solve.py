@@ -1,5 +1,7 @@
 """Every method on a whole network of arrays, from fares to the seats on offer, as one pure function."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +17,30 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.demand.model import StandardDemand
 from fareadj_jax.frontier.arrays import DenseDemand, DenseTransformed, transform_arrays, untransformed
+from fareadj_jax.network.dense import network_of
 from fareadj_jax.network.inventory import Inventory
-from fareadj_jax.network.problem import Cells, Paths, Problem, cells_of, inventory_of, is_usable
+from fareadj_jax.network.problem import (
+    Cells,
+    Paths,
+    Problem,
+    cells_of,
+    inventory_of,
+    is_usable,
+    plan_of,
+    terms_of,
+)
+from fareadj_jax.network.shows import in_shows
+from fareadj_jax.network.terms import Plan, Terms
 from fareadj_jax.optimizers.decomposition import Decomposition, decompose
 from fareadj_jax.optimizers.dp.bellman import MOST_STEPS
 from fareadj_jax.optimizers.dp.derivative_guards import nan_unless, not_differentiable
 from fareadj_jax.optimizers.lp.dense import DenseLp
 from fareadj_jax.optimizers.options import MethodOptions
+from fareadj_jax.optimizers.overbooked import refuse_steps
 from fareadj_jax.optimizers.own import Optimizer, own_policy
 from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
 from fareadj_jax.optimizers.traced import TracedDriver
+from fareadj_jax.optimizers.traced_shows import dense_shows
 from fareadj_jax.policy.ceiling import Ceilings
 from fareadj_jax.policy.network import by_bid_prices, by_booking_limits, highest_so_far
 from fareadj_jax.policy.policy import FullPolicy, Policy
@@ -45,6 +61,10 @@ class Solution(NamedTuple):
         adjusted_fare: minus infinity for a class that is not on sale or can only lose revenue.
         available: the seats that each class can sell now.
         policy: the bid prices of every seat, or the limits of every bucket, in every frame.
+
+    With cancellations or overbooking, the revenue and the bound are after refunds and denied costs, and the
+    prices and adjusted fares are net. `policy.bid_price[leg, frame, -1 - n]` is then for n bookings held, and
+    is infinite where no more are accepted.
     """
 
     revenue: Float[Array, ""]
@@ -61,6 +81,7 @@ class _Inputs(NamedTuple):
     cells: Cells
     seats: Array
     distance: Array | None
+    terms: Terms
 
 
 class _Fixed(NamedTuple):
@@ -70,6 +91,8 @@ class _Fixed(NamedTuple):
     most_seats: int
     is_independent: bool
     options: MethodOptions
+    plan: Plan | None  # where there is overbooking
+    upgrade_to: tuple[int, ...] | None
 
 
 def solve(
@@ -86,7 +109,8 @@ def solve(
 ) -> Solution:
     """`optimize` on arrays. It runs under `jit` and `vmap`, on the device that holds the problem.
 
-    dp and lp have first derivatives, in forward and reverse mode, by the fares and the demand's parameters.
+    dp and lp have first derivatives, in forward and reverse mode, by the fares and the demand's parameters,
+    and by the rates, the denied costs and the refunds.
     Every leg is padded to the largest, so `optimize` is several times as fast on a hub of a hundred legs.
 
     Args:
@@ -111,10 +135,16 @@ def solve(
         proration=proration,
     )
     is_independent = isinstance(problem.demand, jax.Array | np.ndarray | StandardDemand)
-    inputs = _Inputs(cells_of(problem), problem.seats, problem.distance)
-    fixed = _Fixed(problem.paths, problem.most_seats, is_independent, options)
+    inputs = _Inputs(cells_of(problem), problem.seats, problem.distance, terms_of(problem))
+    plan = plan_of(problem)
+    fixed = _Fixed(problem.paths, problem.most_seats, is_independent, options, plan, problem.upgrade_to)
+    if plan and isinstance(method, Optimizer):
+        fault = f"{options.name} would not be told of cancellations, no-shows or overbooking"
+        raise InputError(InputProblem(fault, "Choose a built-in method"))
     solution = _solve_own(inputs, fixed, problem) if isinstance(method, Optimizer) else _solve(inputs, fixed)
     if not is_traced(solution.valid) and not solution.valid:
+        if plan and not any(map(is_traced, jax.tree.leaves(problem))):
+            _refuse_terms(problem, options)
         fault = (
             f"a leg expects more requests than its steps or {MAX_REQUESTS:,}, a frontier has too many "
             "efficient sets, or the smoothed LP did not converge"
@@ -124,12 +154,38 @@ def solve(
     return solution
 
 
-def _transformed(cells: Cells, fixed: _Fixed, adjust: bool, scale: float | None = None) -> DenseTransformed:
-    return untransformed(cells) if fixed.is_independent else transform_arrays(cells, adjust, scale)
+def _refuse_terms(problem: Problem, options: MethodOptions) -> None:
+    """With the reason that `optimize` would give, if it has one."""
+    network = in_shows(network_of(problem)).at_starts
+    refuse_steps(network, options.steps, options)
+
+
+def _transformed(
+    cells: Cells, fixed: _Fixed, adjust: bool, scale: float | None = None, worth: Array | None = None
+) -> DenseTransformed:
+    if fixed.is_independent:
+        return untransformed(cells, worth)
+    return transform_arrays(cells, adjust, scale, worth, bool(fixed.plan and fixed.plan.searches))
 
 
 def _network(inputs: _Inputs, fixed: _Fixed) -> Inventory:
-    return inventory_of(fixed.paths, inputs.seats, inputs.cells.fare.shape[1], inputs.distance)
+    network = inventory_of(fixed.paths, inputs.seats, inputs.cells.fare.shape[1], inputs.distance)
+    return replace(network, upgrade_to=None if fixed.upgrade_to is None else np.array(fixed.upgrade_to))
+
+
+def _driver(
+    inputs: _Inputs, fixed: _Fixed, adjust: bool, scale: float | None = None
+) -> tuple[TracedDriver, DenseDemand, Any]:
+    """Also the classes at each frame's start, and whether the numbers can be used."""
+    network, transform = _network(inputs, fixed), partial(_transformed, inputs.cells, fixed, adjust, scale)
+    if fixed.plan:
+        network, found, at_starts = dense_shows(
+            network, inputs.cells, inputs.terms, fixed.plan.slices, fixed.most_seats, transform
+        )
+    else:
+        at_starts = (found := transform(None)).classes
+    classes, increments = found.classes.paths_last(), found.increments.paths_last()
+    return TracedDriver(network, fixed.options, classes, increments, fixed.most_seats), at_starts, found.valid
 
 
 @compiled("fixed")
@@ -137,22 +193,44 @@ def _solve(inputs: _Inputs, fixed: _Fixed) -> Solution:
     options = fixed.options
     if options.name not in ("dp", "lp") or options.lp == "exact":
         inputs = not_differentiable(f"{options.name} with the {options.lp} LP", inputs)
-    network, found = _network(inputs, fixed), _transformed(inputs.cells, fixed, options.adjust, options.scale)
-    classes, increments = found.classes.paths_last(), found.increments.paths_last()
-    driver = TracedDriver(network, options, classes, increments, fixed.most_seats)
-    solved, now = decompose(driver), found.classes.value[:, 0]
-    valid = found.valid & driver.lp.converged
+    driver, classes, valid = _driver(inputs, fixed, options.adjust, options.scale)
+    network, solved, now = driver.on_offer, decompose(driver), classes.value[:, 0]
+    valid &= driver.lp.converged
     if legs := solved.legs:
         policy, valid = Policy(legs.table.price), valid & legs.valid
         available = _by_bid_prices(network, now, legs.table.met, driver.ceilings())
     elif solved.buckets:
-        policy = _limits(network, solved, found.classes.value.shape)
+        policy = _limits(network, solved, driver.classes.value.shape)
         available = _by_limits(network, now, policy)
     else:
-        policy = Policy(solved.bid_price)
-        available = _by_bid_prices(network, now, jnp.repeat(solved.bid_price[:, None], fixed.most_seats, 1))
-    return _finished(
-        inputs, fixed, solved, driver.lp.displacement_cost, found.classes, available, policy, valid
+        policy, price = Policy(solved.bid_price), jnp.repeat(solved.bid_price[:, None], fixed.most_seats, 1)
+        price = driver.at_least_denials(price, driver.legs.rates.showing()[:, 0]) if fixed.plan else price
+        available = _by_bid_prices(network, now, price)
+    solution = _finished(
+        inputs, fixed, solved, driver.lp.displacement_cost, classes, available, policy, valid
+    )
+    return _net(solution, driver, fixed.plan) if fixed.plan else solution
+
+
+def _net(solution: Solution, driver: TracedDriver, plan: Plan) -> Solution:
+    """From slices and shows back to frames and bookings. Those held may cost denials of their own."""
+    legs, first = driver.legs, ragged.starts(np.array(plan.slices))[:-1]
+    showing, cost = legs.rates.showing()[:, first], legs.cost_of_held(legs.excess_width).sum()
+    price, limit, bucket = solution.policy
+    if limit is not None and bucket is not None:
+        policy = Policy(None, jnp.asarray(limit)[:, first], jnp.asarray(bucket)[:, first])
+    elif (price := jnp.asarray(price)).ndim == 1:
+        policy = Policy(price * showing[:, 0])
+    else:
+        policy = Policy(jax.vmap(driver.closed_when_full, 1, 1)(price[:, first] * showing[..., None]))
+    opens, chance = solution.adjusted_fare > -jnp.inf, driver.network.path_rates().showing()[:, first, None]
+    return solution._replace(
+        revenue=solution.revenue - cost,
+        bid_price=solution.bid_price * showing[:, 0],
+        upper_bound=solution.upper_bound - cost,
+        displacement_cost=solution.displacement_cost * showing[:, 0],
+        adjusted_fare=jnp.where(opens, jnp.where(opens, solution.adjusted_fare, 0) * chance, -jnp.inf),
+        policy=policy,
     )
 
 
@@ -192,8 +270,7 @@ def _finished(
 ) -> Solution:
     options, bound = fixed.options, solved.upper_bound
     if options.scale or (not options.adjust and inputs.cells.demand.choice_cells):
-        true = _transformed(inputs.cells, fixed, True).increments
-        bound = jnp.maximum(bound, _lp(_network(inputs, fixed), true, options).revenue)
+        bound = jnp.maximum(bound, _driver(inputs, fixed, True)[0].lp.revenue)
     valid &= is_usable(inputs.cells) & ((inputs.seats >= 0) & (inputs.seats <= fixed.most_seats)).all()
     valid &= True if inputs.distance is None else (inputs.distance > 0).all()
     revenue = bound if solved.revenue is None else solved.revenue
@@ -205,7 +282,7 @@ def _finished(
 
 def _limits(network: Inventory, solved: Decomposition, shape: tuple[int, ...]) -> Policy:
     assert solved.buckets is not None
-    (paths, frames, classes), pooled = shape, solved.buckets.pooled
+    (frames, classes, paths), pooled = shape, solved.buckets.pooled
     limit = solved.buckets.booking_limit.reshape(frames, len(network.legs), -1).swapaxes(0, 1)
     bucket = jnp.moveaxis(pooled.of_row.reshape(frames, classes, paths, -1), 2, 0)
     return Policy(None, limit, jnp.where(bucket < 0, -1, bucket % limit.shape[2]).astype(jnp.int32))

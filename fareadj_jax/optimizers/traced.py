@@ -2,10 +2,13 @@
 
 Paths are in the last axis, where a CPU's vectors are full. Items are [stages, frames, classes, paths], and a
 *stage* is a place in a path: its first leg, its second, and so on.
+
+Where the network has overbooking, values are for a show and `most_seats` counts bookings. A table's entry
+for x seats left is then that for `most_seats` - x bookings held, on every leg.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +20,12 @@ from fareadj_jax.base.grouping import maxima
 from fareadj_jax.base.numerics import ratio
 from fareadj_jax.frontier.arrays import DenseDemand
 from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.optimizers import buckets
+from fareadj_jax.optimizers.authorized import authorized_limits, thinned
 from fareadj_jax.optimizers.buckets import GAINFUL, Items, Pooled, ToCome
-from fareadj_jax.optimizers.dp.bellman import after_first_period, bellman
+from fareadj_jax.optimizers.dp.bellman import after_first_period, bellman, held_bellman
+from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.driver import Buckets, Driver, LegPrices, Round
 from fareadj_jax.optimizers.emsrb import ranked_emsrb
 from fareadj_jax.optimizers.lp.dense import DenseLp
@@ -34,6 +40,14 @@ class DenseTable(NamedTuple):
     met: Array  # [legs, seats], by a request now: with steps, the prices at the first period's end
 
 
+def shows_of(network: Inventory, products: DenseDemand) -> DenseDemand:
+    """The shows that these bookings [frames, classes, paths] bring."""
+    if not network.overbooking:
+        return products
+    showing = network.path_rates().mean_showing().T[:, None]
+    return DenseDemand(products.value, *thinned(products.demand, products.variance, showing))
+
+
 @dataclass
 class TracedDriver(Driver):
     network: Inventory
@@ -42,8 +56,20 @@ class TracedDriver(Driver):
     increments: DenseDemand  # exact, for the LP and the dynamic programs
     most_seats: int
 
+    @property
+    def legs(self) -> Overbooking:
+        return cast(Overbooking, self.network.overbooking)
+
+    @property
+    def states(self) -> HeldStates | None:
+        return HeldStates.of(self.legs) if self.network.overbooking else None
+
+    def shown(self, products: DenseDemand) -> DenseDemand:
+        """The demand as the LP and the booking limits take it."""
+        return shows_of(self.network, products)
+
     def dense_lp(self) -> DenseLp:
-        value, demand, _ = (part.reshape(-1, part.shape[-1]) for part in self.increments)
+        value, demand, _ = (part.reshape(-1, part.shape[-1]) for part in self.shown(self.increments))
         return DenseLp(self.network, value, demand, self.options.lp)
 
     def solve_lp(self) -> LpSolution:
@@ -65,6 +91,8 @@ class TracedDriver(Driver):
         return lax.scan(visit, (cost, blank), np.arange(ROUNDS + 1) == ROUNDS)[0]
 
     def ceilings(self) -> Ceilings:
+        if self.network.overbooking:  # a sale may then cost a denial too
+            return Ceilings.none(self.network)
         value, demand, _ = lax.stop_gradient(self.increments)
         return ceilings_at(self.network, jnp.where(demand > 0, value, 0).max((0, 1), initial=0))
 
@@ -100,18 +128,67 @@ class TracedDriver(Driver):
 
     def solve_shares(self, share: Array, charge: Any, top: Array, is_last: Any) -> LegPrices:
         """`top` is for the width rule."""
-        return self.solve_items(self.items(self.increments, share, charge), top)
+        return self.solve_items(self.items(self.increments, share, charge), top, self.states)
 
-    def solve_items(self, items: Items, top: Array) -> LegPrices:
+    def solve_items(self, items: Items, top: Array, states: HeldStates | None) -> LegPrices:
         value, demand = self._leg_products(items, top)
         seats, steps = jnp.asarray(self.network.seats_left), self.options.steps
         requests = demand * (seats > 0)[:, None, None]
-        solved = bellman(value, requests, seats=self.most_seats, steps=steps)
+        if states:
+            solved = held_bellman(value, requests, states, self.most_seats + 1, steps)
+        else:
+            solved = bellman(value, requests, seats=self.most_seats, steps=steps)
         met = lax.stop_gradient(solved.bid_price)
         if steps is not None:
-            met = after_first_period(*lax.stop_gradient((value, requests)), met, steps)
+            met = after_first_period(
+                *lax.stop_gradient((value, requests)), met, steps, lax.stop_gradient(states)
+            )
         top_value = jnp.where(demand > 0, value, 0).max((1, 2))
+        if states:
+            return self.held_prices(states, solved.bid_price, met[:, 0], top_value, solved.valid.all())
         return self.leg_prices(solved.bid_price, met[:, 0], top_value, solved.valid.all())
+
+    def held_prices(
+        self, states: HeldStates, columns: Array, met: Array, top_value: Array, valid: Array
+    ) -> LegPrices:
+        """`leg_prices` from the columns of held states."""
+        column, following = jnp.arange(self.most_seats + 1)[None], states.next_column[:, None]
+        later, next_seat = (
+            jnp.where(which, columns[:, 0], 0).sum(1) for which in (column > following, column == following)
+        )
+        # A leg that is full until someone cancels has no price for its next seat.
+        next_seat = jnp.where(states.most > states.held, jnp.maximum(next_seat, 0), top_value)
+        place = jnp.clip(states.highest[:, None] - 1 - self.held_by_seat, 0, self.most_seats)
+        price = jnp.maximum(jnp.take_along_axis(columns, place[:, None], 2), 0)
+        met = lax.cummin(self.closed_when_full(jnp.maximum(jnp.take_along_axis(met, place, 1), 0)), 1)
+        return LegPrices(states.revenue(later), next_seat, top_value, DenseTable(price, met), valid)  # type: ignore[arg-type]
+
+    @property
+    def held_by_seat(self) -> Array:
+        """[1, seats]: the bookings held at each entry of a table."""
+        return jnp.arange(self.most_seats)[None, ::-1]
+
+    def closed_when_full(self, price: Array) -> Array:
+        """For a table [legs, seats]."""
+        return jnp.where(self.held_by_seat < self.legs.most[:, None], price, jnp.inf)
+
+    def at_least_denials(self, price: Array, showing: Array) -> Array:
+        """Prices [legs, seats or 1], or what a show adds to the denied cost if that is more."""
+        denial = self.legs.denial_prices_at(showing, self.held_by_seat, self.legs.excess_width)
+        return self.closed_when_full(jnp.maximum(price, denial))
+
+    @property
+    def on_offer(self) -> Inventory:
+        """With the seats left by which the tables count."""
+        if not self.network.overbooking:
+            return self.network
+        return replace(self.network, seats_left=self.most_seats - self.legs.held)
+
+    def in_bookings(self, buckets: Buckets) -> Buckets:
+        if not self.network.overbooking:
+            return buckets
+        showing = self.legs.rates.showing().T[: len(buckets.protection)]
+        return authorized_limits(buckets, self.legs, showing, self.legs.excess_width)
 
     def leg_prices(self, price: Array, met: Array, top_value: Array, valid: Array) -> LegPrices:
         seat, left = jnp.arange(1, self.most_seats + 1)[None], self.network.seats_left[:, None]
@@ -144,9 +221,10 @@ class TracedDriver(Driver):
         share, converged = self.split()
         legs = self.solve_shares(share, 0.0, self.split_top(share), True)
         # The mean of a band is worth less than its products, so banded legs prove no bound.
-        return legs._replace(
-            valid=legs.valid & converged
-        ), np.inf if self.options.bucket_count else legs.revenue.sum()
+        bound = np.inf if self.options.bucket_count else legs.revenue.sum()
+        if self.network.overbooking:  # nor do legs whose bookings leave at other rates than their own
+            bound = jnp.where(self.network.has_rates_of_legs(1e-5), bound, np.inf)
+        return legs._replace(valid=legs.valid & converged), bound
 
     def split_top(self, share: Array) -> Array:
         items = self.items(self.increments, share)
@@ -172,7 +250,7 @@ class TracedDriver(Driver):
         def bound_and_accepted(share: Array) -> tuple[Array, Array]:
             def bound(worth: Array) -> Array:
                 total: Array = self.solve_items(
-                    whole._replace(worth=worth), self.split_top(share)
+                    whole._replace(worth=worth), self.split_top(share), self.states
                 ).revenue.sum()
                 return total
 
@@ -184,7 +262,7 @@ class TracedDriver(Driver):
     @property
     def rows(self) -> ToCome:
         frames, classes, paths = self.classes.value.shape
-        value, demand, variance = (part.ravel() for part in self.classes)
+        value, demand, variance = (part.ravel() for part in self.shown(self.classes))
         path, frame = (
             jnp.tile(jnp.arange(paths), frames * classes),
             jnp.repeat(jnp.arange(frames), classes * paths),
@@ -192,7 +270,7 @@ class TracedDriver(Driver):
         return ToCome(path, value, demand, variance, frame, frames if self.options.all_frames else 1)
 
     def fill(self, valuation: Valuation, frames: int, reaching: Array | None = None) -> Pooled:
-        items = self.items(self.classes, *map(self.by_stage, valuation))
+        items = self.items(self.shown(self.classes), *map(self.by_stage, valuation))
         if reaching is not None:
             reach = reaching.T.reshape(items.worth.shape)
             items = items._replace(demand=items.demand * reach, variance=items.variance * reach)

@@ -17,9 +17,11 @@ from fareadj_jax.base.limits import MAX_REQUESTS, MAX_SEATS
 from fareadj_jax.base.numerics import rounding
 from fareadj_jax.frontier.ladder import adjust_fares
 from fareadj_jax.optimizers.dp.derivative_guards import nan_unless, once_differentiable
+from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.dp.recursion import (
     DISCRETE,
     POISSON,
+    Cancelling,
     Scheme,
     State,
     advance,
@@ -110,44 +112,76 @@ def pricing_dp(
 
 
 @compiled("steps")
-def after_first_period(fare: Array, demand: Array, bid_price: Array, steps: int) -> Array:
+def after_first_period(
+    fare: Array, demand: Array, bid_price: Array, steps: int, states: HeldStates | None = None
+) -> Array:
     """Each frame's bid prices one period after its start, which are those that its first request meets."""
-    at_end = jnp.concatenate([bid_price[..., 1:, :], jnp.zeros_like(bid_price[..., :1, :])], axis=-2)
+    last, cancelling = jnp.zeros_like(bid_price[..., :1, :]), None
+    if states:
+        last, columns = at_departure(states, bid_price.shape[-1])[:, None], bid_price.shape[-1]
+        cancelling = Cancelling.of(states.hazard, states.highest[:, None], states.most[:, None], columns)
+    at_end = jnp.concatenate([bid_price[..., 1:, :], last], axis=-2)
     rate = jnp.where(fare > 0, demand, 0) * (steps - 1) / steps
     falling, rate = lax.sort((-jnp.maximum(fare, 0), rate), num_keys=1)
     gain = gain_of_products(jnp.moveaxis(-falling, -1, 0), jnp.moveaxis(rate, -1, 0))
     periods = jnp.full(at_end.shape[:-1], steps - 1, jnp.int32)
-    return advance(State(at_end, at_end, jnp.zeros_like(at_end)), gain, DISCRETE, periods, periods.max()).bid
+    state = State(at_end, at_end, jnp.zeros_like(at_end))
+    return advance(state, gain, DISCRETE, periods, periods.max(), cancelling).bid
+
+
+def at_departure(states: HeldStates, columns: int) -> Array:
+    """[..., columns], for one leg or for many."""
+    first = jnp.asarray(states.at_departure)[..., :columns]
+    return jnp.pad(first, [(0, 0)] * (first.ndim - 1) + [(0, columns - first.shape[-1])])
+
+
+def held_bellman(
+    fare: Array, demand: Array, states: HeldStates, columns: int, steps: int | None
+) -> LegSolution:
+    """For legs [legs, frames, products] whose bookings may cancel. The prices are the columns of `held`."""
+    return _solve(fare, demand, columns, steps, states)
 
 
 @compiled("seats", "steps")
-def _solve(fare: Array, demand: Array, seats: int, steps: int | None) -> LegSolution:
-    def one(leg: tuple[Array, Array]) -> LegSolution:
+def _solve(
+    fare: Array, demand: Array, seats: int, steps: int | None, states: HeldStates | None = None
+) -> LegSolution:
+    def one(leg: tuple[Array, Array, HeldStates | None]) -> LegSolution:
         return _solve_leg(*leg, seats, steps)
 
     batch = fare.shape[:-2]
     if not batch:
-        return one((fare, demand))
-    legs = (fare.reshape(-1, *fare.shape[-2:]), demand.reshape(-1, *fare.shape[-2:]))
+        return one((fare, demand, states))
+    legs = (fare.reshape(-1, *fare.shape[-2:]), demand.reshape(-1, *fare.shape[-2:]), states)
     solved = lax.map(one, legs, batch_size=LEGS_AT_ONCE)
     return LegSolution(*(part.reshape(batch + part.shape[1:]) for part in solved))
 
 
-def _solve_leg(fare: Array, demand: Array, seats: int, steps: int | None) -> LegSolution:
+def _solve_leg(
+    fare: Array, demand: Array, states: HeldStates | None, seats: int, steps: int | None
+) -> LegSolution:
     requests = lax.stop_gradient(demand).sum(1)
     demand = jnp.where(fare > 0, demand, 0)
     fare = jnp.where(fare > 0, fare, 0)
     if steps is None:
         valid = requests.sum() <= MAX_REQUESTS
         counts = poisson_steps(*lax.stop_gradient((fare, demand)))
+        if states:
+            top = jnp.where(demand > 0, fare, 0).max()
+            alone = jax.tree.map(lambda part: lax.stop_gradient(part)[None], (states, requests, counts, top))
+            counts = HeldStates.steps(*alone)[0]
+            valid &= counts.max() <= MOST_STEPS
     else:
         valid = requests.max() <= steps * (1 + rounding(requests))
+        valid = valid & ~states.hazard.any() if states else valid
         counts = jnp.full(len(fare), steps)
     # An empty frame still takes a step, so that the derivative by its demand is right.
     counts = jnp.where(valid, jnp.maximum(counts, 1), 0).astype(jnp.int32)
     scheme = POISSON if steps is None else DISCRETE
-    fare, demand = once_differentiable((nan_unless(valid, fare), nan_unless(valid, demand)))
-    bids = _bid_prices(scheme, max(seats, 1), fare, demand, counts, _largest_in_batch(counts))[:, :seats]
+    moving = (fare, demand, *((states.hazard, at_departure(states, seats)) if states else ()))
+    moving = once_differentiable(tuple(nan_unless(valid, part).astype(fare.dtype) for part in moving))
+    bounds = states and (states.highest, states.most)
+    bids = _bid_prices(scheme, max(seats, 1), moving, counts, _largest_in_batch(counts), bounds)[:, :seats]
     bids = nan_unless(valid, bids)
     return LegSolution(bids[0].sum(), bids, valid)
 
@@ -163,22 +197,32 @@ def _reduce_batch(size: int, batched: list[bool], counts: Array) -> tuple[Array,
     return _largest_in_batch(counts.max(0, initial=0)), False
 
 
-def _departure(seats: int, fare: Array) -> State:
+def _departure(seats: int, fare: Array, held: tuple[Array, ...]) -> State:
     """The horizon's length may be unknown, so float32 always guards against a long one."""
-    return State.at_departure(jnp.zeros(seats, fare.dtype), compensated=fare.dtype != jnp.float64)
+    bid = held[1] if held else jnp.zeros(seats, fare.dtype)
+    return State.at_departure(bid, compensated=fare.dtype != jnp.float64, cancels=bool(held))
+
+
+def _cancelling(hazard: list[Array], bounds: Any, columns: int) -> Cancelling | None:
+    return Cancelling.of(hazard[0], bounds[0], bounds[1], columns) if hazard else None
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _bid_prices(scheme: Scheme, seats: int, fare: Array, demand: Array, steps: Array, most: Array) -> Array:
+def _bid_prices(
+    scheme: Scheme, seats: int, moving: tuple[Array, ...], steps: Array, most: Array, bounds: Any
+) -> Array:
+    """`moving` is the fares and demands and, for held states within `bounds`, hazards and last prices."""
+    (fare, demand), held = moving[:2], moving[2:]
     falling, ranked = lax.sort((-fare, demand), num_keys=1)
 
     def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
-        fare, demand, steps, most = entry
-        state = advance(state, gain_of_products(fare, demand), scheme, steps, most)
+        fare, demand, steps, most, *hazard = entry
+        gain = gain_of_products(fare, demand)
+        state = advance(state, gain, scheme, steps, most, _cancelling(hazard, bounds, seats))
         return state, state.bid
 
-    entries: tuple[Array, ...] = (-falling, ranked, steps, most)
-    bids: Array = lax.scan(frame, _departure(seats, fare), entries, reverse=True)[1]
+    entries: tuple[Array, ...] = (-falling, ranked, steps, most, *held[:1])
+    bids: Array = lax.scan(frame, _departure(seats, fare, held), entries, reverse=True)[1]
     return bids
 
 
@@ -190,21 +234,23 @@ def _bid_prices_jvp(scheme: Scheme, seats: int, primals: Any, tangents: Any) -> 
     """
 
     def frame(state: State, entry: tuple[Array, ...]) -> tuple[State, Array]:
-        fare, demand, steps, most = entry
+        fare, demand, steps, most, *hazard = entry
+        cancelling = _cancelling(hazard, primals[3], seats)
 
         def gain(bid: Array, onto: Array) -> Array:
             return onto + summed_gain(fare, demand, bid)
 
-        loop = _bounded_loop(stage(gain, scheme, steps, fare.dtype), len(scheme.move) * most, CHECKPOINTS)
-        state = loop(jnp.int32(0), state.entering(gain))
+        body = stage(gain, scheme, steps, fare.dtype, cancelling)
+        loop = _bounded_loop(body, len(scheme.move) * most, CHECKPOINTS)
+        state = loop(jnp.int32(0), state.entering(gain, cancelling))
         return state, state.bid
 
-    def solve(fare: Array, demand: Array) -> Array:
-        start = _departure(seats, fare)
-        bids: Array = lax.scan(_recomputed(frame), start, (fare, demand, *primals[2:]), reverse=True)[1]
+    def solve(fare: Array, demand: Array, *held: Array) -> Array:
+        start, entries = _departure(seats, fare, held), (fare, demand, *primals[1:3], *held[:1])
+        bids: Array = lax.scan(_recomputed(frame), start, entries, reverse=True)[1]
         return bids
 
-    return jax.jvp(solve, tuple(primals[:2]), tuple(tangents[:2]))
+    return jax.jvp(solve, primals[0], tangents[0])
 
 
 Loop = Callable[[Array, Any], Any]

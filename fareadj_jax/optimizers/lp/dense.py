@@ -49,16 +49,21 @@ class DenseLp:
         else:
             products = once_differentiable((self.value, self.demand, self.top))
             cost, sales, converged = jax.jit(_smooth_costs)(products, self.seats, Routes.of(self.network))
+        cost = self._capped(cost)
         lp = LpSolution.at(self.network, cost, lax.stop_gradient(sales), *self._margins(cost))
         return lp if self.is_exact else self._smoothed(lp, lp.displacement_cost, converged)
 
     def solve_from(self, start: Array) -> LpSolution:
         """The smoothed LP to a tenth of a seat, for one of many like problems. A full leg's cost is 0."""
         lp = smooth_lp(self.value, self.demand, self.seats, *Routes.of(self.network), start)
-        solution = LpSolution.at(
-            self.network, lp.displacement_cost, lp.sales, *self._margins(lp.displacement_cost)
-        )
-        return self._smoothed(solution, lp.displacement_cost, lp.converged)
+        cost = self._capped(lp.displacement_cost)
+        solution = LpSolution.at(self.network, cost, lp.sales, *self._margins(cost))
+        return self._smoothed(solution, cost, lp.converged)
+
+    def _capped(self, cost: Array) -> Array:
+        """A show can always be had for the denied cost."""
+        legs = self.network.overbooking
+        return jnp.where(cost > legs.denied_cost, legs.charged, cost) if legs else cost
 
     def _smoothed(self, lp: LpSolution, cost: Array, converged: Array) -> LpSolution:
         """Where demand far exceeds the seats, smoothing lifts a cost just above the fare that sets it.
@@ -91,6 +96,7 @@ class DenseLp:
 def _highs(network: Inventory) -> Any:
     """From a copy of the network that holds nothing traced."""
     fixed = Inventory(network.legs, network.days_prior, np.zeros(0, int), network.path_legs)
+    kind = float if network.overbooking else int
 
     def solve(*arrays: Floats) -> Floats:
         # Numbers that no model has make the solution not valid, and must not stop HiGHS first.
@@ -98,7 +104,7 @@ def _highs(network: Inventory) -> Any:
         paths = np.arange(value.shape[1] + 1)
         start, frame = paths * len(value), np.zeros(value.size, int)
         increments = Increments(start, start, paths, frame, value.T.ravel(), demand.T.ravel())
-        lp = solve_lp(replace(fixed, seats_left=seats.astype(int)), increments)
+        lp = solve_lp(replace(fixed, seats_left=seats.astype(kind)), increments)
         return np.append(lp.displacement_cost, lp.sales)
 
     return solve
@@ -132,5 +138,6 @@ def _implicit_derivative(primals: Any, tangents: Any) -> Any:
     # Legs that sell to the same passengers fix only the sum of their costs, so its split is left as it is.
     inverse = jnp.linalg.pinv(scale[:, None] * bend * scale[None], rtol=FLATTEST, hermitian=True)
     oversold = jax.jvp(lambda moved: sold(moved, cost), (products,), (tangents[0],))[1]
+    oversold -= tangents[1] * (cost > 0)  # the room for shows moves with the rates
     change = scale * jnp.matmul(inverse, scale * oversold, precision="highest")
     return (cost, sales, converged), (change, jnp.zeros_like(sales), np.zeros((), jax.dtypes.float0))

@@ -42,7 +42,7 @@ class CarrierDriver(TracedDriver):
     def solve_shares(self, share: Array, charge: Any, top: Array, is_last: Any) -> LegPrices:
         items = self.items(self.increments, share, charge)
         return self.solve_items(
-            items._replace(demand=items.demand * _part_left(items.frame == 0, is_last)), top
+            items._replace(demand=items.demand * _part_left(items.frame == 0, is_last)), top, None
         )
 
     def split(self) -> tuple[Array, Array]:
