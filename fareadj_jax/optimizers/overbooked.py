@@ -39,11 +39,18 @@ def refuse_steps(network: Inventory, steps: Steps, options: MethodOptions) -> No
         raise InputError(InputProblem(fault, "Leave out steps, for Poisson arrivals"))
 
 
+def refuse_own(options: MethodOptions) -> None:
+    if not isinstance(options.method, str):
+        fault = f"{options.name} is your own Optimizer, which is told nothing of cancellations or no-shows"
+        raise InputError(InputProblem(fault, "Choose a built-in method, or leave those out of the input"))
+
+
 @dataclass
 class OverbookedDriver(BlockedDriver):
     first_frame: int = field(default=0, kw_only=True)  # from which the frames of `to_come` are counted
 
     def __post_init__(self) -> None:
+        refuse_own(self.options)
         refuse_steps(self.network, self.steps, self.options)
 
     @property

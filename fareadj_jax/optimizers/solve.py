@@ -36,7 +36,7 @@ from fareadj_jax.optimizers.dp.bellman import MOST_STEPS
 from fareadj_jax.optimizers.dp.derivative_guards import nan_unless, not_differentiable
 from fareadj_jax.optimizers.lp.dense import DenseLp
 from fareadj_jax.optimizers.options import MethodOptions
-from fareadj_jax.optimizers.overbooked import refuse_steps
+from fareadj_jax.optimizers.overbooked import refuse_own, refuse_steps
 from fareadj_jax.optimizers.own import Optimizer, own_policy
 from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
 from fareadj_jax.optimizers.traced import TracedDriver
@@ -138,9 +138,8 @@ def solve(
     inputs = _Inputs(cells_of(problem), problem.seats, problem.distance, terms_of(problem))
     plan = plan_of(problem)
     fixed = _Fixed(problem.paths, problem.most_seats, is_independent, options, plan, problem.upgrade_to)
-    if plan and isinstance(method, Optimizer):
-        fault = f"{options.name} would not be told of cancellations, no-shows or overbooking"
-        raise InputError(InputProblem(fault, "Choose a built-in method"))
+    if plan:
+        refuse_own(options)
     solution = _solve_own(inputs, fixed, problem) if isinstance(method, Optimizer) else _solve(inputs, fixed)
     if not is_traced(solution.valid) and not solution.valid:
         if plan and not any(map(is_traced, jax.tree.leaves(problem))):
