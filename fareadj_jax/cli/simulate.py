@@ -99,14 +99,15 @@ def _summarise(result: "Simulation", seconds: float) -> None:
     say(f"Simulated {sizes}{each}{resumed}, with {counted(summary['passengers'], 'passenger')},")
     say(f"in {seconds:.1f} s on {summary['device']}. Means after departure {settings['burn']:,}:")
     say()
+    columns = _CARRIER_COLUMNS | (_GATE_COLUMNS if "refunds" in result.carriers.columns else {})
     rows = (
         (
             *(row[name] for name in ("scenario", "carrier", "system")),
-            *(figure(row[name], form) for name, form in _CARRIER_COLUMNS),
+            *(figure(row[name], form) for name, (_, form) in columns.items()),
         )
         for row in result.carriers.iter_rows(named=True)
     )
-    say_table(("Scenario", "Carrier", "System", "Revenue", "Std error", "Load factor", "Yield"), rows, 3)
+    say_table(("Scenario", "Carrier", "System", *(title for title, _ in columns.values())), rows, 3)
     if result.differences is not None:
         first = next(iter(settings["scenarios"]))
         changes = (
@@ -117,12 +118,17 @@ def _summarise(result: "Simulation", seconds: float) -> None:
         say_table((f"Against {first}", "Carrier", "Revenue", "Std error", "Load factor"), changes, 2)
 
 
-_CARRIER_COLUMNS = (
-    ("revenue", "{:,.0f}"),
-    ("revenue_se", "{:,.0f}"),
-    ("load_factor", "{:.1f}%"),
-    ("yield", "{:.4f}"),
-)
+_CARRIER_COLUMNS = {
+    "revenue": ("Revenue", "{:,.0f}"),
+    "revenue_se": ("Std error", "{:,.0f}"),
+    "load_factor": ("Load factor", "{:.1f}%"),
+    "yield": ("Yield", "{:.4f}"),
+}
+_GATE_COLUMNS = {
+    "revenue": ("Net revenue", "{:,.0f}"),
+    "refunds": ("Refunds", "{:,.0f}"),
+    "denied_per_10000": ("Denied in 10,000", "{:,.1f}"),
+}
 _CHANGE_COLUMNS = (
     ("revenue_percent", "{:+.2f}%"),
     ("revenue_percent_se", "{:.2f}%"),

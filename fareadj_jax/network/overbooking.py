@@ -12,6 +12,7 @@ import numpy as np
 from fareadj_jax.base import binomial
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.grouping import namespace
+from fareadj_jax.base.limits import MAX_BOOKINGS
 
 # A fare that is not refunded in full is worth less for each show as departure nears. Its worth is held
 # constant through a slice of a frame, in which no more than this share of the bookings cancel.
@@ -88,8 +89,9 @@ class Overbooking(NamedTuple):
         enough = binomial.surely_enough(self.capacity, self.rates.showing()[:, 0])
         return (enough + 1) * self.overbooks
 
-    def with_most(self, top: Any, width: int) -> "Overbooking":
+    def with_most(self, top: Any) -> "Overbooking":
         """A leg stops where even its `top` worth would add more to the cost of denials than it brings."""
+        width = (self.width or int(min(self.surely_enough().max(), MAX_BOOKINGS))) + 1
         xp, prices = namespace(top, self.hazard), self.denial_prices(self.rates.showing()[:, 0], width)
         affordable = (prices <= xp.minimum(top, SURELY_FULL * self.charged)[:, None]).sum(1)
         return self._replace(most=self.capacity + xp.minimum(affordable, self.surely_enough()).astype(int))

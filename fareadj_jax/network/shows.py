@@ -13,6 +13,16 @@ from fareadj_jax.network.network import Network
 from fareadj_jax.network.overbooking import slice_counts, worth_of_show
 from fareadj_jax.network.selection import selected
 
+BELOW_A_FARE = (
+    "The denied cost of {}, {:,.2f}, is below a fare over it that is worth {:,.2f}, so it may be sold to "
+    "passengers who are all but sure to be left behind. If that is not meant, raise its denied_cost above "
+    "that fare."
+)
+WHOLE_COST = (
+    "Give the whole cost of a passenger left behind, with the fare that is paid back or the seat that is "
+    "bought for them"
+)
+
 
 class InShows(NamedTuple):
     """Both networks have each row's worth for a show, and each leg's room for shows as its seats left."""
@@ -75,7 +85,7 @@ def _most_bookings(network: Network) -> tuple[Ints, tuple[str, ...]]:
     if len(endless):
         raise InputError(_endless(network, int(endless[dearest[endless].argmax()])))
     top, showing = network.top_of_legs(dearest), legs.rates.showing()[:, 0]
-    most = legs.with_most(top, int(min(legs.surely_enough().max() + 1, MAX_BOOKINGS + 1))).most
+    most = legs.with_most(top).most
     if most.max() > MAX_BOOKINGS:
         leg = int(most.argmax())
         fault = (
@@ -86,11 +96,8 @@ def _most_bookings(network: Network) -> tuple[Ints, tuple[str, ...]]:
         raise InputError(InputProblem(fault, remedy, *network.place_of_cost(leg)))
     notices: tuple[str, ...] = ()
     if len(cheap := np.flatnonzero(top >= legs.denied_cost)):
-        notices = (
-            f"The denied cost of leg {network.legs[cheap[0]]}, {legs.denied_cost[cheap[0]]:,.2f}, is below a "
-            f"fare over it that is worth {top[cheap[0]]:,.2f}, so it may be sold to passengers who are all "
-            "but sure to be left behind. If that is not meant, raise its denied_cost above that fare.",
-        )
+        leg = int(cheap[0])
+        notices = (BELOW_A_FARE.format(f"leg {network.legs[leg]}", legs.denied_cost[leg], top[leg]),)
     return most, notices
 
 
@@ -104,8 +111,5 @@ def _endless(network: Network, path: int) -> InputProblem:
         f"{network.classes[products.fare_class[row]]} brings {products.revenue[row]:,.2f} for each passenger "
         "who comes, so overbooking without end would pay"
     )
-    remedy = (
-        "Give the whole cost of a passenger left behind, with the fare that is paid back or the seat that "
-        "is bought for them. To accept no more bookings than seats, leave the cell empty"
-    )
+    remedy = f"{WHOLE_COST}. To accept no more bookings than seats, leave the cell empty"
     return InputProblem(fault, remedy, *network.place_of_cost(int(legs[0])))

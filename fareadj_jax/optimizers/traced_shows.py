@@ -58,7 +58,7 @@ def dense_shows(
         found = DenseTransformed(sliced(every.classes), sliced(every.increments), every.valid.all())
         at_starts = DenseDemand._make(part[0] for part in every.classes)
     dearest: Any = lax.stop_gradient(jnp.where(cells.on_sale, worth, 0).max((1, 2)))
-    legs = legs.with_most(network.top_of_legs(dearest), most_bookings + 1)
+    legs = legs.with_most(network.top_of_legs(dearest))
     has_room = jnp.maximum(legs.most, legs.held + legs.overbooks) <= most_bookings
     valid = found.valid & terms.are_usable() & has_room.all() & ~network.would_never_stop(dearest).any()
     network = replace(network, overbooking=legs)

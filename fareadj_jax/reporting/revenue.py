@@ -63,6 +63,13 @@ def of_simulation(result: Simulation) -> Contents:
         "load_factor": ("Load factor", PERCENT),
         "yield": ("Yield", "{:.4f}"),
     }
+    if is_net := "refunds" in every.columns:
+        columns |= {
+            "revenue": ("Net revenue", COUNT),
+            "refunds": ("Refunds", COUNT),
+            "denied_cost": ("Denied cost", COUNT),
+            "denied_per_10000": ("Denied in 10,000", "{:,.1f}"),
+        }
     if result.differences is not None:
         first = every["scenario"][0]
         changes = result.differences.filter(baseline=first)
@@ -78,6 +85,7 @@ def of_simulation(result: Simulation) -> Contents:
     figures = {title: COUNT.format(settings[title.lower()]) for title in ("Trials", "Departures", "Burn")}
     figures["Passengers"] = COUNT.format(result.summary["passengers"])
     text = "Means for one departure after the burn, with 95% intervals. Scenarios meet the same passengers."
+    text += " Revenue is after refunds and denied costs, and load factor counts those who board." * is_net
     text += f" These are the first {MOST_ROWS} rows of carriers." * (len(every) > MOST_ROWS)
     mix = rows.select("name").join(
         result.class_mix.with_columns(name=name), on="name", maintain_order="left_right"

@@ -34,7 +34,8 @@ class Simulation(Results):
     Figures are means for one departure after the burn, and a column that ends in `_se` is a standard error.
 
     Attributes:
-        carriers: revenue, load factor and yield, by scenario and carrier.
+        carriers: revenue, load factor and yield, by scenario and carrier. With cancellations or no-shows,
+            revenue is net, bookings are gross, and there are refunds and denied boardings too.
         class_mix: bookings and revenue by class.
         bookings_by_frame: when the bookings came.
         revenue_by_departure: the course of a trial, burn included, as a mean over the trials.
@@ -167,9 +168,8 @@ def _all_trials(
     for k, job in enumerate(jobs):
         kept = folder and trial_store.load_trial(folder, marks[job.scenario.name], job.trial)
         if kept and (kept.bookings.size or not history):
-            done[k] = (
-                kept if history else kept._replace(bookings=np.zeros(0, int), open_ends=np.zeros(0, int))
-            )
+            unwanted = () if history else ("bookings", "open_ends", "cancellations")
+            done[k] = kept._replace(**dict.fromkeys(unwanted, np.zeros(0, int)))  # type: ignore[arg-type]
     holders = np.array(hosts.exchange(np.array([k in done for k in range(len(jobs))])))
     fresh = np.flatnonzero(~holders.any(0))
     owner = holders.argmax(0)
@@ -214,6 +214,10 @@ def _doubts(batches: int, unsolved: int) -> list[str]:
 def _settings_record(read: ReadStudy) -> dict[str, Any]:
     study, systems = read.study, BUILT_IN | read.settings.systems
     used = dict.fromkeys(name for scenario in study.scenarios for name in scenario.systems)
+    terms = {"cancel_rate", "no_show", "denied_cost", "refund"}
+    booking = read.settings.booking.model_dump(include=terms, exclude_defaults=True)
+    if rates := booking.get("cancel_rate"):
+        booking["cancel_rate"] = [rates[day] for day in sorted(rates, reverse=True)]
     return {
         "sources": [str(path) for path in read.files],
         **study.run.model_dump(),
@@ -222,4 +226,5 @@ def _settings_record(read: ReadStudy) -> dict[str, Any]:
             one.name: dict(zip(study.carriers, one.systems, strict=True)) for one in study.scenarios
         },
         "systems": {name: systems[name].model_dump(exclude_none=True) for name in used},
+        **({"booking": booking} if booking else {}),
     }

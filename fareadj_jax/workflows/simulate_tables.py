@@ -78,7 +78,23 @@ def _carriers(outcome: ScenarioSamples) -> pl.DataFrame:
         "yield": _ratio(outcome.mean(outcome.revenue), outcome.mean(outcome.seat_miles)),
         **outcome.estimate("bookings", outcome.samples("class_bookings").sum(-1)),
     }
-    return outcome.table(1, columns)
+    return outcome.table(1, columns | (_at_the_gate(outcome) if outcome.scenario.world.attrition else {}))
+
+
+def _at_the_gate(outcome: ScenarioSamples) -> dict[str, Floats]:
+    boarded, denied = (
+        np.array(
+            [outcome.mean(outcome.samples(name))[legs].sum() for _, legs in spans(outcome.scenario.world)]
+        )
+        for name in ("leg_boarded", "leg_denied")
+    )
+    return {
+        "refunds": outcome.mean(outcome.samples("class_refunds")).sum(-1),
+        "denied_boardings": denied,
+        "denied_per_10000": 10_000 * _ratio(denied, boarded),
+        "denied_cost": outcome.study.denied_cost * denied,
+        "net_revenue": outcome.mean(outcome.revenue),
+    }
 
 
 def _class_mix(outcome: ScenarioSamples) -> pl.DataFrame:
@@ -88,6 +104,8 @@ def _class_mix(outcome: ScenarioSamples) -> pl.DataFrame:
         **outcome.estimate("bookings", outcome.samples("class_bookings")),
         **outcome.estimate("revenue", outcome.samples("class_revenue")),
     }
+    if outcome.scenario.world.attrition:
+        columns["refunds"] = outcome.mean(outcome.samples("class_refunds")).ravel()
     return outcome.table(len(study.classes), columns)
 
 
@@ -122,6 +140,9 @@ def _leg_loads(outcome: ScenarioSamples) -> pl.DataFrame:
     names = ("carrier", "flight", "origin", "destination", "capacity")
     columns = {name: [getattr(leg, name) for leg in outcome.study.legs] for name in names}
     sold = outcome.estimate("bookings", outcome.samples("leg_bookings"))
+    if outcome.scenario.world.attrition:
+        denied, boarded = (outcome.mean(outcome.samples(name)) for name in ("leg_denied", "leg_boarded"))
+        sold |= {"denied_boardings": denied, "empty_seats": np.array(columns["capacity"]) - boarded}
     return pl.DataFrame({"scenario": outcome.scenario.name, **columns, **sold})
 
 
@@ -140,10 +161,15 @@ def _difference(baseline: ScenarioSamples, outcome: ScenarioSamples) -> pl.DataF
 
 
 def history_table(outcome: ScenarioSamples) -> pl.DataFrame:
-    """The last departures of each trial, as `calibrate` and `forecast` read them."""
+    """The last departures of each trial, as `calibrate` and `forecast` read them.
+
+    A class that has gone off sale has a row, closed and with no fare, only where it has cancellations.
+    """
     study, run = outcome.study, outcome.study.run
     on_sale = np.concatenate([np.asarray(airline.on_sale) for airline in outcome.scenario.world.airlines], -1)
-    path, frame, rung = np.nonzero(np.moveaxis(on_sale, -1, 0))
+    cancels = outcome.scenario.world.parts > 1
+    path, frame, rung = np.nonzero(np.moveaxis(on_sale.cumsum(0) if cancels else on_sale, -1, 0))
+    is_on_sale = pl.Series(on_sale[frame, rung, path])
     cells = pl.DataFrame(
         {
             "path": pl.Series(study.paths, dtype=pl.Enum(study.paths)).gather(path),
@@ -151,7 +177,7 @@ def history_table(outcome: ScenarioSamples) -> pl.DataFrame:
             "class": pl.Series(study.classes, dtype=pl.Enum(study.classes)).gather(
                 study.fare_class[path, rung]
             ),
-            "fare": study.fare[path, rung],
+            "fare": pl.Series(study.fare[path, rung]).set(~is_on_sale, None),
             "market": pl.Series(study.markets, dtype=pl.Enum(list(dict.fromkeys(study.markets)))).gather(
                 path
             ),
@@ -164,12 +190,11 @@ def history_table(outcome: ScenarioSamples) -> pl.DataFrame:
             # Departures are numbered on through the trials, so that no two share a number.
             departure = pl.lit((number + 1) * run.departures - kept + k + 1, pl.Int64)
             share = trial.open_ends[k, frame, rung, path] / np.float32(2)
-            parts.append(
-                cells.with_columns(
-                    departure=departure,
-                    open=share,
-                    bookings=trial.bookings[k, frame, rung, path].astype(np.int32),
-                )
-            )
+            bookings = trial.bookings[k, frame, rung, path].astype(np.int32)
+            rows = cells.with_columns(departure=departure, open=share, bookings=bookings)
+            if cancels:
+                lost = pl.Series(trial.cancellations[k, frame, rung, path], dtype=pl.Int32)
+                rows = rows.with_columns(cancellations=lost).filter(is_on_sale | (lost > 0))
+            parts.append(rows)
     columns = ("path", "departure", "days_prior", "class", "fare", "open", "bookings", "market")
-    return pl.concat(parts).select(columns)
+    return pl.concat(parts).select(*columns, *["cancellations"] * cancels)

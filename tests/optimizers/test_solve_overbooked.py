@@ -20,7 +20,9 @@ def small_leg(**changes):
 
 def small_reference(cancel=CANCEL, refund=REFUND, no_show=0.1, cost=600, sold=3):
     sales = [independent(frame) for frame in DEMAND]
-    return reference(sales, FARE, refund, cancel, capacity=10, no_show=no_show, cost=cost, sold=sold, steps=100)
+    return reference(
+        sales, FARE, refund, cancel, capacity=10, no_show=no_show, cost=cost, sold=sold, steps=100
+    )
 
 
 def two_legs(**changes):
@@ -110,10 +112,14 @@ def test_each_method_agrees_with_optimize(method, options, changes):
     assert solution.upper_bound == pytest.approx(controls.upper_bound, rel=2e-3 if is_searched else 1e-4)
     assert solution.revenue == pytest.approx(controls.expected_revenue or solution.upper_bound, rel=2e-4)
     np.testing.assert_allclose(solution.displacement_cost, controls.leg_results["displacement_cost"], 1e-4)
-    np.testing.assert_allclose(solution.bid_price, controls.leg_results["bid_price"], 0.05 if is_searched else 1e-3)
+    np.testing.assert_allclose(
+        solution.bid_price, controls.leg_results["bid_price"], 0.05 if is_searched else 1e-3
+    )
     for path, name, seats in controls.availability.select("path", "class", "seats").rows():
         assert abs(solution.available[int(path), int(name)] - seats) <= is_searched
-    for path, day, name, fare in controls.adjusted_fares.select("path", "days_prior", "class", "adjusted_fare").rows():
+    for path, day, name, fare in controls.adjusted_fares.select(
+        "path", "days_prior", "class", "adjusted_fare"
+    ).rows():
         assert solution.adjusted_fare[int(path), 2 - day, int(name)] == pytest.approx(fare, abs=0.02)
 
 
@@ -127,7 +133,9 @@ def test_a_refund_may_leave_a_class_worth_less_than_the_one_below(price):
 
     terms = {"cancel_rate": 0.2, "no_show": 0.3, "denied_cost": 700, "refund": refund}
     problem = fa.Problem(fare, fa.HybridDemand(product, price, 1.0), seats=[4], **terms)
-    expected = reference([offer_sets(sales_under, 3)], fare, refund, [0.2], capacity=4, no_show=0.3, cost=700, steps=100)
+    expected = reference(
+        [offer_sets(sales_under, 3)], fare, refund, [0.2], capacity=4, no_show=0.3, cost=700, steps=100
+    )
     assert fa.solve(problem).revenue == pytest.approx(expected[0], rel=2e-4)
 
 
@@ -139,7 +147,9 @@ def test_upgrades_survive_the_round_trip():
     expected, again = fa.optimize(network), fa.optimize(network.problem())
     assert again.expected_revenue == pytest.approx(expected.expected_revenue, rel=1e-5)
     assert again.leg_results["authorized"].equals(expected.leg_results["authorized"])
-    assert fa.solve(network.problem(), lp="exact").revenue == pytest.approx(expected.expected_revenue, rel=2e-4)
+    assert fa.solve(network.problem(), lp="exact").revenue == pytest.approx(
+        expected.expected_revenue, rel=2e-4
+    )
     without = fa.optimize(network.problem().replace(upgrade_to=None))
     assert without.expected_revenue != pytest.approx(expected.expected_revenue, rel=2e-3)
 

@@ -44,9 +44,9 @@ class Claim:
 def fingerprint(study: Study, scenario: Scenario) -> str:
     """Of everything that a scenario's trials depend on, so that a stale one is never taken up."""
     run = study.run
-    plan = (_release(), scenario.program, run.seed, batch_edges(run), len(study.classes))
+    plan = (_release(), scenario.program, run.seed, batch_edges(run), len(study.classes), study.denied_cost)
     digest = hashlib.sha256(repr(plan).encode())
-    for array in (*jax.tree.leaves(scenario.world), study.fare, study.distance):
+    for array in (*jax.tree.leaves(scenario.world), study.fare, study.distance, study.refund):
         digest.update(repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()[:32]
 

@@ -12,6 +12,7 @@ from fareadj_jax.frontier.arrays import DenseDemand
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.optimizers.buckets import as_given
 from fareadj_jax.optimizers.decomposition import decompose
+from fareadj_jax.optimizers.driver import Buckets
 from fareadj_jax.optimizers.own import Optimizer, own_policy
 from fareadj_jax.optimizers.valuation import prorated
 from fareadj_jax.policy.availability import covers
@@ -25,16 +26,27 @@ TOKEN_DEMAND = 1e-6
 
 
 class Control(NamedTuple):
-    """In the form that `booking` describes, but for one carrier."""
+    """In the form that `booking` describes, but for one carrier.
+
+    Where the carrier knows of cancellations, the limits and the bid prices have each part of the frame in a
+    first axis. The first bucket then holds the seats by which `TracedDriver`'s tables count.
+    """
 
     bucket: Int[Array, "stages classes paths"]  # -1 closes the class, where the stage is a leg
-    limit: Int[Array, "buckets legs"]
+    limit: Int[Array, "*parts buckets legs"]
     value: Float[Array, "classes paths"]  # negative for a class that is closed
     displacement_cost: Float[Array, " legs"]
     converged: Bool[Array, ""]
     valid: Bool[Array, ""]  # false if a user's own code gave numbers that cannot be used
-    bid_price: Float[Array, "legs seats"] | None = None  # for 1, 2, ... seats left
+    bid_price: Float[Array, "*parts legs seats"] | None = None  # for 1, 2, ... seats left
     ceilings: Ceilings | None = None
+
+    def in_part(self, part: Array) -> "Control":
+        if self.limit.ndim == 2:
+            return self
+        return self._replace(
+            limit=self.limit[part], bid_price=None if self.bid_price is None else self.bid_price[part]
+        )
 
     def without(self, closed: Bool[Array, "classes paths"]) -> "Control":
         return self._replace(value=jnp.where(closed, -1, self.value))
@@ -50,7 +62,7 @@ def frame_control(
     is_controlled: Array,
 ) -> Control:
     """First come, first served, until the carrier has a history. `last_cost` is a guess at the LP's duals."""
-    network, yes = method.network(airline, seats), jnp.asarray(True)
+    network, yes = method.network(airline, seats, frame), jnp.asarray(True)
     bucket = jnp.zeros((network.path_legs.shape[1], *airline.fare.shape), jnp.int32)
     value = jnp.where(airline.on_sale[frame], airline.fare, -1)
     free = Control(bucket, seats[None], value, jnp.zeros(len(seats)), yes, yes)
@@ -62,6 +74,8 @@ def frame_control(
         if method.own.optimizer:
             return _own(method.own.optimizer, network, from_now(forecast, frame), method.most_seats, control)
         driver = carrier_driver(method, network, forecast, frame, last_cost)
+        if airline.overbooking:
+            control = control._replace(limit=jnp.tile(driver.on_offer.seats_left, (method.parts, 1, 1)))
         return _by_class(driver, airline, control) if method.by_class else _decomposed(driver, control)
 
     # Traced once, for its shapes and for its branch.
@@ -79,20 +93,30 @@ def _decomposed(driver: CarrierDriver, control: Control) -> Control:
         control = control._replace(
             displacement_cost=driver.lp.displacement_cost, converged=driver.lp.converged
         )
-    if solved.legs:
-        return control._replace(bid_price=solved.legs.table.met, ceilings=driver.ceilings())
     if solved.buckets:
-        limit = solved.buckets.booking_limit.reshape(len(network.legs), -1)
-        bucket = driver.buckets_now(solved.buckets.pooled)
-        return _with_limits(control, jnp.where(bucket < 0, -1, bucket % limit.shape[1]), limit.T)
+        bucket, limit = driver.buckets_now(solved.buckets.pooled), _limits(solved.buckets, control)
+        return _with_limits(control, jnp.where(bucket < 0, -1, bucket % limit.shape[-2]), limit)
+    if solved.legs:
+        control = control._replace(bid_price=solved.legs.table.met, ceilings=driver.ceilings())
+    if network.overbooking:
+        table = solved.bid_price[:, None] if control.bid_price is None else control.bid_price
+        return control._replace(bid_price=jax.vmap(driver.at_least_denials, (None, 0))(table, driver.showing))
+    if solved.legs:
+        return control
     price = jnp.asarray(network.over_legs(solved.bid_price)).sum(1)
     return control._replace(value=jnp.where(covers(control.value, price[None]), control.value, -1))
+
+
+def _limits(buckets: Buckets, control: Control) -> Array:
+    """With the axes of the control's own."""
+    *parts, _, legs = control.limit.shape
+    return jnp.reshape(buckets.booking_limit, (*parts, legs, -1)).mT
 
 
 def _with_limits(control: Control, bucket: Array, limit: Array) -> Control:
     """Under a first bucket that holds all the seats."""
     bucket = jnp.where(bucket < 0, -1, bucket + 1).astype(jnp.int32)
-    return control._replace(bucket=bucket, limit=jnp.concatenate([control.limit, limit]))
+    return control._replace(bucket=bucket, limit=jnp.concatenate([control.limit, limit], -2))
 
 
 def _by_class(driver: CarrierDriver, airline: Airline, control: Control) -> Control:
@@ -105,8 +129,8 @@ def _by_class(driver: CarrierDriver, airline: Airline, control: Control) -> Cont
     pooled = as_given(items, airline.fare_class[None, None], legs, classes, 1, empty=airline.fare.max())
     # Classes nest in their listed order, so none may be worth more than one above it.
     pooled = pooled._replace(value=lax.cummin(pooled.value.reshape(legs, classes), 1).reshape(1, -1))
-    limit = driver.protect(pooled, np.full((1, legs), np.inf)).booking_limit
-    return control._replace(bucket=bucket, limit=limit.reshape(legs, classes).T)
+    buckets = driver.in_bookings(driver.protect(pooled, np.full((1, legs), np.inf)))
+    return control._replace(bucket=bucket, limit=_limits(buckets, control))
 
 
 def _own(

@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from fareadj_jax.policy.ceiling import Ceilings
 from fareadj_jax.simulation.carriers.booking import NO_SALE, FramePolicy, book_frame, open_classes
+from fareadj_jax.simulation.carriers.cancellations import Fates, changes_since, draw_fates, still_available
 from fareadj_jax.simulation.carriers.closures import explored, matched, rivals_lowest
 from fareadj_jax.simulation.carriers.controls import Control, frame_control
 from fareadj_jax.simulation.carriers.forecasts import POOLS, CarrierForecast, Records, carrier_forecast
@@ -26,6 +27,7 @@ class Memory(NamedTuple):
     records: Records
     forecast: CarrierForecast | None
     opening_cost: Array  # the first frame's displacement costs, from which the next LP starts
+    cancellations: Array | None = None  # a ring like the records. Only a history that is written out uses it
 
 
 class Tally(NamedTuple):
@@ -37,6 +39,8 @@ class Tally(NamedTuple):
     passengers: Int[Array, ""]
     unsolved: Int[Array, ""]  # LPs that stopped short
     invalid: Int[Array, " carriers"]  # frames in which a user's own code gave numbers that cannot be used
+    cancelled: Int[Array, "paths classes"] | None = None
+    no_shows: Int[Array, "paths classes"] | None = None
 
 
 class Day(NamedTuple):
@@ -49,6 +53,8 @@ class Day(NamedTuple):
     opening_costs: tuple[Array, ...]
     unsolved: Int[Array, ""]
     invalid: Int[Array, " carriers"]
+    cancellations: Int[Array, "frames paths classes"] | None = None  # by the frame in which they come
+    no_shows: Int[Array, "paths classes"] | None = None
 
 
 def blank_memories(program: Program, world: World) -> tuple[Memory, ...]:
@@ -64,7 +70,11 @@ def blank_memories(program: Program, world: World) -> tuple[Memory, ...]:
             forecast = CarrierForecast._make(
                 [*(np.zeros(each, np.float32) for each in shapes), np.True_, share]
             )
-        memories.append(Memory._make((records, forecast, np.zeros(len(airline.distance), np.float32))))
+        cost, cancellations = (
+            np.zeros(len(airline.distance), np.float32),
+            world.attrition and np.zeros(shape, np.int16),
+        )
+        memories.append(Memory._make((records, forecast, cost, cancellations)))
     return tuple(memories)
 
 
@@ -86,12 +96,15 @@ def run_departures(
         day = fly(program, world, memories, people, number, own_key)
         by_frame = jnp.stack([day.bookings[:, paths].sum((1, 2)) for paths, _ in spans(world)])
         tally = Tally(day.bookings.sum(0), by_frame, day.seats_left, people.wanted, day.unsolved, day.invalid)
+        if day.cancellations is not None:
+            tally = tally._replace(cancelled=day.cancellations.sum(0), no_shows=day.no_shows)
         tallies = jax.tree.map(lambda every, one: every.at[k].set(one), state[1], tally)
         return remembered(program, world, memories, day, number), tallies
 
     paths, classes = world.offers.fare.shape
     shapes = ((paths - 1, classes), (carriers, frames), world.offers.seats.shape, (), (), (carriers,))
-    empty = Tally(*(jnp.zeros((DEPARTURES_A_CALL, *shape), jnp.int32) for shape in shapes))
+    lost = shapes[:1] * 2 if world.attrition else ()
+    empty = Tally(*(jnp.zeros((DEPARTURES_A_CALL, *shape), jnp.int32) for shape in (*shapes, *lost)))
     done: tuple[tuple[Memory, ...], Tally] = lax.fori_loop(0, count, depart, (memories, empty))
     return done
 
@@ -139,6 +152,7 @@ def fly(
     is_controlled = number + 1 >= program.control_from
     markets, methods = len(offers.market_size), list(enumerate(program.methods))
     trying = {k: explored(key, k, world.airlines[k], markets) for k, method in methods if method.explores}
+    fates = world.attrition and draw_fates(key, world.attrition, people)
 
     def sell(state: tuple[Any, ...], frame: Array) -> tuple[Any, Any]:
         seats, bought, costs, rival_fares = state
@@ -151,14 +165,19 @@ def fly(
             controls[k] = controls[k].without(closed[frame])
         for k, fare in rival_fares.items():
             controls[k] = controls[k].without(matched(world.airlines[k], frame, fare))
-        policy, before = _joined(program, world, controls)
-        after, bought = book_frame(offers, policy, people, frame, before, bought)
-        at_start, at_end = (open_classes(offers, policy, end, jnp.arange(paths)) for end in (before, after))
-        ends = at_start.astype(jnp.int8) + at_end.astype(jnp.int8)
+        if fates:
+            seats, bought, ends, at_end = _sold_in_parts(
+                program, world, controls, people, fates, frame, seats, bought
+            )
+        else:
+            after, bought, at_start, at_end = _sold(
+                world, *_joined(program, world, controls), people, frame, bought
+            )
+            seats, ends = after[:-1, 0], at_start.astype(jnp.int8) + at_end.astype(jnp.int8)
         rival_fares = {k: rivals_lowest(offers, at_end, k) for k in rival_fares}
         costs = tuple(control.displacement_cost for control in controls)
         failures = jnp.array([[~control.converged, ~control.valid] for control in controls])
-        return (after[:-1, 0], bought, costs, rival_fares), (ends, costs, failures)
+        return (seats, bought, costs, rival_fares), (ends, costs, failures)
 
     start = (
         offers.seats,
@@ -167,34 +186,74 @@ def fly(
         {k: jnp.zeros(markets) for k, method in methods if method.matches},  # no rival has been seen yet
     )
     (seats, bought, *_), (ends, costs, failures) = lax.scan(sell, start, jnp.arange(frames))
-    frame = (people.start[1:-1, None] <= jnp.arange(len(bought))[None]).sum(0)
-    is_lost = (bought == NO_SALE) | (jnp.arange(len(bought)) >= people.start[-1])
-    cell = jnp.where(is_lost, frames * paths * classes, frame * paths * classes + bought)
-    bookings = jnp.zeros(frames * paths * classes, jnp.int32).at[cell].add(1, mode="drop")
-    opening = tuple(cost[0] for cost in costs)
-    return Day(
-        bought,
-        bookings.reshape(ends.shape),
-        ends,
-        seats,
-        opening,
-        failures[..., 0].sum(),
-        failures[..., 1].sum(0),
-    )
+    is_sale = (bought != NO_SALE) & (jnp.arange(len(bought)) < people.start[-1])
+
+    def counted(among: Array, frame: Array) -> Array:
+        """[frames, paths, classes]. A frame beyond the last does not count."""
+        cell = jnp.where(among, frame, frames) * paths * classes + jnp.maximum(bought, 0)
+        return jnp.zeros(ends.size, jnp.int32).at[cell].add(1, mode="drop").reshape(ends.shape)
+
+    opening, failed = tuple(cost[0] for cost in costs), (failures[..., 0].sum(), failures[..., 1].sum(0))
+    day = Day(bought, counted(is_sale, people.frame), ends, seats, opening, *failed)
+    if not fates:
+        return day
+    no_shows = counted(is_sale & fates.stays_away, jnp.asarray(0))[0]
+    return day._replace(cancellations=counted(is_sale, fates.leaves // world.parts), no_shows=no_shows)
+
+
+def _sold(
+    world: World, policy: FramePolicy, before: Array, people: Passengers, frame: Array, bought: Array
+) -> tuple[Array, ...]:
+    """The seats available afterwards, the purchases, and the classes open at the start and at the end."""
+    offers, paths = world.offers, jnp.arange(len(world.offers.fare) - 1)
+    after, bought = book_frame(offers, policy, people, frame, before, bought)
+    return after, bought, *(open_classes(offers, policy, end, paths) for end in (before, after))
+
+
+def _sold_in_parts(
+    program: Program,
+    world: World,
+    controls: list[Control],
+    people: Passengers,
+    fates: Fates,
+    frame: Array,
+    seats: Array,
+    bought: Array,
+) -> tuple[Array, ...]:
+    """The capacity less the bookings held, the purchases, the ends open, and the classes open at the end.
+
+    A class may close and open again, so it counts as open at both ends only if it was so in every part.
+    """
+    first, queue = frame * world.parts, people._replace(start=fates.start)
+
+    def sell(state: tuple[Array, Array], part: Array) -> tuple[Any, Array]:
+        policy, limit = _joined(program, world, [control.in_part(part) for control in controls])
+        before = still_available(limit, state[0])
+        _, bought, *is_open = _sold(world, policy, before, queue, first + part, state[1])
+        changes = changes_since(policy, fates, bought, first, first + part + 1, limit.shape)
+        return (changes, bought), jnp.stack(is_open)
+
+    none = jnp.zeros((len(seats) + 1, max(control.limit.shape[-2] for control in controls) + 1), jnp.int32)
+    (changes, bought), is_open = lax.scan(sell, (none, bought), jnp.arange(world.parts))
+    ends = is_open.any((0, 1)).astype(jnp.int8) + is_open.all((0, 1)).astype(jnp.int8)
+    return seats + changes[:-1, -1] - changes[:-1, :-1].sum(1), bought, ends, is_open[-1, -1]
 
 
 def remembered(
     program: Program, world: World, memories: tuple[Memory, ...], day: Day, number: Array
 ) -> tuple[Memory, ...]:
-    def added(ring: Array, new: Array) -> Any:
-        return lax.dynamic_update_index_in_dim(ring, new.swapaxes(1, 2).astype(ring.dtype), slot, 0)
+    def added(ring: Any, new: Any, own: slice) -> Any:
+        if ring is None:
+            return None
+        return lax.dynamic_update_index_in_dim(ring, new[:, own].swapaxes(1, 2).astype(ring.dtype), slot, 0)
 
     slot = number % program.window
     return tuple(
         Memory(
-            Records(*map(added, memory.records, (day.bookings[:, own], day.open_ends[:, own]))),
+            Records(*map(added, memory.records, (day.bookings, day.open_ends), (own, own))),
             memory.forecast,
             cost,
+            added(memory.cancellations, day.cancellations, own),
         )
         for memory, (own, _), cost in zip(memories, spans(world), day.opening_costs, strict=True)
     )

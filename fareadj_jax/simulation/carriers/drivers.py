@@ -1,6 +1,7 @@
 """The traced driver for a carrier partway through a departure.
 
-A frame's controls stand until the next frame, so bid prices are those of its middle.
+A frame's controls stand until the next frame, so bid prices are those of its middle. Where bookings
+cancel, what a leg is authorised to hold falls from each part of the frame to the next.
 """
 
 from dataclasses import dataclass, field
@@ -10,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fareadj_jax.base import ragged
 from fareadj_jax.frontier.arrays import DenseDemand
 from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.optimizers.authorized import authorized_limits
 from fareadj_jax.optimizers.buckets import Pooled, by_width, top_worths, width_buckets
-from fareadj_jax.optimizers.dp.recursion import POISSON, State, advance, gain_of_products
-from fareadj_jax.optimizers.driver import LegPrices
+from fareadj_jax.optimizers.dp.bellman import at_departure
+from fareadj_jax.optimizers.dp.recursion import POISSON, Cancelling, State, advance, gain_of_products
+from fareadj_jax.optimizers.driver import Buckets, LegPrices
 from fareadj_jax.optimizers.lp.simplex import LpSolution
 from fareadj_jax.optimizers.traced import TracedDriver
 from fareadj_jax.optimizers.valuation import Valuation
@@ -33,6 +37,7 @@ class CarrierDriver(TracedDriver):
     forecast: CarrierForecast
     frame: Array
     last_cost: Array
+    parts: int
 
     def solve_lp(self) -> LpSolution:
         return (
@@ -40,10 +45,26 @@ class CarrierDriver(TracedDriver):
         )
 
     def solve_shares(self, share: Array, charge: Any, top: Array, is_last: Any) -> LegPrices:
-        items = self.items(self.increments, share, charge)
-        return self.solve_items(
-            items._replace(demand=items.demand * _part_left(items.frame == 0, is_last)), top, None
-        )
+        items, states = self.items(self.increments, share, charge), self.states
+        left = _part_left(items.frame == 0, is_last)
+        states = states and states._replace(hazard=states.hazard * left.reshape(1, -1))
+        return self.solve_items(items._replace(demand=items.demand * left), top, states)
+
+    @property
+    def showing(self) -> Array:
+        """[parts, legs]: the chance for a booking that is held at the start of each part of this frame."""
+        rates, elapsed = self.legs.rates, np.arange(self.parts)[:, None] / self.parts
+        return jnp.asarray(rates.showing()[None, :, 0] * jnp.exp(elapsed * rates.hazard[None, :, 0]))
+
+    def in_bookings(self, buckets: Buckets) -> Buckets:
+        """With a row for each part, whose limit is negative where more is held than it allows."""
+        if not self.network.overbooking:
+            return buckets
+        pooled = buckets.pooled._replace(value=jnp.repeat(buckets.pooled.value, self.parts, 0))
+        most = authorized_limits(
+            buckets._replace(pooled=pooled), self.legs, self.showing, self.legs.excess_width
+        ).most_held
+        return buckets._replace(booking_limit=most - self.legs.held[None, ragged.owners(pooled.start)])
 
     def split(self) -> tuple[Array, Array]:
         assert self.forecast.share is not None
@@ -68,6 +89,9 @@ class BandedDriver(CarrierDriver):
     def whole(self) -> TracedDriver:
         classes = self.forecast.classes()
         return TracedDriver(self.network, self.options, classes, classes, self.most_seats)
+
+    def shown(self, products: DenseDemand) -> DenseDemand:
+        return products
 
     def ceilings(self) -> Ceilings:
         classes = self.forecast.classes()
@@ -101,25 +125,34 @@ class BandedDriver(CarrierDriver):
         """Each leg's dynamic program, from departure back to now, with up to a whole request a step."""
         frames, legs, bands = len(self.forecast.value), len(top), self.options.bucket_count
         size = min(LEGS_AT_ONCE, legs)
-        spare = -legs % size
+        spare, states = -legs % size, self.states
+
+        def tiled(by_leg: Array) -> Array:
+            padding = [(0, spare)] + [(0, 0)] * (by_leg.ndim - 1)
+            return jnp.pad(by_leg, padding).reshape(-1, size, *by_leg.shape[1:])
 
         def back_one_frame(done: Array, bids: Array) -> Array:
             frame = frames - 1 - done
             items = self.items(
                 self._products(frame), share[:, frame, None] if share.shape[1] > 1 else share, charge
             )
-            items = items._replace(demand=items.demand * _part_left(frame == self.frame, is_last))
-            pooled = by_width(items, top, bands, 1)
+            left = _part_left(frame == self.frame, is_last)
+            pooled = by_width(items._replace(demand=items.demand * left), top, bands, 1)
             value, rate = (
-                jnp.pad(part.reshape(legs, -1)[:, :bands], ((0, spare), (0, 0))).reshape(-1, size, bands).mT
-                for part in (pooled.value, pooled.demand)
+                tiled(part.reshape(legs, -1)[:, :bands]).mT for part in (pooled.value, pooled.demand)
             )
-            solved: Array = lax.map(_advance_legs, (bids, value, rate))
+            held = (
+                (states.hazard[:, frame - self.frame] * left, states.highest, states.most) if states else ()
+            )
+            solved: Array = lax.map(_advance_legs, (bids, value, rate, *map(tiled, map(jnp.asarray, held))))
             return solved
 
-        zero = jnp.zeros(((legs + spare) // size, size, self.most_seats))
-        bids = lax.fori_loop(0, frames - self.frame, back_one_frame, zero).reshape(-1, self.most_seats)[:legs]
-        return self.leg_prices(bids[:, None], bids, top, jnp.asarray(True))
+        last = at_departure(states, self.most_seats + 1) if states else jnp.zeros((legs, self.most_seats))
+        bids = lax.fori_loop(0, frames - self.frame, back_one_frame, tiled(last))
+        bids, valid = bids.reshape(-1, last.shape[1])[:legs], jnp.asarray(True)
+        if states:
+            return self.held_prices(states, bids[:, None], bids, top, valid)
+        return self.leg_prices(bids[:, None], bids, top, valid)
 
 
 def carrier_driver(
@@ -129,7 +162,9 @@ def carrier_driver(
     pools = (forecast.pool_value, forecast.pool_demand, forecast.pool_variance)
     held = DenseDemand._make(part[frame][None] for part in pools) if is_banded else from_now(forecast, frame)
     kind = BandedDriver if is_banded else CarrierDriver
-    return kind(network, method.options, held, held, method.most_seats, forecast, frame, last_cost)
+    return kind(
+        network, method.options, held, held, method.most_seats, forecast, frame, last_cost, method.parts
+    )
 
 
 def from_now(forecast: CarrierForecast, frame: Array) -> DenseDemand:
@@ -145,8 +180,14 @@ def _part_left(is_current: Array, is_last: Any) -> Array:
     return jnp.where(is_current & is_last, 0.5, 1.0)
 
 
-def _advance_legs(tile: tuple[Array, Array, Array]) -> Array:
-    bids, value, rate = tile
-    # One request a step is the most that is stable.
-    steps = jnp.maximum(jnp.ceil(rate.sum(0)), FEWEST_STEPS).astype(jnp.int32)
-    return advance(State(bids, bids, None), gain_of_products(value, rate), POISSON, steps, steps.max()).bid
+def _advance_legs(tile: tuple[Array, ...]) -> Array:
+    """After the prices and the products may come the hazards and the bounds of held states."""
+    bids, value, rate, *held = tile
+    events, cancelling = rate.sum(0), None
+    if held:
+        hazard, highest, most = held
+        events, cancelling = events + hazard * highest, Cancelling.of(hazard, highest, most, bids.shape[1])
+    # One request or cancellation a step is the most that is stable.
+    steps = jnp.maximum(jnp.ceil(events), FEWEST_STEPS).astype(jnp.int32)
+    state = State(bids, bids, None, bids if held else None)
+    return advance(state, gain_of_products(value, rate), POISSON, steps, steps.max(), cancelling).bid

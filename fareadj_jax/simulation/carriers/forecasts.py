@@ -17,7 +17,7 @@ from fareadj_jax.frontier.arrays import DenseDemand, transform_arrays
 from fareadj_jax.frontier.independent import Curve, partly_adjusted
 from fareadj_jax.frontier.ladder import ladder_hull
 from fareadj_jax.network.problem import Cells, is_usable
-from fareadj_jax.optimizers.traced import TracedDriver
+from fareadj_jax.optimizers.traced import TracedDriver, shows_of
 from fareadj_jax.simulation.carriers.world import Airline, Method
 
 # So that the forecasters' iterations stay in a core's cache.
@@ -36,7 +36,10 @@ class Records(NamedTuple):
 
 
 class CarrierForecast(NamedTuple):
-    """Each frame's own demand, and in the pools all that is to come from each frame on."""
+    """Each frame's own demand, and in the pools all that is to come from each frame on.
+
+    Where bookings may cancel, the demand is gross, values are for a show, and the pools count shows.
+    """
 
     value: Float[Array, "frames classes paths"]  # the adjusted or face fare; minus infinity when not on sale
     demand: Float[Array, "frames classes paths"]
@@ -63,7 +66,8 @@ def carrier_forecast(
         if method.forecast == "hybrid"
         else _standard(records, filled, method.unconstrain)
     )
-    value = _adjusted(airline, product, price) if method.adjusts else airline.fare[None]
+    face = airline.fare[None] if airline.worth is None else airline.worth
+    value = _adjusted(airline, product, price) if method.adjusts else face
     classes = DenseDemand(jnp.where(airline.on_sale, value, -jnp.inf), product + price, variance)
     return pooled_forecast(method, airline, seats, classes)
 
@@ -74,9 +78,11 @@ def pooled_forecast(
     """With all that need not be done again in every frame."""
     value, sells = classes.value, classes.value >= 0
     worth, demand, variance = (jnp.where(sells, amount, 0) for amount in classes)
-    classes, share = DenseDemand(value, demand, variance), None
+    classes, share, network = DenseDemand(value, demand, variance), None, method.network(airline, seats)
+    _, demand, variance = shows_of(network, classes)
     if method.adjusts:  # adjusted fares differ by frame, so a path's products pool by value and not by class
-        pool = jnp.minimum((worth / airline.fare[None, :1] * POOLS).astype(jnp.int32), POOLS - 1)
+        top = airline.fare[None, :1] if airline.worth is None else airline.worth.max((0, 1), keepdims=True)
+        pool = jnp.minimum((worth / top * POOLS).astype(jnp.int32), POOLS - 1)
         member = pool[:, :, None] == jnp.arange(POOLS)[None, None, :, None]
         revenue, total, spread = (
             _to_come(jnp.where(member, amount[:, :, None], 0).sum(1))
@@ -84,12 +90,12 @@ def pooled_forecast(
         )
         pools = (ratio(revenue, total), total, spread)
     else:
-        pools = (jnp.broadcast_to(airline.fare[None], value.shape), _to_come(demand), _to_come(variance))
+        mean, total = jnp.broadcast_to(airline.fare[None], value.shape), _to_come(demand)
+        if airline.worth is not None:
+            mean = ratio(_to_come(worth * demand), total, airline.worth)
+        pools = (mean, total, _to_come(variance))
     if method.splits_fares:
-        driver = TracedDriver(
-            method.network(airline, seats), method.options, classes, classes, method.most_seats
-        )
-        share = driver.split()[0]
+        share = TracedDriver(network, method.options, classes, classes, method.most_seats).split()[0]
     return CarrierForecast(*classes, *pools, worth.max((0, 1)), jnp.asarray(valid), share)
 
 
@@ -100,7 +106,8 @@ def _own(method: Method, airline: Airline, records: Records, filled: Array) -> t
     fare, on_sale = (jnp.moveaxis(part, 2, 0) for part in (_fares(airline), airline.on_sale))
     history = BookingHistory(bookings, ends / 2, jnp.broadcast_to(fare[:, None], ends.shape), fare, on_sale)
     cells = Cells(fare, on_sale, predicted(method.own.forecaster, history))
-    found = transform_arrays(cells, method.adjusts, airline.adjustment if method.adjusts else None)
+    worth = None if airline.worth is None else jnp.moveaxis(airline.worth, 2, 0)
+    found = transform_arrays(cells, method.adjusts, airline.adjustment if method.adjusts else None, worth)
     return found.classes.paths_last(), found.valid & is_usable(cells)
 
 
@@ -226,6 +233,9 @@ def _adjusted(airline: Airline, product: Array, price: Array) -> Array:
     else:
         willing = lax.cummax(jnp.where(on_sale, jnp.moveaxis(airline.willing, 1, 0), 0), 0)
         price = q[None] * jnp.diff(willing, axis=0, prepend=0)
+    if airline.worth is not None:  # passengers choose by fare, and the frontier is that of worth
+        own = jnp.where(on_sale, lax.broadcasted_iota(int, on_sale.shape, 0), on_sale.argmax(0)[None])
+        steps = jnp.take_along_axis(jnp.moveaxis(airline.worth, 1, 0), lax.cummax(own, 0), 0)
     ladder = hybrid_ladder(steps, product, price, one_family(fare))
     value = ladder_hull(ladder, ladder.demand).fare
     if airline.willing is not None:

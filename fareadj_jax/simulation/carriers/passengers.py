@@ -30,6 +30,10 @@ class Passengers(NamedTuple):
     lot: UInt32[Array, " passengers"]  # breaks ties
     wanted: Int[Array, ""]  # how many were drawn, which the arrays must have room for
 
+    @property
+    def frame(self) -> Int[Array, " passengers"]:
+        return (self.start[1:-1, None] <= jnp.arange(len(self.row))[None]).sum(0)
+
 
 def room_for(demand: Population) -> int:
     """A number of passengers that a day will not pass."""

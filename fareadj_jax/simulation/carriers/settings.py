@@ -55,6 +55,12 @@ def _by_frame(curve: Any) -> Any:
     return curve
 
 
+def _rates_by_frame(rates: Any) -> Any:
+    if not isinstance(rates, list | tuple | dict):
+        raise ValueError("list a rate for each frame, from the earliest")
+    return _by_frame(rates)
+
+
 def _or_instance_of(kind: type) -> WrapValidator:
     """Settings that are given in Python may hold a user's own object in place of a name."""
 
@@ -87,6 +93,7 @@ Number: TypeAlias = Annotated[float, Plain]
 Amount: TypeAlias = Annotated[Number, Field(ge=0, le=1e9)]
 Positive: TypeAlias = Annotated[Number, Field(ge=1e-3, le=1e9)]
 Share: TypeAlias = Annotated[Number, Field(ge=0, le=1)]
+Rate: TypeAlias = Annotated[Number, Field(ge=0, lt=1)]
 Ratio: TypeAlias = Annotated[Number, Field(ge=1.001, le=1e6)]
 Time: TypeAlias = Annotated[int, BeforeValidator(_minutes)]
 # alpha + beta * the reference fare, and not below 0
@@ -126,6 +133,10 @@ class Booking(Section):
     advance_purchase: bool = True
     min_connection: Amount = 0.0
     max_connection: Amount = 240.0
+    cancel_rate: Annotated[dict[float, Rate], BeforeValidator(_rates_by_frame)] | None = None
+    no_show: Rate = 0.0
+    denied_cost: Positive | None = None
+    refund: dict[Name, Share] = {}
 
 
 class Segment(Section):
@@ -151,6 +162,7 @@ class System(Section):
     proration: Proration = "distance"
     explore: Share = 0.0
     match_rivals: bool = False
+    overbook: bool = True
 
 
 class Leg(Section):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from fareadj_jax.base.arrays import Floats, Ints
@@ -11,6 +12,7 @@ from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.network.problem import Paths
 from fareadj_jax.simulation.carriers.beliefs import SellupReader, belief_of
 from fareadj_jax.simulation.carriers.hubs import with_hub_network
+from fareadj_jax.simulation.carriers.overbooking import attrition_of, known_to, rates_of, refund_of
 from fareadj_jax.simulation.carriers.passengers import room_for
 from fareadj_jax.simulation.carriers.schedule import Market, Path, find_paths
 from fareadj_jax.simulation.carriers.settings import (
@@ -58,12 +60,15 @@ class Study:
     fare_class: Ints
     distance: Floats  # by leg
     notices: tuple[str, ...]
+    refund: Floats  # as `fare`: the share of it that is paid back
+    denied_cost: float
 
 
 def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[str] = ()) -> Study:
     """Raises SettingsFault. `only` names the scenarios wanted, if not all."""
     faults, notices = Faults(), list[str]()
     days = _check_basics(settings, faults)
+    rates = rates_of(settings.booking, faults, notices)
     if settings.hubs:
         settings = with_hub_network(settings, settings.hubs, faults)
     paths = find_paths(settings, faults, notices)
@@ -82,26 +87,29 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
         _airline(settings, carrier, paths, legs, markets, days, fare, fare_class)
         for carrier in settings.carriers
     ]
-    most_seats = tuple(
-        max(1, *(leg.capacity for leg in legs if leg.carrier == name)) for name in settings.carriers
-    )
+    seats = [np.array([leg.capacity for leg in legs if leg.carrier == name]) for name in settings.carriers]
     routes = [_routes(carrier, paths, legs) for carrier in settings.carriers]
     run, scenarios = settings.run, []
     for name, systems in _line_ups(settings, only, faults).items():
-        chosen = [(BUILT_IN | settings.systems)[system] for system in systems]
-        believers = []
-        for carrier, airline, system, label in zip(settings.carriers, airlines, chosen, systems, strict=True):
+        world, methods = World(demand, offers, (), rates and attrition_of(rates)), []
+        for k, (carrier, label) in enumerate(zip(settings.carriers, systems, strict=True)):
+            airline, system = airlines[k], (BUILT_IN | settings.systems)[label]
             own = [path.name for path in paths if path.carrier == carrier]
             frat5, willing = belief_of(settings, label, system, airline, own, read_sellup, faults, notices)
             parts = {"frat5": frat5, "adjustment": system.adjustment, "explore": system.explore}
             parts |= {} if willing is None else {"willing": willing}
-            believers.append(airline._replace(**{name: _single(part) for name, part in parts.items()}))
+            airline = airline._replace(**{name: _single(part) for name, part in parts.items()})
             notices += _idle_matching(carrier, paths) if system.match_rivals else []
-        methods = tuple(
-            map(method_of, chosen, [len(settings.booking.classes)] * len(chosen), routes, most_seats)
-        )
-        program = Program(methods, room_for(demand), run.window, run.control_from, run.forecast_every)
-        scenarios.append(Scenario(name, systems, program, World(demand, offers, tuple(believers))))
+            method = method_of(system, len(settings.booking.classes), routes[k], int(seats[k].max(initial=1)))
+            if rates:
+                network = (routes[k], own, seats[k])
+                known = known_to(settings.booking, rates, (label, system), airline, network, faults, notices)
+                terms, worth = jax.tree.map(_single, known)
+                airline = airline._replace(overbooking=terms, worth=worth)
+                method = method.holding(terms, world.parts) if terms else method
+            world, methods = world._replace(airlines=(*world.airlines, airline)), [*methods, method]
+        program = Program(tuple(methods), room_for(demand), run.window, run.control_from, run.forecast_every)
+        scenarios.append(Scenario(name, systems, program, world))
     faults.stop_if_any()
     if legs[0].distance is None:
         notices.append("The legs have no distances, so each counts as 1 in load factor, yield and proration.")
@@ -125,6 +133,8 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
         fare_class,
         distance,
         tuple(dict.fromkeys(notices)),
+        refund_of(settings.booking, fare_class),
+        settings.booking.denied_cost or 0.0,
     )
 
 

@@ -33,15 +33,19 @@ _compiling = threading.Lock()
 class Trial(NamedTuple):
     """One trial's results. Sums over a batch of departures leave out the burn."""
 
-    revenue: Floats  # [departures, carriers], with the burn
-    seat_miles: Floats  # [departures, carriers], sold
+    revenue: Floats  # [departures, carriers], with the burn, after refunds and denied costs
+    seat_miles: Floats  # [departures, carriers], flown
     class_bookings: Floats  # [batches, carriers, classes]
     class_revenue: Floats  # [batches, carriers, classes]
     frame_bookings: Floats  # [batches, carriers, frames]
     leg_bookings: Floats  # [batches, legs]
+    leg_boarded: Floats
+    leg_denied: Floats
+    class_refunds: Floats  # [batches, carriers, classes]
     counts: Ints  # passengers generated, and LPs that stopped short
     bookings: Ints  # [last departures, frames, classes, paths], or empty if no history was asked for
     open_ends: Ints
+    cancellations: Ints  # empty too where nobody can cancel
 
 
 class Job(NamedTuple):
@@ -109,26 +113,22 @@ def _run_trial(study: Study, job: Job, device: Any, history: bool, advanced: Cal
     carriers, batches = len(study.carriers), len(edges) - 1
     widths = (len(study.classes), len(study.classes), len(study.days_prior))
     shapes = [(run.departures, carriers)] * 2 + [(batches, carriers, width) for width in widths]
-    totals = [np.zeros(shape) for shape in (*shapes, (batches, len(study.legs)))]
-    trial = Trial._make([*totals, *(np.zeros(size, np.int64) for size in (2, 0, 0))])
+    totals = [np.zeros(shape) for shape in (*shapes, *[(batches, len(study.legs))] * 3, shapes[2])]
+    trial = Trial._make([*totals, *(np.zeros(size, np.int64) for size in (2, 0, 0, 0))])
     for batch, (begin, end) in enumerate(pairwise([0, *edges]), -1):
         for first in range(begin, end, DEPARTURES_A_CALL):
             count = min(DEPARTURES_A_CALL, end - first)
             memories, tally = kernel(world, memories, key, first, count)
-            _count(
-                study,
-                job.scenario,
-                Tally._make(np.asarray(part)[:count] for part in tally),
-                first,
-                batch,
-                trial,
-            )
+            tally = Tally._make(None if part is None else np.asarray(part)[:count] for part in tally)
+            _count(study, job.scenario, tally, first, batch, trial)
             advanced(first + count)
     if not history:
         return trial
     slots = np.arange(max(run.departures - run.window, run.burn), run.departures) % run.window
     rings = zip(*(memory.records for memory in memories), strict=True)
     bookings, open_ends = (np.concatenate(ring, -1)[slots] for ring in rings)
+    if world.attrition:
+        trial = trial._replace(cancellations=np.concatenate([memory[-1] for memory in memories], -1)[slots])
     return trial._replace(bookings=bookings, open_ends=open_ends)
 
 
@@ -143,14 +143,34 @@ def _count(study: Study, scenario: Scenario, tally: Tally, first: int, batch: in
         raise InputError(InputProblem(fault, remedy, f"systems.{scenario.systems[carrier]}"))
     trial.counts[:] += (tally.passengers.sum(), tally.unsolved.sum())
     days, sales = slice(first, first + len(tally.sales)), np.asarray(tally.sales)
-    sold = np.asarray(scenario.world.offers.seats - tally.seats_left)
+    seats, lost = np.asarray(scenario.world.offers.seats), None
+    sold = shows = seats - np.asarray(tally.seats_left)
+    if tally.cancelled is not None and tally.no_shows is not None:
+        lost = np.asarray(tally.cancelled + tally.no_shows)
+        sold, shows = _on_legs(scenario, sales), shows - _on_legs(scenario, np.asarray(tally.no_shows))
+    boarded = np.minimum(shows, seats)
     for carrier, (paths, legs) in enumerate(spans(scenario.world)):
-        paid = sales[:, paths] * study.fare[paths]
-        trial.revenue[days, carrier] = paid.sum((1, 2))
-        trial.seat_miles[days, carrier] = (sold[:, legs] * study.distance[legs]).sum(1)
-        if batch >= 0:
-            for total, amount in ((trial.class_bookings, sales[:, paths]), (trial.class_revenue, paid)):
+        paid, refunds = sales[:, paths] * study.fare[paths], None
+        if lost is not None:
+            refunds = lost[:, paths] * (study.fare * study.refund)[paths]
+            paid -= refunds
+        denied = (shows - boarded)[:, legs].sum(1)
+        trial.revenue[days, carrier] = paid.sum((1, 2)) - study.denied_cost * denied
+        trial.seat_miles[days, carrier] = (boarded[:, legs] * study.distance[legs]).sum(1)
+        totals = (trial.class_bookings, trial.class_revenue, trial.class_refunds)
+        for total, amount in zip(totals, (sales[:, paths], paid, refunds), strict=True):
+            if batch >= 0 and amount is not None:
                 np.add.at(total[batch, carrier], study.fare_class[paths], amount.sum(0, float))
     if batch >= 0:
         trial.frame_bookings[batch] += tally.by_frame.sum(0)
         trial.leg_bookings[batch] += sold.sum(0)
+        trial.leg_boarded[batch] += boarded.sum(0)
+        trial.leg_denied[batch] += (shows - boarded).sum(0)
+
+
+def _on_legs(scenario: Scenario, bookings: Ints) -> Any:
+    """From [departures, paths, classes] to [departures, legs]."""
+    offers = scenario.world.offers
+    totals = np.zeros((len(offers.seats) + 1, len(bookings)), int)
+    np.add.at(totals, np.asarray(offers.path_legs)[:-1], bookings.sum(2).T[:, None])
+    return totals[:-1].T

@@ -1,14 +1,16 @@
 """What is simulated, as arrays. Legs and paths run by carrier, and a path's classes by falling fare."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from fareadj_jax.base.display import name_of
 from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.network.inventory import Inventory
+from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.network.problem import Paths, inventory_of
 from fareadj_jax.optimizers.options import MethodOptions
 from fareadj_jax.optimizers.own import Optimizer
@@ -57,12 +59,28 @@ class Airline(NamedTuple):
     explore: Float[Array, ""]
     # The share of price demand that would pay each fare. If it is given, it is believed in place of `frat5`.
     willing: Float[Array, "frames classes paths"] | None = None
+    overbooking: Overbooking | None = None  # with no bookings held. The rates are the true ones
+    # Of a sale for each show, in the mean over the frame. None if that is its fare.
+    worth: Float[Array, "frames classes paths"] | None = None
+
+
+class Attrition(NamedTuple):
+    """The truth about cancellations and no-shows, which is the same for every booking."""
+
+    reach: Float[Array, " parts+1"]  # the hazard up to the start of each part of each frame
+    no_show: Float[Array, ""]
 
 
 class World(NamedTuple):
     demand: Population
     offers: Marketplace
     airlines: tuple[Airline, ...]
+    attrition: Attrition | None = None
+
+    @property
+    def parts(self) -> int:
+        """In which each frame is sold."""
+        return (len(self.attrition.reach) - 1) // len(self.demand.arrived) if self.attrition else 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,15 +108,30 @@ class Method(NamedTuple):
     options: MethodOptions
     by_class: bool
     paths: Paths
-    most_seats: int
+    most_seats: int  # or bookings, where a leg may hold more of those
     own: OwnCode
+    excess_width: int = 1  # at least the bookings that any leg may hold beyond its seats
+    parts: int = 1  # of a frame
 
     @property
     def splits_fares(self) -> bool:
         return self.options.preset.valuation == "split"
 
-    def network(self, airline: Airline, seats: Array) -> Inventory:
-        return inventory_of(self.paths, seats, len(airline.on_sale), airline.distance)
+    def holding(self, legs: Overbooking, parts: int) -> "Method":
+        """With tables for all the bookings that these legs may hold, and the price of one more."""
+        most, width = int(legs.most.max()) + 1, legs.excess_width + 1
+        return self._replace(most_seats=most, excess_width=width, parts=parts)
+
+    def network(self, airline: Airline, seats: Array, frame: Array | int = 0) -> Inventory:
+        """`seats` is the capacity less the bookings held. Frames are counted from `frame`, as in `from_now`."""
+        frames = len(airline.on_sale)
+        network = inventory_of(self.paths, seats, frames, airline.distance)
+        if not (legs := airline.overbooking):
+            return network
+        hazard = jnp.roll(legs.hazard * (jnp.arange(frames) >= frame)[None], -frame, 1)
+        legs = legs._replace(held=legs.capacity - seats, hazard=hazard, width=self.excess_width)
+        network = replace(network, overbooking=legs)
+        return replace(network, seats_left=network.room_for_shows())
 
 
 class Program(NamedTuple):
