@@ -5,21 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fareadj_jax.base import binomial, ragged
+from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.grouping import maxima
 from fareadj_jax.base.limits import MAX_BOOKINGS
 from fareadj_jax.network.network import Network
-from fareadj_jax.network.overbooking import worth_of_show
+from fareadj_jax.network.overbooking import slice_shares, worth_of_show
 from fareadj_jax.network.selection import selected
 
-# A fare that is not refunded in full is worth less for each show as departure nears. Its worth is held
-# constant through a slice of a frame, in which no more than this share of the bookings cancel.
-SLICE_HAZARD, MOST_ADDED_SLICES = 0.01, 48
-# The price of the next seat follows the fares of the moment, so the first slice is halved down to this.
-FIRST_HAZARD, MOST_HALVINGS = 0.002, 6
-SURELY_FULL = 0.9999
+BELOW_A_FARE = (
+    "The denied cost of {}, {:,.2f}, is below a fare over it that is worth {:,.2f}, so it may be sold to "
+    "passengers who are all but sure to be left behind. If that is not meant, raise its denied_cost above "
+    "that fare."
+)
+WHOLE_COST = (
+    "Give the whole cost of a passenger left behind, with the fare that is paid back or the seat that is "
+    "bought for them"
+)
 
 
 class InShows(NamedTuple):
@@ -48,26 +50,11 @@ def in_shows(network: Network, *, always_slice: bool = False, all_frames: bool =
     frames, is_refundable = len(network.days_prior), at_starts.products.worth is None
     if not hazard.any() or (is_refundable and not always_slice):
         return InShows(at_starts, at_starts, np.arange(frames), np.arange(len(products.fare)), notices)
-    fastest = hazard.max(0)
-    step = max(SLICE_HAZARD * (1 + is_refundable), fastest.sum() / MOST_ADDED_SLICES)
-    shares = [
-        _shares(own, step, is_graded=not is_refundable and (all_frames or not frame))
-        for frame, own in enumerate(fastest)
-    ]
+    shares = slice_shares(hazard, is_refundable=is_refundable, all_frames=all_frames)
     first = ragged.starts(np.array([len(each) for each in shares]))
     sliced, row = _sliced(at_starts, first, np.concatenate(shares))
     sliced = _valued(sliced, sliced.path_rates().mean_showing())
     return InShows(at_starts, sliced, first[:-1], row, notices)
-
-
-def _shares(hazard: float, step: float, *, is_graded: bool) -> list[float]:
-    """Of a frame's slices."""
-    count = max(int(np.ceil(hazard / step)), 1)
-    shares = [1 / count] * count
-    for _ in range(MOST_HALVINGS * is_graded):
-        if shares[0] * hazard > FIRST_HAZARD:
-            shares[:1] = [shares[0] / 2] * 2
-    return shares
 
 
 def _valued(network: Network, showing: Floats) -> Network:
@@ -95,19 +82,14 @@ def _sliced(network: Network, first: Ints, share: Floats) -> tuple[Network, Ints
 
 
 def _most_bookings(network: Network) -> tuple[Ints, tuple[str, ...]]:
-    """A leg stops where even its dearest fare would add more to the cost of denials than it brings."""
-    legs, is_leg = network.overbooking, network.path_legs >= 0
+    legs = network.overbooking
     assert legs is not None
     dearest = ragged.reduce_groups(np.maximum, network.products.revenue, network.path_start)
-    endless = np.flatnonzero(dearest >= network.over_legs(legs.denied_cost).sum(1))
+    endless = np.flatnonzero(network.would_never_stop(dearest))
     if len(endless):
         raise InputError(_endless(network, int(endless[dearest[endless].argmax()])))
-    top = maxima(network.path_legs[is_leg], dearest[np.nonzero(is_leg)[0]], len(network.legs))
-    showing = legs.rates.showing()[:, 0]
-    enough = binomial.surely_enough(legs.capacity, showing) * legs.overbooks
-    prices = legs.denial_prices(showing, int(min(enough.max() + 1, MAX_BOOKINGS + 1)))
-    affordable = np.minimum(top, SURELY_FULL * legs.charged)
-    most = legs.capacity + (prices <= affordable[:, None]).sum(1) * legs.overbooks
+    top, showing = network.top_of_legs(dearest), legs.rates.showing()[:, 0]
+    most = legs.with_most(top).most
     if most.max() > MAX_BOOKINGS:
         leg = int(most.argmax())
         fault = (
@@ -118,11 +100,8 @@ def _most_bookings(network: Network) -> tuple[Ints, tuple[str, ...]]:
         raise InputError(InputProblem(fault, remedy, *network.place_of_cost(leg)))
     notices: tuple[str, ...] = ()
     if len(cheap := np.flatnonzero(top >= legs.denied_cost)):
-        notices = (
-            f"The denied cost of leg {network.legs[cheap[0]]}, {legs.denied_cost[cheap[0]]:,.2f}, is below a "
-            f"fare over it that is worth {top[cheap[0]]:,.2f}, so it may be sold to passengers who are all "
-            "but sure to be left behind. If that is not meant, raise its denied_cost above that fare.",
-        )
+        leg = int(cheap[0])
+        notices = (BELOW_A_FARE.format(f"leg {network.legs[leg]}", legs.denied_cost[leg], top[leg]),)
     return most, notices
 
 
@@ -136,8 +115,5 @@ def _endless(network: Network, path: int) -> InputProblem:
         f"{network.classes[products.fare_class[row]]} brings {products.revenue[row]:,.2f} for each passenger "
         "who comes, so overbooking without end would pay"
     )
-    remedy = (
-        "Give the whole cost of a passenger left behind, with the fare that is paid back or the seat that "
-        "is bought for them. To accept no more bookings than seats, leave the cell empty"
-    )
+    remedy = f"{WHOLE_COST}. To accept no more bookings than seats, leave the cell empty"
     return InputProblem(fault, remedy, *network.place_of_cost(int(legs[0])))
