@@ -123,7 +123,7 @@ def worth_of_show(fare: Any, refund: Any, showing: Any) -> Any:
 
 
 def slice_shares(hazard: Floats, *, is_refundable: bool = False, all_frames: bool = False) -> Slices:
-    """From the legs' hazards. `all_frames` halves every frame's first slice, and not only the first frame's."""
+    """From the legs' hazards. `all_frames` halves the first slice of every frame, not only the first."""
     fastest, frames = hazard.max(0), []
     step = max(SLICE_HAZARD * (1 + is_refundable), fastest.sum() / MOST_ADDED_SLICES)
     for frame, own in enumerate(fastest):

@@ -93,6 +93,8 @@ CHANGES = {
         "booking.advance_purchase": False,
         "booking.min_connection": 1,
         "booking.max_connection": 239,
+        "booking.cancel_rate": [0.2, 0.1],
+        "booking.no_show": 0.2,
         "curves.early": {"21": 0.3, "7": 1},
         "segments.business.emult": 1.1,
         "segments.business.curve": "early",

@@ -123,7 +123,7 @@ class Method(NamedTuple):
         return self._replace(most_seats=most, excess_width=width, parts=parts)
 
     def network(self, airline: Airline, seats: Array, frame: Array | int = 0) -> Inventory:
-        """`seats` is the capacity less the bookings held. Frames are counted from `frame`, as in `from_now`."""
+        """`seats` is the capacity less the bookings held. Frames count from `frame`, as in `from_now`."""
         frames = len(airline.on_sale)
         network = inventory_of(self.paths, seats, frames, airline.distance)
         if not (legs := airline.overbooking):
