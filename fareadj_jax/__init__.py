@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from fareadj_jax.demand.offer_sets import logit_sales as logit_sales
     from fareadj_jax.demand.sellup import frat5_to_beta as frat5_to_beta
     from fareadj_jax.demand.sellup import sellup_demand as sellup_demand
+    from fareadj_jax.forecasting.built_in import ConditionalForecaster as ConditionalForecaster
+    from fareadj_jax.forecasting.built_in import QForecaster as QForecaster
+    from fareadj_jax.forecasting.built_in import SmoothingForecaster as SmoothingForecaster
     from fareadj_jax.forecasting.forecaster import BookingHistory as BookingHistory
     from fareadj_jax.forecasting.forecaster import Forecaster as Forecaster
     from fareadj_jax.forecasting.logit import LogitFit as LogitFit
@@ -81,6 +84,9 @@ _MODULES = {
     "ExactSolution": "optimizers.dp.exact",
     "Forecast": "workflows.forecast",
     "Forecaster": "forecasting.forecaster",
+    "ConditionalForecaster": "forecasting.built_in",
+    "QForecaster": "forecasting.built_in",
+    "SmoothingForecaster": "forecasting.built_in",
     "Frontier": "frontier.offer_sets",
     "HybridDemand": "demand.model",
     "InputError": "base.errors",

@@ -63,13 +63,14 @@ CONSTANTS = {
     "Paths |": "simulation.carriers.schedule.MOST_PATHS",
     "Paths times classes in": "simulation.carriers.study.MOST_CHOICES",
     "Paths times classes,": "simulation.carriers.study.MOST_RECORDS",
+    "Days of booking": "simulation.carriers.study.MOST_DAYS",
     "Passengers a departure": "simulation.carriers.study.MOST_PASSENGERS",
     "Passengers in one row": "base.limits.MAX_REQUESTS",
     "Rows of a simulated": "workflows.simulate.MOST_HISTORY_ROWS",
     "Bytes in a settings": "io.config.documents.MOST_BYTES",
     "Levels of nesting": "io.config.documents.DEEPEST",
     "Values that YAML": "io.config.documents.FREE_VALUES io.config.documents.MOST_REPEATS",
-    "Levels of `include`": "io.config.passengersim.DEEPEST_INCLUDE",
+    "Levels of `include`": "io.config.passengersim.includes.DEEPEST_INCLUDE",
 }
 # These cut a list short or size a batch, and refuse nothing.
 NOT_LIMITS = {"MOST_LISTED", "MOST_RUNS", "MOST_CSV_ROWS", "MOST_ADDED_SLICES", "MOST_HALVINGS"}

@@ -28,5 +28,6 @@ def rounding(array: Array | Floats) -> float:
 
 def root(variance: Array) -> Array:
     """A square root whose gradient is finite at zero."""
-    positive = variance > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1)), 0)
+    xp, positive = namespace(variance), variance > 0
+    sd: Array = xp.where(positive, xp.sqrt(xp.where(positive, variance, 1)), 0)
+    return sd

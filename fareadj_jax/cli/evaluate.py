@@ -55,7 +55,7 @@ def evaluate(
     Args:
         source: As for optimize.
         out: The folder for the results. Without it, only the summary is printed.
-        method: One or more of dp, lagrangian, davn, emsrb and lp. All meet the same passengers.
+        method: One or more of dp, lagrangian, davn, emsrb, probp and lp. All meet the same passengers.
         no_adjust: Optimise on face fares. Passengers still buy down.
         compare_adjust: Run each method both with and without fare adjustment.
         controls: A file or folder of bid_prices or booking_limits to measure as they stand, such as your

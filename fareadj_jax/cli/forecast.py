@@ -19,9 +19,10 @@ def forecast(
     /,
     *,
     out: Path | None = None,
-    method: Literal["standard", "hybrid"] | None = None,
+    method: Literal["standard", "hybrid", "conditional", "q", "smoothing"] | None = None,
     frat5: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
     sellup: Literal["exponential", "tabulated"] | None = None,
+    alpha: float | None = None,
     format: Format = "csv",
     device: Device | None = None,
     reporting: PathReporting = NO_REPORT,
@@ -33,11 +34,13 @@ def forecast(
         history: Tables of pick-up, of bookings on hand or of sales, and perhaps one of availability.
         out: The folder for the results. Without it, only the summary is printed.
         method: standard is pick-up with unconstraining, and the default. hybrid adds Q forecasting, and
-            is the default with --frat5.
+            is the default with --frat5. conditional and q find Q by regression. smoothing is standard, with
+            more weight on recent departures.
         frat5: One number, one for each frame from the earliest (1.4,1.8,2.5), or a table with the
             column frat5 and either or both of path and days_prior.
         sellup: A hybrid forecast's price demand goes into a sellup table that answers to a changed fare
             (exponential, the default with --today) or into products (tabulated).
+        alpha: For smoothing, the weight of the latest departure. The default is 0.15.
         format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
     """
@@ -49,7 +52,13 @@ def forecast(
         reporting.check_output(out, "forecast", workflow.Forecast, format)
         curve = _curve(frat5) if frat5 else None
         made = workflow.forecast(
-            *history, method=method, frat5=curve, sellup=sellup, device=device, **reading.keywords()
+            *history,
+            method=method,
+            frat5=curve,
+            sellup=sellup,
+            alpha=alpha,
+            device=device,
+            **reading.keywords(),
         )
         files = reporting.write(made, out, format)
     note(made.notices)

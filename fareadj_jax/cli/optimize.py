@@ -31,7 +31,12 @@ if TYPE_CHECKING:
 LEGS_SHOWN = 5
 CLASSES_SHOWN = 24
 # Beside those of every method, so that a file in their way is refused before the solve.
-SOLVER_TABLES = {"bellman": ["bid_prices"], "emsrb": ["booking_limits"], "fixed": ["allocation"]}
+SOLVER_TABLES = {
+    "bellman": ["bid_prices"],
+    "emsr price": ["bid_prices"],
+    "emsrb": ["booking_limits"],
+    "fixed": ["allocation"],
+}
 
 
 def optimize(

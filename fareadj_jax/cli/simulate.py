@@ -26,6 +26,7 @@ def simulate(
     seed: int | None = None,
     scenario: list[str] | None = None,
     history: bool = False,
+    allow_unmodelled: bool = False,
     format: Format = "csv",
     device: Device | None = None,
     reporting: Reporting = NO_REPORT,
@@ -45,6 +46,7 @@ def simulate(
         seed: Fixes the passengers, who are the same in every scenario.
         scenario: Run only this one. Repeat it for several.
         history: Also write each trial's last departures, for calibrate and forecast.
+        allow_unmodelled: Run without the PassengerSim settings that are not modelled, in place of stopping.
         format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
         coordinator: HOST:PORT at which process 0 listens.
@@ -56,6 +58,7 @@ def simulate(
 
     options: dict[str, Any] = {"trials": trials, "departures": departures, "burn": burn, "seed": seed}
     options |= {"scenarios": scenario or (), "history": history, "device": device}
+    options["allow_unmodelled"] = allow_unmodelled
     reporting.check(out)
     job = partial(_run, config, options, out, format, reporting)
     run_on_hosts(job, coordinator, processes, process_id, host_timeout)

@@ -5,6 +5,7 @@ The definitions are those of the PODS simulator, as PassengerSim's public docume
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,22 @@ from fareadj_jax.forecasting.exposure import lowest_share
 
 NEWTON_STEPS = 12
 MOST_Q_EQUIVALENTS = 10.0
+REGRESSIONS = ("conditional", "q")
+
+
+class Regression(NamedTuple):
+    """How Q comes from the price-oriented bookings, where it is not unconstrained as a class is."""
+
+    name: str
+    variance_ratio: float = 2.0
+
+    def q(self, by_price: Array, lowest: Array, log_willing: Array) -> StandardDemand:
+        floor = -math.log(MOST_Q_EQUIVALENTS) if self.name == "q" else None
+        # The upper bound is for padding, whose fare of 0 would overflow.
+        x = (lowest * jnp.exp(jnp.clip(log_willing, floor, 20))).sum(-1, keepdims=True)
+        weighted = ratio(jnp.ones_like(x), x) if self.name == "q" else x
+        mean = ratio((weighted * by_price.sum(-1, keepdims=True)).sum(-3), (weighted * x).sum(-3))
+        return StandardDemand(mean, root(self.variance_ratio * mean))
 
 
 def standard_forecast(bookings: Numbers, open: Numbers) -> StandardDemand:
@@ -54,6 +71,17 @@ def hybrid_forecast(
         frat5: [..., frames] or one number, above 1.
         past_fare: shaped like `bookings`, if the fares were different then.
     """
+    return forecast_with_sellup(bookings, open, fare, frat5, past_fare)
+
+
+def forecast_with_sellup(
+    bookings: Numbers,
+    open: Numbers,
+    fare: Numbers,
+    frat5: Numbers,
+    past_fare: Numbers | None,
+    regression: Regression | None = None,
+) -> HybridDemand:
     bookings, share = checked_history(bookings, open)
     frat5 = checked("frat5", frat5)
     if not is_traced(frat5) and (least := np.asarray(frat5).min(initial=np.inf)) <= 1:
@@ -62,7 +90,7 @@ def hybrid_forecast(
     _, fare, frat5 = aligned(forecast=cells, fare=checked("fare", fare), frat5=frat5[..., None])
     past = fare[..., None, :, :] if past_fare is None else checked("past_fare", past_fare)
     bookings, share, past = aligned(bookings=bookings, open=share, past_fare=past)
-    return _hybrid(bookings, share, past, fare, frat5)
+    return _hybrid(bookings, share, past, fare, frat5, regression)
 
 
 def checked_history(bookings: Numbers, open: Numbers) -> list[Array]:
@@ -90,9 +118,12 @@ def _standard(bookings: Array, share: Array) -> StandardDemand:
     return _unconstrain(jnp.moveaxis(bookings, -3, -1), jnp.moveaxis(share, -3, -1))
 
 
-@compiled()
-def _hybrid(bookings: Array, share: Array, past_fare: Array, fare: Array, frat5: Array) -> HybridDemand:
-    return q_forecast(bookings, share, past_fare, fare, *exponential_sellup(past_fare, fare, frat5))
+@compiled("regression")
+def _hybrid(
+    bookings: Array, share: Array, past_fare: Array, fare: Array, frat5: Array, regression: Regression | None
+) -> HybridDemand:
+    curve = exponential_sellup(past_fare, fare, frat5)
+    return q_forecast(bookings, share, past_fare, fare, *curve, regression=regression)
 
 
 def exponential_sellup(past_fare: Array, fare: Array, frat5: Array) -> tuple[Array, Array]:
@@ -112,11 +143,16 @@ def q_forecast(
     log_willing_then: Array,
     willing: Array,
     unconstrained: Callable[[Array, Array], StandardDemand] = _standard,
+    regression: Regression | None = None,
 ) -> HybridDemand:
     """`hybrid_forecast` for any curve of sell-up and any way of unconstraining. It checks nothing."""
-    by_price = bookings * ratio(lowest_share(share, past_fare, -1), share)
-    equivalents = by_price * jnp.exp(jnp.minimum(-log_willing_then, math.log(MOST_Q_EQUIVALENTS)))
-    q = unconstrained(equivalents.sum(-1, keepdims=True), share.max(-1, keepdims=True))
+    lowest = lowest_share(share, past_fare, -1)
+    by_price = bookings * ratio(lowest, share)
+    if regression:
+        q = regression.q(by_price, lowest, log_willing_then)
+    else:
+        equivalents = by_price * jnp.exp(jnp.minimum(-log_willing_then, math.log(MOST_Q_EQUIVALENTS)))
+        q = unconstrained(equivalents.sum(-1, keepdims=True), share.max(-1, keepdims=True))
     product = unconstrained(bookings - by_price, share)
     # Those who would pay this fare and no dearer one: the same arithmetic as the lowest open class.
     portion = lowest_share(willing, -fare, -1)
@@ -147,7 +183,7 @@ def _unconstrain(bookings: Array, share: Array) -> StandardDemand:
 
     def newton(_: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
         location, sharpness = point
-        hazard, bend = (part * censored for part in _hazard(sharpness * value - location))
+        hazard, bend = (part * censored for part in normal_hazard(sharpness * value - location))
         by_location = total(hazard) - count * location
         by_sharpness = count / sharpness - sharpness * squares - total(hazard * value)
         first, cross = count + total(bend), -total(bend * value)
@@ -168,7 +204,7 @@ def _unconstrain(bookings: Array, share: Array) -> StandardDemand:
     return StandardDemand(mean[..., 0], jnp.where(known > 0, sd, root(jnp.maximum(scatter, rate)))[..., 0])
 
 
-def _hazard(z: Array) -> tuple[Array, Array]:
+def normal_hazard(z: Array) -> tuple[Array, Array]:
     """The standard normal's density over its upper tail, and the derivative of that."""
     near, far = jnp.clip(z, -12, 6), jnp.maximum(z, 6)
     excess = far

@@ -86,7 +86,7 @@ def transform_arrays(
         is_crossed = any_in_ladder(~first & (worths > jnp.roll(worths, 1, axis=0)))
         is_apart, is_mixed = crossed_kinds(is_crossed, product, buyers, any_in_ladder)
         own = zip((worths, product, spread.variance, True), found, strict=True)
-        found = found._make(jnp.where(is_apart, *pair) for pair in own)
+        found = type(found)(*(jnp.where(is_apart, *pair) for pair in own))
         if searches:
             choices = (_flagged_cells(is_mixed.any(0).ravel(), fare), *choices)
         elif searches is not None:

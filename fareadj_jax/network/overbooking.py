@@ -75,7 +75,8 @@ class Overbooking(NamedTuple):
         return self.width or int(np.max(np.maximum(self.most, self.held) - self.capacity, initial=0))
 
     def of_legs(self, legs: Any) -> "Overbooking":
-        return Overbooking._make([None if part is None else part[legs] for part in self])
+        parts: tuple[Any, ...] = self
+        return Overbooking._make([None if part is None else part[legs] for part in parts])
 
     def denial_prices(self, showing: Any, width: int) -> Any:
         """[..., legs, width]: what a show adds to the denied cost, with 0, 1, ... bookings over capacity."""

@@ -25,6 +25,7 @@ from fareadj_jax.optimizers.leg_products import LegProducts, leg_uses
 from fareadj_jax.optimizers.lp.dense import DenseLp
 from fareadj_jax.optimizers.lp.simplex import LpSolution, margins, solve_lp
 from fareadj_jax.optimizers.options import MethodOptions
+from fareadj_jax.optimizers.probp import seat_prices
 from fareadj_jax.optimizers.valuation import ROUNDS, Valuation, displaced
 from fareadj_jax.runtime.devices import double_precision
 from fareadj_jax.runtime.threads import for_each, in_threads
@@ -34,7 +35,7 @@ BUCKET_WIDTHS, BUCKETS_AT_ONCE = (16, 64, 256), 16_384
 
 class RaggedTable(NamedTuple):
     bids: BidPrices
-    leg_demand: LegDemand
+    leg_demand: LegDemand | None = None  # of dynamic programs
 
 
 @dataclass
@@ -205,6 +206,17 @@ class BlockedDriver(Driver):
             np.concatenate(each, -1) for each in zip(*parts, strict=True)
         )
         return Pooled(ragged.starts(counts), kind, value, demand, variance, of_row)
+
+    def price_table(self, pooled: Pooled) -> RaggedTable:
+        start = ragged.starts(self.network.seats_left)
+        leg = ragged.owners(start)
+        seats = np.arange(len(leg)) - start[leg] + 1
+
+        def of_frame(frame: int) -> Floats:
+            return np.asarray(seat_prices(pooled.in_frames(slice(frame, frame + 1)), leg, seats)[0])
+
+        price = np.stack(list(in_threads("Pricing seats", of_frame, range(len(pooled.value)))))
+        return RaggedTable(BidPrices(start, price))
 
     def protect(self, pooled: Pooled, most_protected: Floats) -> Buckets:
         frames, count = shape = pooled.value.shape

@@ -58,6 +58,33 @@ class Pooled(NamedTuple):
         xp = namespace(self.value)
         return xp.where(self.kind[None] == CLOSED, -1, xp.maximum(self.value, 0))
 
+    def partway(self, frame: Any, left: Any) -> "Pooled":
+        """With a row for each of these frames, when the share `left` of it is still to come."""
+        value, demand, variance = still_to_come(self.value, self.demand, self.variance, frame, left[:, None])
+        return self._replace(value=value, demand=demand, variance=variance)
+
+    def in_frames(self, frames: Any) -> "Pooled":
+        return self._replace(
+            value=self.value[frames], demand=self.demand[frames], variance=self.variance[frames]
+        )
+
+
+def still_to_come(value: Any, demand: Any, variance: Any, frame: Any, left: Any) -> tuple[Any, Any, Any]:
+    """From the amounts at each frame's start, in the first axis, to those with a share of it `left`."""
+    xp, frames = namespace(value, frame), len(value)
+
+    def between(amount: Any) -> Any:
+        now, later = (amount[xp.minimum(each, frames - 1)] for each in (frame, frame + 1))
+        has_now, has_later = (xp.reshape(frame + k < frames, xp.shape(left)) for k in (0, 1))
+        return left * now * has_now + (1 - left) * later * has_later
+
+    to_come = between(demand)
+    return (
+        ratio(between(value * demand), to_come, value[xp.minimum(frame, frames - 1)]),
+        to_come,
+        between(variance),
+    )
+
 
 def worth_and_kind(to_leg: Any, adjusted_fare: Any) -> tuple[Any, Any]:
     """Values to the leg, in which what is 0 but for rounding is 0, and their kinds."""

@@ -12,6 +12,7 @@ from fareadj_jax.base.grouping import namespace
 from fareadj_jax.optimizers.booking_limits import davn_buckets, emsrb_buckets
 from fareadj_jax.optimizers.driver import Buckets, Driver, LegPrices
 from fareadj_jax.optimizers.network_revenue import network_revenue
+from fareadj_jax.optimizers.probp import next_seat_prices, probp_buckets
 from fareadj_jax.optimizers.valuation import coupling_of
 
 
@@ -69,10 +70,22 @@ def _programs(driver: Driver, legs: LegPrices, bound: Any, revenue: Any) -> Deco
     return Decomposition(bid_price, bound, None if revenue is None else xp.minimum(revenue, bound), legs)
 
 
+def _probabilistic_prices(driver: Driver) -> Decomposition:
+    """Where bookings may cancel, a leg has one price, as under the LP."""
+    pooled, network = probp_buckets(driver), driver.network
+    price = next_seat_prices(pooled, network.seats_left)
+    if network.overbooking or not driver.options.by_seat:
+        return Decomposition(price, driver.lp.revenue)
+    return Decomposition(
+        price, driver.lp.revenue, legs=LegPrices(None, price, None, driver.price_table(pooled))
+    )
+
+
 _STEPS: dict[tuple[str, str], Callable[[Driver], Decomposition]] = {
     ("coupled", "bellman"): _coupled_programs,
     ("split", "bellman"): _split_programs,
     ("displaced", "emsrb"): lambda driver: _limits(driver, davn_buckets(driver)),
     ("prorated", "emsrb"): lambda driver: _limits(driver, emsrb_buckets(driver)),
     ("displaced", "fixed"): _fixed_prices,
+    ("by prices", "emsr price"): _probabilistic_prices,
 }

@@ -13,7 +13,7 @@ from fareadj_jax.optimizers.valuation import Valuation
 
 
 class LegPrices(NamedTuple):
-    """The legs' dynamic programs. The first three are by leg."""
+    """The legs' bid prices. The first three are by leg, and only dynamic programs have a revenue."""
 
     revenue: Any
     next_seat: Any
@@ -46,6 +46,11 @@ class Driver(ABC):
         """The limits as they are applied, from those on the seats left."""
         return buckets
 
+    def iterate(self, step: Callable[[Any], Any], state: Any, rounds: int) -> Any:
+        for _ in range(rounds):
+            state = step(state)
+        return state
+
     @abstractmethod
     def solve_lp(self) -> LpSolution: ...
 
@@ -76,3 +81,7 @@ class Driver(ABC):
     @abstractmethod
     def protect(self, pooled: Pooled, most_protected: Any) -> Buckets:
         """EMSRb for each frame and leg, with protections up to `most_protected` [frames, legs]."""
+
+    @abstractmethod
+    def price_table(self, pooled: Pooled) -> Any:
+        """The EMSR price of every seat in each of the buckets' frames, in the driver's own layout."""

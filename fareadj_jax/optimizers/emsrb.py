@@ -1,14 +1,16 @@
 """Belobaba's EMSRb heuristic. On adjusted fares it is the paper's EMSRb-MR."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, Int
+from scipy import special
 
 from fareadj_jax.base.arrays import Numbers, compiled
 from fareadj_jax.base.checks import aligned, checked
+from fareadj_jax.base.grouping import namespace
 from fareadj_jax.base.numerics import negligible, ratio, root, rounding
 from fareadj_jax.base.ordering import classes_first, classes_last, descending
 
@@ -52,6 +54,13 @@ def emsrb(fare: Numbers, demand: Numbers, sd: Numbers | None = None, *, seats: N
     return _in_any_order(fare, demand, demand if sd is None else spread**2, left[..., 0])
 
 
+def chance_to_sell(mean: Any, sd: Any, seats: Any) -> Any:
+    """That a normal demand, rounded, takes all these seats. NumPy or JAX arrays."""
+    xp = namespace(mean, seats)
+    below = ndtr if xp is jnp else special.ndtr
+    return xp.where(sd > 0, below(ratio(mean - seats + 0.5, sd)), mean >= seats - 0.5)
+
+
 @compiled()
 def _in_any_order(fare: Array, demand: Array, variance: Array, seats: Array) -> BookingLimits:
     order, rank = descending(fare)
@@ -92,8 +101,7 @@ def ranked_emsrb(
             level = jnp.where(next_is_free[k], jnp.minimum(mean + SPARE_MARGIN * sd, seats), level)
             level = jnp.minimum(level, most_protected)
         protected = jnp.where(tied[k] | ~sells[k] | (level <= protected), protected, level)
-        sells_out = jnp.where(sd > 0, ndtr(ratio(mean - seats + 0.5, sd)), mean >= seats - 0.5)
-        last_seat = jnp.minimum(average * sells_out, fare[k])
+        last_seat = jnp.minimum(average * chance_to_sell(mean, sd, seats), fare[k])
         bid_price = jnp.where(limit > 0, last_seat, bid_price)
         return (mean, pooled_variance, revenue, protected, bid_price), (protected, limit.astype(jnp.int32))
 

@@ -91,7 +91,7 @@ def lp_bound(network: Inventory, increments: Increments) -> float:
 def _less_denials(driver: OverbookedDriver, result: MethodResult) -> MethodResult:
     """The bookings that are held already may cost denials of their own."""
     revenue, cost = result.expected_revenue, driver.cost_of_held
-    if driver.options.preset.leg_solver == "fixed":
+    if not (result.bids or result.buckets):
         result = replace(result, bids_met=driver.fixed_prices(result.bid_price, np.zeros(1)))
     return replace(
         result,
@@ -112,7 +112,7 @@ def _decomposed(driver: BlockedDriver, result: MethodResult) -> MethodResult:
     if solved.legs is None:
         return result
     bids, leg_demand = met, _ = solved.legs.table
-    if options.steps is not None:
+    if options.steps is not None and leg_demand:
         met = _after_first_period(leg_demand, driver.network.seats_left, options.steps, options.hardware)
     return replace(result, bids=bids, bids_met=met, leg_demand=leg_demand)
 

@@ -29,6 +29,7 @@ class MethodOptions:
     lp: str = "exact"
     bucket_rule: str = "balanced"
     proration: str = "equal"
+    by_seat: bool = True  # false gives probp one price a leg
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Optimizer) and self.method not in list(PRESETS):

@@ -10,9 +10,13 @@ Proration: TypeAlias = Literal["equal", "distance"]
 class Preset(NamedTuple):
     """What a leg gets of a fare, how the leg is then solved, and how many buckets it has by default."""
 
-    valuation: Literal["coupled", "split", "displaced", "prorated", "own"]
-    leg_solver: Literal["bellman", "emsrb", "fixed", "own"]
+    valuation: Literal["coupled", "split", "displaced", "prorated", "by prices", "own"]
+    leg_solver: Literal["bellman", "emsrb", "emsr price", "fixed", "own"]
     buckets: int | None = None
+
+    @property
+    def takes_normal_demand(self) -> bool:
+        return self.leg_solver in ("emsrb", "emsr price")
 
 
 PRESETS = {
@@ -21,5 +25,6 @@ PRESETS = {
     "lp": Preset("displaced", "fixed"),
     "davn": Preset("displaced", "emsrb", 16),
     "lagrangian": Preset("split", "bellman", 16),
+    "probp": Preset("by prices", "emsr price", 64),
 }
 OWN = Preset("own", "own")  # of a user's `Optimizer`

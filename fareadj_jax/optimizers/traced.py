@@ -7,6 +7,7 @@ Where the network has overbooking, values are for a show and `most_seats` counts
 for x seats left is then that for `most_seats` - x bookings held, on every leg.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -31,6 +32,7 @@ from fareadj_jax.optimizers.emsrb import ranked_emsrb
 from fareadj_jax.optimizers.lp.dense import DenseLp
 from fareadj_jax.optimizers.lp.simplex import LpSolution
 from fareadj_jax.optimizers.options import MethodOptions
+from fareadj_jax.optimizers.probp import seat_prices
 from fareadj_jax.optimizers.valuation import ROUNDS, Valuation
 from fareadj_jax.policy.ceiling import Ceilings, ceilings_at
 
@@ -90,8 +92,18 @@ class TracedDriver(Driver):
         blank = jax.tree.map(jnp.ones_like, jax.eval_shape(one_round, cost, jnp.asarray(True))[1])
         return lax.scan(visit, (cost, blank), np.arange(ROUNDS + 1) == ROUNDS)[0]
 
+    def iterate(self, step: Callable[[Any], Any], state: Any, rounds: int) -> Any:
+        return lax.fori_loop(0, rounds, lambda _, last: step(last), jnp.asarray(state))
+
+    def price_table(self, pooled: Pooled) -> DenseTable:
+        legs = len(self.network.legs)
+        leg, seat = np.divmod(np.arange(legs * self.most_seats), self.most_seats)
+        price = seat_prices(pooled, leg, seat + 1).reshape(-1, legs, self.most_seats).swapaxes(0, 1)
+        return DenseTable(price, lax.cummin(price[:, 0], 1))
+
     def ceilings(self) -> Ceilings:
-        if self.network.overbooking:  # a sale may then cost a denial too
+        # With overbooking, a sale may cost a denial too.
+        if self.network.overbooking or not self.options.is_dynamic:
             return Ceilings.none(self.network)
         value, demand, _ = lax.stop_gradient(self.increments)
         return ceilings_at(self.network, jnp.where(demand > 0, value, 0).max((0, 1), initial=0))

@@ -58,6 +58,12 @@ def displaced(network: Inventory, cost: Any) -> Valuation:
     return Valuation(namespace(cost).ones_like(path_costs), path_costs.sum(1, keepdims=True) - path_costs)
 
 
+def by_prices(network: Inventory, price: Any) -> Valuation:
+    """Split each fare in proportion to its legs' prices, which are above 0."""
+    weight = network.over_legs(price)
+    return Valuation(weight / weight.sum(1, keepdims=True), namespace(weight).zeros(weight.shape))
+
+
 def prorated(network: Inventory, has_room: Any, proration: str) -> Valuation:
     """Split each fare equally or by distance, leaving out the legs that have room unless they all do."""
     xp, may_fill = namespace(has_room), network.over_legs(~has_room) > 0

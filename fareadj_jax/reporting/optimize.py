@@ -256,9 +256,10 @@ def _leg_controls(controls: Controls, legs: list[str]) -> Section:
             charts[f"booking limits {leg}"] = marks.titled(steps.encode(x=x, y=y), leg)
         return Section("Booking limits", "Ask for other legs with --leg.", charts)
     if (bids := bid_prices_over_time(controls, legs)) is None:
+        text = "This run has one fixed price for each leg. Use dp for these."
         return Section(
             "Bid prices by seats and time",
-            "The lp method has one fixed price for each leg. Use dp for these.",
+            text if controls.bid_prices is None else "Add --all-frames for these.",
         )
     text = (
         "A seat is worth more when few are left, and less as departure nears. Ask for other legs with --leg."

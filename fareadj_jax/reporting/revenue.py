@@ -4,8 +4,9 @@ from typing import Any
 
 import altair as alt
 import polars as pl
+from scipy.special import stdtrit
 
-from fareadj_jax.reporting import marks
+from fareadj_jax.reporting import marks, traffic
 from fareadj_jax.reporting.marks import COUNT, number_axis
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.evaluate import Evaluation
@@ -78,10 +79,7 @@ def of_simulation(result: Simulation) -> Contents:
             "revenue_percent": (f"Against {first}", "{:+.2f}%"),
             "revenue_percent_se": ("Its std error", "{:.2f}%"),
         }
-        gain = changes.filter(scenario=best["scenario"], carrier=best["carrier"])[
-            "revenue_percent"
-        ].drop_nulls()
-        answer += f", {gain[0]:.1f}% more than in {first}" if len(gain) else ", and no scenario gives it more"
+        answer += _against_first(changes.filter(carrier=best["carrier"]), best["scenario"], result)
     figures = {title: COUNT.format(settings[title.lower()]) for title in ("Trials", "Departures", "Burn")}
     figures["Passengers"] = COUNT.format(result.summary["passengers"])
     text = "Means for one departure after the burn, with 95% intervals. Scenarios meet the same passengers."
@@ -94,8 +92,21 @@ def of_simulation(result: Simulation) -> Contents:
         Section("Revenue", text, {"revenue": _revenue(rows, label)}, rows, columns),
         _passengers(rows, mix, label),
         _course(result, carriers.head(MOST_CARRIERS).to_list()),
+        *traffic.sections(result, rows.select("scenario", "carrier", "name").head(MOST_LINES)),
     ]
     return Contents(answer + ".", figures, sections)
+
+
+def _against_first(changes: pl.DataFrame, best: str, result: Simulation) -> str:
+    """The best of several looks better than it is, so the interval allows for their number."""
+    first, batches = changes["baseline"][0], result.summary["batches"]
+    own = changes.filter(scenario=best).drop_nulls("revenue_percent")
+    if own.is_empty():
+        return ", and no scenario gives it more"
+    gain, error = own.select("revenue_percent", "revenue_percent_se").row(0)
+    if error is None or gain <= stdtrit(batches - 1, 1 - 0.025 / len(changes)) * error:
+        return f", which this run cannot tell from what it earns in {first}"
+    return f", {gain:.{1 if gain >= 0.1 else 3}f}% more than in {first}"
 
 
 def _revenue(rows: pl.DataFrame, label: tuple[str, str]) -> Any:

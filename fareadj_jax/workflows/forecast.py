@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,10 +16,12 @@ from fareadj_jax.base.display import name_of
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.demand.willingness import beta_of, share_willing
+from fareadj_jax.forecasting.built_in import ConditionalForecaster, QForecaster, SmoothingForecaster
 from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.forecasting.history import Block, History, filled
-from fareadj_jax.forecasting.pickup import hybrid_forecast, standard_forecast
+from fareadj_jax.forecasting.pickup import REGRESSIONS, Regression, forecast_with_sellup, standard_forecast
+from fareadj_jax.forecasting.smoothing import smoothed_forecast
 from fareadj_jax.io.output.results import Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.dialect import Dialect
@@ -33,7 +35,7 @@ from fareadj_jax.workflows.cancellation_tables import cancellation_tables
 from fareadj_jax.workflows.dated_tables import dated_tables
 from fareadj_jax.workflows.own_forecast import predict_blocks
 
-METHODS = ("standard", "hybrid")
+METHODS = ("standard", "hybrid", *REGRESSIONS, "smoothing")
 SELLUP_FORMS = ("exponential", "tabulated")
 UNAFFORDABLE = 1e30  # the fare of padding, which then takes no share of Q
 
@@ -81,12 +83,13 @@ def forecast(
     method: str | Forecaster | None = None,
     frat5: Curve | None = None,
     sellup: str | None = None,
+    alpha: float | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
     device: DeviceChoice = None,
 ) -> Forecast:
-    """Run `standard_forecast` or `hybrid_forecast` on every path of a history, and forecast each date.
+    """Forecast the demand on every path of a history, and on each date.
 
     Args:
         history, more: table files, folders, or polars or pandas data frames, which are merged. They hold
@@ -97,12 +100,14 @@ def forecast(
             history's own, or are chosen to suit it.
         on_hand: the heading of the counts on hand, with * for the day if each has a column.
         missing: "closed" or "zero": what a row that pick-up lacks stands for.
-        method: "standard", "hybrid" or a `Forecaster`. The default is hybrid when `frat5` is given.
+        method: "standard", "hybrid", "conditional", "q", "smoothing" or a `Forecaster`. The default is hybrid
+            when `frat5` is given.
         frat5: one number, one for each frame from the earliest, or a table with the column frat5 and
             either or both of path and days_prior.
         sellup: how a hybrid forecast gives its price-oriented demand: "exponential", as a `sellup` table that
             answers to a changed fare, or "tabulated", as `price_demand`. The default is exponential when
             the history has a `today`.
+        alpha: for smoothing, the weight of the latest departure. The default is 0.15.
         encoding, decimal: as for `read_network`.
         dates: "dmy", "mdy" or "ymd", for departures such as 01/02/2026.
         device: as for `optimize`.
@@ -111,15 +116,21 @@ def forecast(
         InputError: with the file, row, column and remedy of each problem.
     """
     method = method or METHODS[frat5 is not None]
+    if type(method) in (ConditionalForecaster, QForecaster, SmoothingForecaster):
+        method, frat5, alpha = _unwrapped(method, frat5, alpha)
     own = method if isinstance(method, Forecaster) else None
     if own is None and method not in METHODS:
-        remedy = f"Choose {' or '.join(METHODS)}, or pass an instance of a Forecaster"
+        remedy = f"Choose one of {', '.join(METHODS)}, or pass an instance of a Forecaster"
         raise InputError(InputProblem(f"method is {method!r}", remedy))
     method, hardware = method if own is None else name_of(own), Hardware(device)
     device_name = hardware.name(1)
-    if method == "hybrid" and frat5 is None:
+    sells_up, smooths = (
+        own is None and method in names for names in (("hybrid", *REGRESSIONS), ("smoothing",))
+    )
+    smoothing = SmoothingForecaster(*[alpha] * (alpha is not None)).alpha if smooths else None  # type: ignore[arg-type]
+    if sells_up and frat5 is None:
         raise InputError(
-            InputProblem("a hybrid forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
+            InputProblem(f"a {method} forecast needs a FRAT5", "Give frat5, such as 2, or use calibrate")
         )
     if sellup not in (None, *SELLUP_FORMS):
         raise InputError(InputProblem(f"sellup is {sellup!r}", f"Choose {' or '.join(SELLUP_FORMS)}"))
@@ -127,24 +138,27 @@ def forecast(
     with seconds.timing("read"):
         options = HistoryOptions(today, frames, on_hand, missing)
         named = read_history(
-            [history, *more], dialect=dialect, buy_down=method != "standard", options=options
+            [history, *more], dialect=dialect, buy_down=bool(own or sells_up), options=options
         )
-        notices = list(named.notices)
-        if frat5 is not None and method == "hybrid":
+        notices, idle = list(named.notices), {"alpha": None if smooths else alpha}
+        if frat5 is not None and sells_up:
             curve, remarks = read_frat5(frat5, named, dialect)
             notices += remarks
         else:
-            idle = (name for name, value in {"frat5": frat5, "sellup": sellup}.items() if value is not None)
-            notices += [f"The {name} option does nothing for the {method} method." for name in idle]
+            idle |= {"frat5": frat5, "sellup": sellup}  # type: ignore[dict-item]
+        unused = (name for name, value in idle.items() if value is not None)
+        notices += [f"The {name} option does nothing for the {method} method." for name in unused]
     with seconds.timing("forecast"), hardware.in_use():
         columns, offers = (
-            predict_blocks(own, named) if own else (_forecast_blocks(named.history, curve), None)
+            predict_blocks(own, named)
+            if own
+            else (_forecast_blocks(named.history, str(method), curve, smoothing), None)
         )
     *demands, sd, never_whole = columns
     as_curve = sellup == "exponential" if sellup else named.today is not None
     tables = _demand_tables(named, demands, sd, curve, as_curve=as_curve)
     with seconds.timing("dates"), hardware.in_use():
-        dated = dated_tables(named, tables.demand, keep_level=own is not None)
+        dated = dated_tables(named, tables.demand, keep_level=bool(own or smooths))
     losses = cancellation_tables(named, tables.demand)
     notices += [*losses.notices, *dated.notices]
     if never_whole.any():
@@ -156,6 +170,7 @@ def forecast(
     table_file = (Path(frat5).resolve(),) if isinstance(frat5, str | os.PathLike) else ()
     given = None if curve is None or is_source(frat5) else np.asarray(frat5, float).tolist()
     form = {} if curve is None else {"sellup": SELLUP_FORMS[not as_curve]}
+    form |= {"alpha": smoothing} if smooths else {}  # type: ignore[dict-item]
     files = (*named.files, *table_file)
     summary = summary_of(
         "forecast",
@@ -184,6 +199,14 @@ def forecast(
         _history=named,
         _demand=tables.demand,
     )
+
+
+def _unwrapped(built_in: Any, frat5: Curve | None, alpha: float | None) -> tuple[str, Any, Any]:
+    """Its name and options. Blocks leave out the frames that their paths lack, so it cannot run as it is."""
+    if frat5 is not None or alpha is not None:
+        fault = f"frat5 and alpha do not reach a {type(built_in).__name__}"
+        raise InputError(InputProblem(fault, "Give them to it, or give the method by name"))
+    return built_in.name, getattr(built_in, "frat5", None), getattr(built_in, "alpha", None)
 
 
 def _demand_tables(
@@ -216,7 +239,7 @@ def _demand_tables(
     return _DemandTables(products, TableDemand(product, on_curve, beta[cell]), sellup)
 
 
-def _forecast_blocks(history: History, frat5: Floats | None) -> Floats:
+def _forecast_blocks(history: History, method: str, frat5: Floats | None, alpha: float | None) -> Floats:
     """For each product: its one or two demands, its sd, and 1 if it was booked but always censored."""
     columns = np.zeros((3 if frat5 is None else 4, len(history.path)))
 
@@ -225,13 +248,16 @@ def _forecast_blocks(history: History, frat5: Floats | None) -> Floats:
             np.moveaxis(filled(block, part), -1, 1).astype(float)
             for part in (block.bookings, block.open_share, block.fare)
         )
-        if frat5 is None:
+        if alpha:
+            parts = [*smoothed_forecast(bookings, share, alpha)]
+        elif frat5 is None:
             parts = [*standard_forecast(bookings, share)]
         else:
             fare = filled(block, history.over_block(block, history.fare, UNAFFORDABLE))
             curve = history.over_block(block, frat5, 0).max(2)
             curve = filled(block, np.where(curve > 0, curve, 2))
-            parts = [*hybrid_forecast(bookings, share, fare, curve, past_fare=past_fare)]
+            regression = Regression(method) if method in REGRESSIONS else None
+            parts = [*forecast_with_sellup(bookings, share, fare, curve, past_fare, regression)]
         real = block.product >= 0
         censored = (share.max(1) < 1) & bookings.any(1)
         columns[:, block.product[real]] = [np.asarray(part)[: len(real)][real] for part in (*parts, censored)]

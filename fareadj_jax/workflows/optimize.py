@@ -44,7 +44,7 @@ class Controls(Results):
 
     Attributes:
         booking_limits: for emsrb and davn, or an `Optimizer` that gives them.
-        bid_prices: for dp and lagrangian, or an `Optimizer` that gives them.
+        bid_prices: for dp, lagrangian and probp, or an `Optimizer` that gives them.
         allocation: for lp only.
         frontier: only when a path has logit or offers demand.
         expected_revenue: exact for legs on their own under dp and lagrangian, an estimate for dp on a
@@ -99,11 +99,11 @@ def optimize(
     Args:
         network: from `read_network`, or a `Problem`.
         method: "dp" (exact on a lone leg, and decomposition on a network), "lagrangian" (slower, with
-            a tighter upper bound on a network), "emsrb", "lp", "davn", or your own `Optimizer`.
+            a tighter upper bound on a network), "emsrb", "lp", "davn", "probp", or your own `Optimizer`.
         adjust: false gives the same demands their face fares.
         steps: the paper's recursion with this many periods a frame. The default is Poisson arrivals.
         all_frames: keep bid prices or booking limits for every frame, not only the current one.
-        buckets: the most virtual buckets on a leg. The default is 256 for emsrb and otherwise 16.
+        buckets: the most virtual buckets on a leg. The default is 256 for emsrb, 64 for probp, or else 16.
         device: "cpu", "gpu", "tpu" or a `jax.Device`. The default is JAX's.
         precision: "float32" or "float64", for the dynamic programs. All else is float64.
         adjustment: how much of the adjustment to make, from 0 to 1. It scales `frat5 - 1` where demand has a
@@ -145,7 +145,7 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
         *_unused_options(settings),
         *(
             []
-            if settings.preset.leg_solver in ("emsrb", "own")
+            if settings.preset.takes_normal_demand or settings.preset.leg_solver == "own"
             else unused_sd(network, f"by {settings.name}")
         ),
         *approximations(network, transformed, solved.nesting_loss),
@@ -230,10 +230,10 @@ def _control_tables(
 def bid_prices_over_time(controls: Controls, legs: list[str]) -> pl.DataFrame | None:
     """These legs' `bid_prices` in every frame, whether or not the run kept them."""
     network, settings = controls._network, controls._settings
-    if controls._leg_demand is None:
-        return None
     if settings.all_frames:
         return controls.bid_prices
+    if controls._leg_demand is None:
+        return None
     is_wanted = np.isin(network.legs, legs)
     seats = 1 * is_wanted if network.overbooking else network.seats_left * is_wanted
     job = partial(solve_legs, controls._leg_demand, seats, settings.steps, settings.hardware, all_frames=True)
@@ -285,7 +285,7 @@ def unused_sd(network: Network, where: str) -> list[str]:
     products = network.products
     if np.allclose(products.variance, products.product_demand + products.price_demand, rtol=1e-9, atol=0):
         return []
-    return [f"The sd column is not used {where}. Only the methods emsrb and davn use it, to set protections."]
+    return [f"The sd column is not used {where}. Only the methods emsrb, davn and probp use it."]
 
 
 def approximations(network: Network, transformed: Transformed, total_loss: float | None = None) -> list[str]:

@@ -65,12 +65,7 @@ def _by_frame(solved: MethodResult, shows: InShows, at_starts: Transformed) -> M
         bids = bids._replace(price=bids.price[first[first < len(bids.price)]])
     if buckets:
         kept, pooled = first[first < len(buckets.protection)], buckets.pooled
-        pooled = pooled._replace(
-            value=pooled.value[kept],
-            demand=pooled.demand[kept],
-            variance=pooled.variance[kept],
-            of_row=pooled.of_row[shows.first_rows],
-        )
+        pooled = pooled.in_frames(kept)._replace(of_row=pooled.of_row[shows.first_rows])
         limits = (buckets.protection[kept], buckets.booking_limit[kept])
         buckets = Buckets(pooled, *limits, buckets.bid_price, buckets.most_held[kept])
     return replace(solved, transformed=at_starts, bids=bids, buckets=buckets)

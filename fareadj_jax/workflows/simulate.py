@@ -4,7 +4,7 @@ import os
 import zlib
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -37,11 +37,13 @@ class Simulation(Results):
         carriers: revenue, load factor and yield, by scenario and carrier. With cancellations or no-shows,
             revenue is net, bookings are gross, and there are refunds and denied boardings too.
         class_mix: bookings and revenue by class.
-        bookings_by_frame: when the bookings came.
+        bookings_by_frame: when the bookings came, beside the forecast, the passengers and the legs' prices.
         revenue_by_departure: the course of a trial, burn included, as a mean over the trials.
         leg_loads: the seats sold on each leg.
         differences: each scenario against each earlier one, on the same passengers. None for one scenario.
         history: the last departures of each trial, ready for `calibrate` and `forecast`, if asked for.
+        bookings_by_segment: who made the bookings in each frame.
+        load_factors: the share of flights in each band of load factors.
     """
 
     _TABLES: ClassVar = (
@@ -52,6 +54,8 @@ class Simulation(Results):
         "leg_loads",
         "differences",
         "history",
+        "bookings_by_segment",
+        "load_factors",
     )
 
     carriers: pl.DataFrame
@@ -62,6 +66,8 @@ class Simulation(Results):
     differences: pl.DataFrame | None
     history: pl.DataFrame | None
     _claim: trial_store.Claim
+    bookings_by_segment: pl.DataFrame = field(kw_only=True)
+    load_factors: pl.DataFrame = field(kw_only=True)
 
 
 def simulate(
@@ -74,6 +80,7 @@ def simulate(
     history: bool = False,
     resume: str | os.PathLike[str] | None = None,
     device: DeviceChoice = None,
+    allow_unmodelled: bool = False,
 ) -> Simulation:
     """Let carriers forecast, optimise and compete for simulated passengers, departure after departure.
 
@@ -89,6 +96,7 @@ def simulate(
         history: also give the booking history, which needs a single scenario.
         resume: a folder in which finished trials are kept, and from which a later call takes them.
         device: "cpu", "gpu", "tpu" or a `jax.Device`. The default is JAX's.
+        allow_unmodelled: run without the PassengerSim settings that are not modelled, in place of stopping.
 
     Raises:
         InputError: with the file, place and remedy of each problem.
@@ -97,7 +105,8 @@ def simulate(
     options = {"trials": trials, "departures": departures, "burn": burn, "seed": seed}
     with seconds.timing("read"):
         run = {name: value for name, value in options.items() if value is not None}
-        read = read_study(configs, run, [scenarios] if isinstance(scenarios, str) else scenarios)
+        only = [scenarios] if isinstance(scenarios, str) else scenarios
+        read = read_study(configs, run, only, allow_unmodelled=allow_unmodelled)
     study = read.study
     if history:
         _check_history(study)
@@ -169,7 +178,7 @@ def _all_trials(
         kept = folder and trial_store.load_trial(folder, marks[job.scenario.name], job.trial)
         if kept and (kept.bookings.size or not history):
             unwanted = () if history else ("bookings", "open_ends", "cancellations")
-            done[k] = kept._replace(**dict.fromkeys(unwanted, np.zeros(0, int)))  # type: ignore[arg-type]
+            done[k] = kept._replace(**dict.fromkeys(unwanted, np.zeros(0, int)))
     holders = np.array(hosts.exchange(np.array([k in done for k in range(len(jobs))])))
     fresh = np.flatnonzero(~holders.any(0))
     owner = holders.argmax(0)

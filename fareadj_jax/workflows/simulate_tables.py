@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Floats
-from fareadj_jax.simulation.carriers.departures import spans
 from fareadj_jax.simulation.carriers.study import Scenario, Study
-from fareadj_jax.simulation.carriers.trials import Trial, batch_edges
+from fareadj_jax.simulation.carriers.trials import LOAD_BANDS, Trial, batch_edges
+from fareadj_jax.simulation.carriers.world import spans
 
 
 class ScenarioSamples:
@@ -64,6 +64,8 @@ def result_tables(outcomes: Sequence[ScenarioSamples]) -> dict[str, pl.DataFrame
         "bookings_by_frame": _bookings_by_frame,
         "revenue_by_departure": _revenue_by_departure,
         "leg_loads": _leg_loads,
+        "bookings_by_segment": _bookings_by_segment,
+        "load_factors": _load_factors,
     }
     parts = {name: [make(outcome) for outcome in outcomes] for name, make in makers.items()}
     parts["differences"] = [_difference(*pair) for pair in combinations(outcomes, 2)]
@@ -114,9 +116,46 @@ def _days(study: Study) -> Any:
 
 
 def _bookings_by_frame(outcome: ScenarioSamples) -> pl.DataFrame:
-    days = _days(outcome.study)
-    columns = {"days_prior": np.tile(days, len(outcome.study.carriers))}
-    return outcome.table(len(days), columns | outcome.estimate("bookings", outcome.samples("frame_bookings")))
+    days, methods = _days(outcome.study), outcome.scenario.program.methods
+    is_priced = [bool(method.forecast and not method.own.optimizer) for method in methods]
+    has_figures = [
+        (
+            bool(method.forecast),
+            priced and method.options.preset.valuation in ("coupled", "displaced"),
+            priced,
+        )
+        for method, priced in zip(methods, is_priced, strict=True)
+    ]
+    outlook = np.where(np.array(has_figures)[..., None], outcome.mean(outcome.samples("outlook")), np.nan)
+    forecast, cost, bid_price = outlook.swapaxes(0, 1).reshape(3, -1)
+    columns = {
+        "days_prior": np.tile(days, len(methods)),
+        **outcome.estimate("bookings", outcome.samples("segment_bookings").sum(2)),
+        "forecast": forecast,
+        "passengers": np.tile(outcome.mean(outcome.samples("came")), len(methods)),
+        "bid_price": bid_price,
+        "displacement_cost": cost,
+    }
+    return outcome.table(len(days), columns)
+
+
+def _bookings_by_segment(outcome: ScenarioSamples) -> pl.DataFrame:
+    study, days = outcome.study, _days(outcome.study)
+    columns = {
+        "segment": [name for name in study.segments for _ in days] * len(study.carriers),
+        "days_prior": np.tile(days, len(study.carriers) * len(study.segments)),
+        **outcome.estimate("bookings", outcome.samples("segment_bookings")),
+    }
+    return outcome.table(len(study.segments) * len(days), columns)
+
+
+def _load_factors(outcome: ScenarioSamples) -> pl.DataFrame:
+    counts = outcome.mean(outcome.samples("load_counts"))
+    columns = {
+        "load_factor_from": np.tile(np.arange(LOAD_BANDS + 1) * 100 // LOAD_BANDS, len(counts)),
+        "share": _ratio(counts, counts.sum(1, keepdims=True)).ravel(),
+    }
+    return outcome.table(LOAD_BANDS + 1, columns)
 
 
 def _revenue_by_departure(outcome: ScenarioSamples) -> pl.DataFrame:
@@ -143,7 +182,9 @@ def _leg_loads(outcome: ScenarioSamples) -> pl.DataFrame:
     if outcome.scenario.world.attrition:
         denied, boarded = (outcome.mean(outcome.samples(name)) for name in ("leg_denied", "leg_boarded"))
         sold |= {"denied_boardings": denied, "empty_seats": np.array(columns["capacity"]) - boarded}
-    return pl.DataFrame({"scenario": outcome.scenario.name, **columns, **sold})
+    sold["local_bookings"] = outcome.mean(outcome.samples("leg_local"))
+    cabins = {"cabin": [leg.cabin for leg in outcome.study.legs]} if outcome.study.legs[0].cabin else {}
+    return pl.DataFrame({"scenario": outcome.scenario.name, **columns, **sold, **cabins})
 
 
 def _difference(baseline: ScenarioSamples, outcome: ScenarioSamples) -> pl.DataFrame:

@@ -90,28 +90,16 @@ def test_yaml_is_read_as_passengersim_means_it(write, encoding):
     assert world.airlines[0].on_sale[:, :, 0].tolist() == [[True, True], [True, False]]
 
 
-def test_later_files_override_and_what_is_not_modelled_is_named(write):
+def test_later_files_override(write):
     write("parts/base.yaml", BASE)
-    write(
-        "parts/more.yaml",
-        "include: base.yaml\nsimulation_controls: {num_trials: 5, tf_k_factor: 0.1}",
-    )
-    top = write(
-        "top.yaml",
-        "include: [parts/more.yaml]\nchoice_models: {biz: {tolerance: 3}}\npaths: [{legs: [0012, 3]}]",
-    )
-    later = write(
-        "later.yml", "carriers: [{name: NO, rm_system: P, load_factor_curve: x}]\nother_controls: {a: 1}"
-    )
-    assert "there is no system named P" in refusal(top, later)
-    own = write("own.toml", 'run = { trials = 7, burn = 50 }\nsystems.P = { optimizer = "lp" }')
+    write("parts/more.yaml", "include: base.yaml\nsimulation_controls: {num_trials: 5, tf_k_factor: 0.1}")
+    top = write("top.yaml", "include: [parts/more.yaml]\npaths: [{legs: [0012, 3]}]")
+    later = write("later.yml", "carriers: [{name: NO, rm_system: Z, load_factor_curve: x}]")
+    assert "there is no system named Z" in refusal(top, later)
+    own = write("own.toml", 'run = { trials = 7, burn = 50 }\nsystems.Z = { optimizer = "lp" }')
     read = read_study([top, later, own], {"burn": 60})
     assert (read.study.run.trials, read.study.run.burn, read.study.paths) == (7, 60, ("NO 0012+3",))
-    assert read.settings.segments["biz"].emult == 1.5 and len(read.files) == 5
-    assert read.notices[0].endswith(
-        "other_controls, simulation_controls.tf_k_factor, choice_models.tolerance, "
-        "carriers.load_factor_curve."
-    )
+    assert read.settings.segments["biz"].emult == 1.5 and len(read.files) == 5 and not read.notices
 
 
 def test_the_public_files_are_read(public_data):
@@ -122,7 +110,7 @@ def test_the_public_files_are_read(public_data):
         50,
         ("E", "E"),
     )
-    assert "other_controls" in read.notices[0] and read.settings.frat5["curve_C"][21] == 1.97
+    assert not read.notices and read.settings.frat5["curve_C"][21] == 1.97
 
 
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
@@ -146,7 +134,7 @@ CHAIN = "a0: &a0 []\n" + "".join(f"a{k}: &a{k} [*a{k - 1}]\n" for k in range(1, 
         (b"a: \0\0\0\0", "not a text file"),
         (BASE.replace("num_trials: 3", "num_trials: many"), "simulation_controls.num_trials: 'many' cannot"),
         (BASE.replace("price: 300", "price: -3"), "fares, entry 2, price: '-3' cannot be used"),
-        (BASE.replace("kind: pods", "kind: logit"), "choice_models.biz: the kind logit is not modelled"),
+        (BASE.replace("kind: pods", "kind: probit"), "choice_models.biz: the kind probit is not modelled"),
         (BASE.replace("21: 0.4", "20: 0.4"), "booking_curves.c1: the curve does not match the frames"),
     ],
     ids=range(14),

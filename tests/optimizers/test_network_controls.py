@@ -15,7 +15,7 @@ from tests.conftest import ROOT
 from tests.scenarios import MODELS, Scenario, one_leg
 
 CASES = ROOT / "tests" / "cases"
-METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp")
+METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp", "probp")
 
 
 def network_of(seats, *products):

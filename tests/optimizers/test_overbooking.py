@@ -10,7 +10,7 @@ import fareadj_jax as fa
 from fareadj_jax.base import binomial
 from tests.overbooked import independent, known_leg, offer_sets, reference
 
-METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp")
+METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp", "probp")
 FARES, DAYS = np.array([400.0, 330, 210, 120]), (20, 6)
 
 

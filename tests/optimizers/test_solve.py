@@ -15,7 +15,7 @@ import fareadj_jax as fa
 from experiments.fare_ladders import design, hub
 from tests.scenarios import MODELS, Scenario, one_leg
 
-METHODS = ("dp", "lp", "davn", "emsrb", "lagrangian")
+METHODS = ("dp", "lp", "davn", "emsrb", "lagrangian", "probp")
 ROUTES = [[0], [1], [0, 1], [1, 2], [2], [0, 1, 2], [0, 1], [3], [2, 3]]
 FARE, DEMAND = np.array([[300.0, 120], [250, 100], [480, 190]]), np.array([[1.0, 3], [2, 2], [1.5, 3]])
 SMALL = {"paths": [[0], [1], [0, 1]], "seats": [4, 5]}

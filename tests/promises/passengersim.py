@@ -44,6 +44,7 @@ booking_curves: [{name: early, curve: {21: 0.7, 7: 1}}, {name: late, curve: {21:
 places:
   A: {label: Ayr, lat: 60, lon: 10, time_zone: UTC, country: GB, state: none}
   B: {lat: 63, lon: 10}
+  H: {mct: 0}
 legs:
   - {carrier: X, fltno: 1, orig: A, dest: H, capacity: 20, dep_time: 07:00, arr_time: 08:00, distance: 300,
      leg_id: 91, arr_day: 0, time_adjusted: true, orig_timezone: UTC, dest_timezone: UTC, tags: {a: b},
@@ -59,7 +60,7 @@ legs:
 demands:
   - {orig: A, dest: B, segment: business, base_demand: 12, reference_price: 150, curve: late, distance: 600}
   - {orig: A, dest: B, segment: other, choice_model: leisure, base_demand: 14, reference_fare: 100,
-     curve: early}
+     curve: early, distance: 600}
 fares:
   - {orig: A, dest: B, booking_class: Y, price: 200, category: full}
   - {orig: A, dest: B, booking_class: Q, price: 100, advance_purchase: 7, restrictions: [stay]}

@@ -11,7 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
-from experiments import three_markets
+from experiments import passengersim
 from fareadj_jax.io.config.study import read_study
 from fareadj_jax.simulation.carriers import trials
 from fareadj_jax.simulation.carriers.departures import blank_memories
@@ -225,9 +225,11 @@ def test_a_history_needs_one_scenario(command):
     assert refused.returncode == 2 and "Choose one of standard, hybrid, adjusted" in refused.stderr
 
 
-@pytest.mark.parametrize("case", three_markets.CASES, ids=lambda case: case.files[-1])
+@pytest.mark.parametrize(
+    "case", [*passengersim.PARTS["pods"][:6], passengersim.PARTS["demo"][2]], ids=lambda case: case.name
+)
 def test_the_published_results(public_data, case):
-    assert three_markets.check(case, public_data / "passengersim" / "3mkt")
+    assert passengersim.check(case, public_data / "passengersim")
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_demand_to_come():
 @pytest.mark.parametrize(
     "options",
     [
-        *({"method": name} for name in ("lagrangian", "davn", "emsrb", "lp")),
+        *({"method": name} for name in ("lagrangian", "davn", "emsrb", "lp", "probp")),
         {"all_frames": True},
         {"method": "emsrb", "all_frames": True, "adjust": False},
         {"steps": 30, "adjustment": 0.5},

@@ -1,5 +1,7 @@
-"""Opening TOML and YAML files of settings, and laying one over another."""
+"""Opening files of settings, and laying one over another."""
 
+import csv
+import io
 import re
 import tomllib
 from collections.abc import Mapping
@@ -60,13 +62,40 @@ def read_yaml(path: Path, notices: list[str]) -> dict[str, Any]:
     return document or {}
 
 
+def read_rows(path: Path, notices: list[str]) -> list[dict[str, str]]:
+    """A CSV file that stands for a list of mappings. An empty cell is a key left out."""
+
+    def refusal(fault: str, remedy: str) -> InputError:
+        return InputError(InputProblem(fault, remedy, str(path), lines.line_num or None))
+
+    text = _text(path, notices)
+    separator = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+    lines, rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, strict=True), []
+    filled = (cells for line in lines if any(cells := [cell.strip() for cell in line]))
+    try:
+        header = next(filled, [])
+        if len(named := list(filter(None, header))) > len(set(named)):
+            raise refusal("a heading appears twice", "Keep one")
+        for cells in filled:
+            if len(cells) != len(header):
+                raise refusal(
+                    f"the row has {len(cells)} cells for {len(header)} headings", "Give each one cell"
+                )
+            rows.append({name: cell for name, cell in zip(header, cells, strict=True) if name and cell})
+    except csv.Error as error:
+        raise refusal(f"this is not CSV: {error}", "Correct it there") from error
+    if not rows:
+        raise refusal("the table has no rows", "Give a row of headings, and then a row for each entry")
+    return rows
+
+
 def _text(path: Path, notices: list[str]) -> str:
     """The file's text. A guess at its encoding is added to `notices`."""
     name = str(path)
     with (entry := Entry.at(path)).reading():
         if not path.is_file():
             fault = "this is not a file" if path.exists() else "there is no such file"
-            raise InputError(InputProblem(fault, "Name a TOML or YAML file of settings", name))
+            raise InputError(InputProblem(fault, "Name a file of settings, or correct the name", name))
     if (entry := unpacked(entry)).is_folder:
         raise InputError(InputProblem("the archive does not hold exactly one file", "Unpack it first", name))
     if len(content := entry.head(MOST_BYTES + 1)) > MOST_BYTES:

@@ -13,10 +13,12 @@ from pydantic import ValidationError
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.config.beliefs import read_belief
 from fareadj_jax.io.config.documents import merged, read_toml
-from fareadj_jax.io.config.passengersim import read_passengersim, their_place
+from fareadj_jax.io.config.passengersim.keys import their_place
+from fareadj_jax.io.config.passengersim.translation import read_passengersim
 from fareadj_jax.io.files.filenames import format_of
 from fareadj_jax.io.parsing.table import Findings
 from fareadj_jax.simulation.carriers.beliefs import Betas, PriceDemand
+from fareadj_jax.simulation.carriers.named import with_named_systems
 from fareadj_jax.simulation.carriers.settings import FORMAT_VERSION, Place, Section, Settings, SettingsFault
 from fareadj_jax.simulation.carriers.study import Study, build_study
 
@@ -39,11 +41,17 @@ class ReadStudy:
     notices: tuple[str, ...]
 
 
-def read_study(configs: Sequence[Config], run: Mapping[str, Any], scenarios: Sequence[str] = ()) -> ReadStudy:
+def read_study(
+    configs: Sequence[Config],
+    run: Mapping[str, Any],
+    scenarios: Sequence[str] = (),
+    *,
+    allow_unmodelled: bool = False,
+) -> ReadStudy:
     """Later configs override earlier ones, and `run` overrides them all."""
     if not configs:
         raise InputError(InputProblem("there are no settings", "Name a TOML or YAML file"))
-    layers, files, notices = _layers(configs)
+    layers, files, notices = _layers(configs, allow_unmodelled)
     layers.append(_Layer("the options", {"run": run} if run else {}))
     whole: Any = {}
     for layer in layers:
@@ -57,7 +65,7 @@ def read_study(configs: Sequence[Config], run: Mapping[str, Any], scenarios: Seq
         return belief
 
     try:
-        settings = Settings.model_validate(whole)
+        settings = Settings.model_validate(with_named_systems(whole))
         study = build_study(settings, read_sellup, scenarios)
     except ValidationError as error:
         raise _refusal([_explained(fault) for fault in error.errors(include_url=False)], layers) from None
@@ -66,14 +74,15 @@ def read_study(configs: Sequence[Config], run: Mapping[str, Any], scenarios: Seq
     return ReadStudy(study, settings, tuple(dict.fromkeys(files)), (*notices, *study.notices))
 
 
-def _layers(configs: Sequence[Config]) -> tuple[list[_Layer], list[Path], list[str]]:
+def _layers(configs: Sequence[Config], allow_unmodelled: bool) -> tuple[list[_Layer], list[Path], list[str]]:
     layers, files, notices = list[_Layer](), list[Path](), list[str]()
     for is_yaml, group in groupby(configs, _is_yaml):
         if is_yaml:  # these merge in their own terms first
             paths = [Path(config) for config in group if not isinstance(config, Mapping)]
-            content, read, said = read_passengersim(paths)
-            layers.append(_Layer(" + ".join(map(str, paths)), content, True))
-            files, notices = files + read, notices + said
+            read = read_passengersim(paths, allow_unmodelled=allow_unmodelled)
+            name = " + ".join(map(str, paths))
+            layers = [_Layer(name, read.defaults, True), *layers, _Layer(name, read.settings, True)]
+            files, notices = files + read.files, notices + read.notices
             continue
         for config in group:
             if isinstance(config, Mapping):

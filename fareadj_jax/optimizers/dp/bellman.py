@@ -119,7 +119,8 @@ def after_first_period(
     last, cancelling = jnp.zeros_like(bid_price[..., :1, :]), None
     if states:
         last, columns = at_departure(states, bid_price.shape[-1])[:, None], bid_price.shape[-1]
-        cancelling = Cancelling.of(states.hazard, states.highest[:, None], states.most[:, None], columns)
+        hazard, highest, most = map(jnp.asarray, (states.hazard, states.highest, states.most))
+        cancelling = Cancelling.of(hazard, highest[:, None], most[:, None], columns)
     at_end = jnp.concatenate([bid_price[..., 1:, :], last], axis=-2)
     rate = jnp.where(fare > 0, demand, 0) * (steps - 1) / steps
     falling, rate = lax.sort((-jnp.maximum(fare, 0), rate), num_keys=1)

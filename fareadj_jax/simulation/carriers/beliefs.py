@@ -7,6 +7,7 @@ import numpy as np
 
 from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.demand.willingness import frat5_of
+from fareadj_jax.simulation.carriers.named import FRAT5, FRAT5_DAYS
 from fareadj_jax.simulation.carriers.settings import Faults, Settings, System, curve_by_frame
 from fareadj_jax.simulation.carriers.world import Airline
 
@@ -45,8 +46,10 @@ def belief_of(
     curve = np.full(len(days), belief if isinstance(belief, float) else np.nan)
     if isinstance(belief, str) and belief in settings.frat5:
         curve = curve_by_frame(settings.frat5[belief], days, ("frat5", belief), faults)
+    elif belief in FRAT5:
+        curve = np.interp(days, FRAT5_DAYS, FRAT5[str(belief)])
     elif isinstance(belief, str):
-        remedy = "Give a number above 1, or the name of a curve under frat5"
+        remedy = "Give a number above 1, the name of a curve under frat5, or one of curve_A to curve_G"
         faults.add(("systems", label, "frat5"), f"{belief} is not a FRAT5", remedy)
     frat5 = np.repeat(curve[:, None], len(paths), axis=1)
     if system.sellup is None:
@@ -60,6 +63,9 @@ def belief_of(
     if isinstance(table, Betas):
         frat5 = frat5_of(np.nan_to_num(table.beta, nan=1.0), np.asarray(airline.fare[-1]))
         return np.clip(frat5, 1.001, 1e6), None
+    if system.adjustment_form == "mr":
+        fault = "the mr form needs an exponential curve, and sellup is a free one"
+        faults.add(("systems", label, "adjustment_form"), fault, 'Choose "ki"')
     if not np.nansum(table.demand):
         faults.add(("systems", label, "sellup"), "the table's price_demand is 0 throughout", "Give frat5")
     willing, doubts = _shares_willing(table, airline)

@@ -5,7 +5,7 @@ and the last is always shut. A class is open when its bucket has a seat on every
 value covers the bid prices of those legs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +14,8 @@ from jaxtyping import Float, Int
 from fareadj_jax.base.indexing import entry, take
 from fareadj_jax.policy.availability import after_sale, covers, path_price
 from fareadj_jax.policy.ceiling import Ceilings
-from fareadj_jax.simulation.carriers.passengers import PATH_COSTS, QUEUE, Passengers
+from fareadj_jax.simulation.carriers.passengers import PATH_COSTS, QUEUE, Passengers, uniform_of
+from fareadj_jax.simulation.carriers.tastes import outside_windows
 from fareadj_jax.simulation.carriers.world import Marketplace
 
 NO_SALE = -1
@@ -87,41 +88,54 @@ def _choose(
     offers: Marketplace, policy: FramePolicy, people: Passengers, first: Array, available: Array
 ) -> Array:
     """What each in the queue would buy now: the lowest fare plus disutility, at random among equals."""
-    market, willing, dislike, carrier, time, lot = (
-        lax.dynamic_slice_in_dim(column, first, QUEUE, -1, allow_negative_indices=False)
-        for column in (
-            people.market,
-            people.willing,
-            people.disutility,
-            people.carrier,
-            people.time,
-            people.lot,
-        )
+
+    def queued(column: Any) -> Array:
+        return lax.dynamic_slice_in_dim(column, first, QUEUE, -1, allow_negative_indices=False)
+
+    market, willing, dislike, carrier, time, lot = map(
+        queued, (people.market, people.willing, people.disutility, people.carrier, people.time, people.lot)
     )
     paths, classes = take(offers.market_paths, market), offers.fare.shape[1]
     by_connection, by_carrier, by_time = (dislike[k, :, None] for k in range(PATH_COSTS))
     other_carrier = take(offers.carrier, paths) != carrier[:, None]
     other_time = jnp.abs(take(offers.departs, paths) - time[:, None]) > offers.time_window
     path_cost = by_connection * take(offers.connections, paths) + jnp.where(other_carrier, by_carrier, 0)
+    if offers.windows:
+        row = queued(people.row)
+        is_outside, by_minutes = outside_windows(offers, row, queued(people.window), paths)
+        other_time = jnp.where(take(offers.windows.is_used, row)[:, None], is_outside, other_time)
+        path_cost += by_minutes
     path_cost += jnp.where(other_time, by_time, 0)
     fare, rules = take(offers.fare, paths), take(offers.rules, paths)
     cost = fare + path_cost[:, :, None]
     for bit in range(len(dislike) - PATH_COSTS):
         cost += jnp.where((rules >> bit) & 1, dislike[PATH_COSTS + bit, :, None, None], 0)
     usable = open_classes(offers, policy, available, paths) & (fare <= willing[:, None, None])
+    no_purchase: Any = jnp.inf
+    if offers.logit:
+        segment = queued(people.segment)
+        noise, no_purchase = (take(part, segment) for part in offers.logit[:2])
+        luck = -noise[:, None] * jnp.log(-jnp.log(uniform_of(_hashes(~lot, cost[0].size + 1))))
+        cost += offers.logit.of_path[segment[:, None], paths][:, :, None] - luck[:, 1:].reshape(cost.shape)
+        no_purchase -= luck[:, 0]
     cost = jnp.where(usable, cost, jnp.inf).reshape(QUEUE, -1)
     lowest = cost.min(1)
     pick = _at_random(cost == lowest[:, None], lot)
     path = take(offers.market_paths.ravel(), market * paths.shape[1] + lax.div(pick, classes))
-    return jnp.where(lowest < jnp.inf, path * classes + lax.rem(pick, classes), NO_SALE)
+    return jnp.where(lowest < no_purchase, path * classes + lax.rem(pick, classes), NO_SALE)
+
+
+def _hashes(lot: Array, columns: int) -> Array:
+    """Random bits for each passenger and offer, which are the same whenever they choose again."""
+    draw: Array = lot[:, None] + jnp.arange(columns, dtype=jnp.uint32)[None] * jnp.uint32(0x9E3779B9)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixer
+        draw = (draw ^ (draw >> shift)) * jnp.uint32(factor)
+    return draw
 
 
 def _at_random(eligible: Array, lot: Array) -> Array:
     """An eligible column of each row: the one with the highest hash, whose low bits hold its number."""
-    column = jnp.arange(eligible.shape[1], dtype=jnp.uint32)[None]
-    draw = lot[:, None] + column * jnp.uint32(0x9E3779B9)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's mixer
-        draw = (draw ^ (draw >> shift)) * jnp.uint32(factor)
+    column, draw = jnp.arange(eligible.shape[1], dtype=jnp.uint32)[None], _hashes(lot, eligible.shape[1])
     low_bits = jnp.uint32((1 << (eligible.shape[1] - 1).bit_length()) - 1)
     highest = jnp.where(eligible, (draw & ~low_bits) | column, 0).max(1)
     return lax.convert_element_type(highest & low_bits, jnp.int32)

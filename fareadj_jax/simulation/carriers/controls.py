@@ -19,6 +19,7 @@ from fareadj_jax.policy.availability import covers
 from fareadj_jax.policy.ceiling import Ceilings
 from fareadj_jax.simulation.carriers.drivers import CarrierDriver, carrier_driver, from_now
 from fareadj_jax.simulation.carriers.forecasts import CarrierForecast
+from fareadj_jax.simulation.carriers.leg_forecasts import LegClasses
 from fareadj_jax.simulation.carriers.world import Airline, Method
 
 # Gives a class that nobody is expected to book the plain mean of its fares.
@@ -36,6 +37,7 @@ class Control(NamedTuple):
     limit: Int[Array, "*parts buckets legs"]
     value: Float[Array, "classes paths"]  # negative for a class that is closed
     displacement_cost: Float[Array, " legs"]
+    next_seat: Float[Array, " legs"]  # its bid price, which is only reported
     converged: Bool[Array, ""]
     valid: Bool[Array, ""]  # false if a user's own code gave numbers that cannot be used
     bid_price: Float[Array, "*parts legs seats"] | None = None  # for 1, 2, ... seats left
@@ -60,23 +62,31 @@ def frame_control(
     seats: Array,
     last_cost: Array,
     is_controlled: Array,
+    halfway: Array | float = 0.5,
 ) -> Control:
     """First come, first served, until the carrier has a history. `last_cost` is a guess at the LP's duals."""
     network, yes = method.network(airline, seats, frame), jnp.asarray(True)
     bucket = jnp.zeros((network.path_legs.shape[1], *airline.fare.shape), jnp.int32)
     value = jnp.where(airline.on_sale[frame], airline.fare, -1)
-    free = Control(bucket, seats[None], value, jnp.zeros(len(seats)), yes, yes)
+    free = Control(bucket, seats[None], value, jnp.zeros(len(seats)), jnp.zeros(len(seats)), yes, yes)
     if forecast is None:
         return free
 
     def optimised() -> Control:
-        control = free._replace(value=jnp.maximum(forecast.value[frame], -1), valid=forecast.valid)
+        if method.by_leg:
+            now = jnp.where(LegClasses(method, airline).is_worth_selling(forecast.value[frame]), value, -1)
+        else:
+            now = jnp.maximum(forecast.value[frame], -1)
+        control = free._replace(value=now, valid=forecast.valid)
         if method.own.optimizer:
             return _own(method.own.optimizer, network, from_now(forecast, frame), method.most_seats, control)
-        driver = carrier_driver(method, network, forecast, frame, last_cost)
+        seen = method.on_legs(len(seats)).network(airline, seats, frame)
+        driver = carrier_driver(method, seen, forecast, frame, last_cost, halfway)
         if airline.overbooking:
             control = control._replace(limit=jnp.tile(driver.on_offer.seats_left, (method.parts, 1, 1)))
-        return _by_class(driver, airline, control) if method.by_class else _decomposed(driver, control)
+        return (
+            _by_class(driver, method, airline, control) if method.by_class else _decomposed(driver, control)
+        )
 
     # Traced once, for its shapes and for its branch.
     traced, inputs = jax.closure_convert(optimised)
@@ -89,6 +99,7 @@ def frame_control(
 
 def _decomposed(driver: CarrierDriver, control: Control) -> Control:
     solved, network = decompose(driver), driver.network
+    control = control._replace(next_seat=solved.bid_price)
     if driver.options.preset.valuation in ("coupled", "displaced"):
         control = control._replace(
             displacement_cost=driver.lp.displacement_cost, converged=driver.lp.converged
@@ -119,18 +130,19 @@ def _with_limits(control: Control, bucket: Array, limit: Array) -> Control:
     return control._replace(bucket=bucket, limit=jnp.concatenate([control.limit, limit], -2))
 
 
-def _by_class(driver: CarrierDriver, airline: Airline, control: Control) -> Control:
+def _by_class(driver: CarrierDriver, method: Method, airline: Airline, control: Control) -> Control:
     """Classic leg EMSRb, in which each fare class is a bucket."""
     network, classes = driver.network, driver.options.bucket_count
     legs, bucket = len(network.legs), jnp.broadcast_to(airline.fare_class[None], control.bucket.shape)
     share = prorated(network, jnp.zeros(legs, bool), driver.options.proration).share
     items = driver.items(driver.classes, driver.by_stage(share))
-    items = items._replace(demand=items.demand + TOKEN_DEMAND * airline.on_sale[None, :1])
-    pooled = as_given(items, airline.fare_class[None, None], legs, classes, 1, empty=airline.fare.max())
+    items = items._replace(demand=items.demand + TOKEN_DEMAND * (driver.forecast.value[None, :1] > -jnp.inf))
+    fare_class = jnp.arange(classes)[:, None] if method.by_leg else airline.fare_class
+    pooled = as_given(items, fare_class[None, None], legs, classes, 1, empty=airline.fare.max())
     # Classes nest in their listed order, so none may be worth more than one above it.
     pooled = pooled._replace(value=lax.cummin(pooled.value.reshape(legs, classes), 1).reshape(1, -1))
     buckets = driver.in_bookings(driver.protect(pooled, np.full((1, legs), np.inf)))
-    return control._replace(bucket=bucket, limit=_limits(buckets, control))
+    return control._replace(bucket=bucket, limit=_limits(buckets, control), next_seat=buckets.bid_price)
 
 
 def _own(

@@ -6,19 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from fareadj_jax.policy.ceiling import Ceilings
-from fareadj_jax.simulation.carriers.booking import NO_SALE, FramePolicy, book_frame, open_classes
-from fareadj_jax.simulation.carriers.cancellations import Fates, changes_since, draw_fates, still_available
+from fareadj_jax.base.numerics import ratio
+from fareadj_jax.simulation.carriers.booking import NO_SALE
+from fareadj_jax.simulation.carriers.cancellations import draw_fates
 from fareadj_jax.simulation.carriers.closures import explored, matched, rivals_lowest
 from fareadj_jax.simulation.carriers.controls import Control, frame_control
-from fareadj_jax.simulation.carriers.forecasts import POOLS, CarrierForecast, Records, carrier_forecast
+from fareadj_jax.simulation.carriers.forecasts import (
+    POOLS,
+    CarrierForecast,
+    Records,
+    carrier_forecast,
+    leg_forecast,
+)
+from fareadj_jax.simulation.carriers.leg_forecasts import LegClasses
 from fareadj_jax.simulation.carriers.passengers import Passengers, draw_passengers
-from fareadj_jax.simulation.carriers.world import Program, World
+from fareadj_jax.simulation.carriers.selling import report, sold_at_once, sold_by_day, sold_in_parts
+from fareadj_jax.simulation.carriers.tastes import with_windows
+from fareadj_jax.simulation.carriers.world import Airline, Method, Program, World, spans
 
 DEPARTURES_A_CALL = 25
-ENDLESS = 1 << 30  # the seats of the leg that pads short paths and takes those who buy nothing
 
 
 class Memory(NamedTuple):
@@ -28,13 +36,18 @@ class Memory(NamedTuple):
     forecast: CarrierForecast | None
     opening_cost: Array  # the first frame's displacement costs, from which the next LP starts
     cancellations: Array | None = None  # a ring like the records. Only a history that is written out uses it
+    leg_records: Records | None = None  # for a forecast by leg
 
 
 class Tally(NamedTuple):
     """What one departure came to."""
 
     sales: Int[Array, "paths classes"]
-    by_frame: Int[Array, "carriers frames"]
+    by_segment: Int[Array, "carriers segments frames"]
+    came: Int[Array, " frames"]
+    outlook: Float[
+        Array, "carriers 3 frames"
+    ]  # the forecast, and the legs' mean displacement cost and bid price
     seats_left: Int[Array, " legs"]
     passengers: Int[Array, ""]
     unsolved: Int[Array, ""]  # LPs that stopped short
@@ -51,6 +64,7 @@ class Day(NamedTuple):
     open_ends: Int[Array, "frames paths classes"]
     seats_left: Int[Array, " legs"]
     opening_costs: tuple[Array, ...]
+    prices: Float[Array, "carriers 2 frames"]  # as in `Tally`
     unsolved: Int[Array, ""]
     invalid: Int[Array, " carriers"]
     cancellations: Int[Array, "frames paths classes"] | None = None  # by the frame in which they come
@@ -58,23 +72,24 @@ class Day(NamedTuple):
 
 
 def blank_memories(program: Program, world: World) -> tuple[Memory, ...]:
+    def rings(*shape: int) -> Records:
+        return Records._make(np.zeros((program.window, *shape), kind) for kind in (np.int16, np.int8))
+
     memories = []
     for method, airline in zip(program.methods, world.airlines, strict=True):
-        frames, classes, paths = airline.on_sale.shape
-        shape = (program.window, frames, classes, paths)
-        records, forecast = Records._make(np.zeros(shape, kind) for kind in (np.int16, np.int8)), None
+        (frames, classes, paths), legs = airline.on_sale.shape, len(airline.distance)
+        records, by_leg, forecast = rings(frames, classes, paths), None, None
+        cancellations = world.attrition and np.zeros_like(records.bookings)
+        if method.by_leg:
+            classes, paths = method.options.bucket_count, legs
+            by_leg = rings(frames, classes, paths)
         if method.forecast:
-            pools, stages = POOLS if method.adjusts else classes, max(map(len, method.paths))
+            pools, stages = POOLS if method.pools_by_value else classes, max(map(len, method.paths))
             shapes = [(frames, width, paths) for width in (classes,) * 3 + (pools,) * 3] + [(paths,)]
             share = np.zeros((stages, frames, classes, paths), np.float32) if method.splits_fares else None
-            forecast = CarrierForecast._make(
-                [*(np.zeros(each, np.float32) for each in shapes), np.True_, share]
-            )
-        cost, cancellations = (
-            np.zeros(len(airline.distance), np.float32),
-            world.attrition and np.zeros(shape, np.int16),
-        )
-        memories.append(Memory._make((records, forecast, cost, cancellations)))
+            amounts = (np.zeros(each, np.float32) for each in shapes)
+            forecast = CarrierForecast._make([*amounts, np.True_, share, np.zeros(frames, np.float32)])
+        memories.append(Memory._make((records, forecast, np.zeros(legs, np.float32), cancellations, by_leg)))
     return tuple(memories)
 
 
@@ -92,31 +107,47 @@ def run_departures(
         number = first + k
         own_key = random.fold_in(key, number)
         people = draw_passengers(own_key, world.demand, world.offers, carriers, program.most_passengers)
+        if world.offers.windows:
+            people = with_windows(own_key, world.offers.windows, people)
         memories = refreshed(program, world, state[0], number)
         day = fly(program, world, memories, people, number, own_key)
-        by_frame = jnp.stack([day.bookings[:, paths].sum((1, 2)) for paths, _ in spans(world)])
-        tally = Tally(day.bookings.sum(0), by_frame, day.seats_left, people.wanted, day.unsolved, day.invalid)
-        if day.cancellations is not None:
-            tally = tally._replace(cancelled=day.cancellations.sum(0), no_shows=day.no_shows)
+        tally = _tally(program, world, memories, people, day)
         tallies = jax.tree.map(lambda every, one: every.at[k].set(one), state[1], tally)
         return remembered(program, world, memories, day, number), tallies
 
     paths, classes = world.offers.fare.shape
-    shapes = ((paths - 1, classes), (carriers, frames), world.offers.seats.shape, (), (), (carriers,))
-    lost = shapes[:1] * 2 if world.attrition else ()
-    empty = Tally(*(jnp.zeros((DEPARTURES_A_CALL, *shape), jnp.int32) for shape in (*shapes, *lost)))
+    shapes = [(paths - 1, classes), (carriers, program.segments, frames), (frames,), (carriers, 3, frames)]
+    shapes += [world.offers.seats.shape, (), (), (carriers,), *(shapes[:1] * 2 if world.attrition else ())]
+    empty = Tally(*(jnp.zeros((DEPARTURES_A_CALL, *shape), jnp.int32) for shape in shapes))
+    empty = empty._replace(outlook=empty.outlook.astype(jnp.float32))
     done: tuple[tuple[Memory, ...], Tally] = lax.fori_loop(0, count, depart, (memories, empty))
     return done
 
 
-def spans(world: World) -> list[tuple[slice, slice]]:
-    """Each carrier's paths and legs among all."""
-    found, path, leg = [], 0, 0
-    for airline in world.airlines:
-        paths, legs = airline.fare.shape[1], len(airline.distance)
-        found.append((slice(path, path + paths), slice(leg, leg + legs)))
-        path, leg = path + paths, leg + legs
-    return found
+def _tally(
+    program: Program, world: World, memories: tuple[Memory, ...], people: Passengers, day: Day
+) -> Tally:
+    offers, frames = world.offers, len(day.bookings)
+    carrier = offers.carrier[jnp.maximum(day.bought, 0) // offers.fare.shape[1]]
+    by_segment = jnp.zeros((len(memories), program.segments, frames), jnp.int32)
+    by_segment = by_segment.at[carrier, people.segment, people.frame].add(_is_sale(people, day.bought))
+    expected = [memory.forecast.expected if memory.forecast else jnp.zeros(frames) for memory in memories]
+    return Tally(
+        day.bookings.sum(0),
+        by_segment,
+        jnp.diff(people.start),
+        jnp.concatenate([jnp.stack(expected)[:, None], day.prices], 1),
+        day.seats_left,
+        people.wanted,
+        day.unsolved,
+        day.invalid,
+        None if day.cancellations is None else day.cancellations.sum(0),
+        day.no_shows,
+    )
+
+
+def _is_sale(people: Passengers, bought: Array) -> Array:
+    return (bought != NO_SALE) & (jnp.arange(len(bought)) < people.start[-1])
 
 
 def refreshed(
@@ -125,13 +156,14 @@ def refreshed(
     """Forecast again, if this departure is due. Departures are numbered from 0."""
     age = number + 1 - program.control_from
 
+    def of(method: Method, airline: Airline, memory: Memory, seats: Array) -> CarrierForecast | None:
+        if memory.leg_records:
+            return leg_forecast(method, airline, memory.records, memory.leg_records, number, seats)
+        return memory.forecast and carrier_forecast(method, airline, memory.records, number, seats)
+
     def renewed() -> list[CarrierForecast | None]:
-        each = zip(program.methods, world.airlines, memories, spans(world), strict=True)
-        return [
-            memory.forecast
-            and carrier_forecast(method, airline, memory.records, number, world.offers.seats[legs])
-            for method, airline, memory, (_, legs) in each
-        ]
+        seats = (world.offers.seats[legs] for _, legs in spans(world))
+        return list(map(of, program.methods, world.airlines, memories, seats))
 
     is_due = (age >= 0) & (age % program.forecast_every == 0)
     forecasts = lax.cond(is_due, renewed, lambda: [memory.forecast for memory in memories])
@@ -156,28 +188,40 @@ def fly(
 
     def sell(state: tuple[Any, ...], frame: Array) -> tuple[Any, Any]:
         seats, bought, costs, rival_fares = state
-        each = zip(program.methods, world.airlines, memories, spans(world), costs, strict=True)
-        controls = [
-            frame_control(method, airline, memory.forecast, frame, seats[legs], cost, is_controlled)
-            for method, airline, memory, (_, legs), cost in each
-        ]
-        for k, closed in trying.items():
-            controls[k] = controls[k].without(closed[frame])
-        for k, fare in rival_fares.items():
-            controls[k] = controls[k].without(matched(world.airlines[k], frame, fare))
-        if fates:
-            seats, bought, ends, at_end = _sold_in_parts(
-                program, world, controls, people, fates, frame, seats, bought
+
+        def control_of(k: int, seats: Array, days_left: Array | None = None) -> Control:
+            airline, forecast, halfway = world.airlines[k], memories[k].forecast, jnp.asarray(0.5)
+            if forecast and days_left is not None and world.days is not None:
+                forecast, halfway = (
+                    forecast.partway(frame, days_left / world.days[frame]),
+                    1 - 0.5 / days_left,
+                )
+            own = seats[spans(world)[k][1]]
+            control = frame_control(
+                program.methods[k], airline, forecast, frame, own, costs[k], is_controlled, halfway
             )
+            control = control.without(trying[k][frame]) if k in trying else control
+            return control.without(matched(airline, frame, rival_fares[k])) if k in rival_fares else control
+
+        standing = {k: control_of(k, seats) for k, method in methods if not method.daily}
+
+        def controls_at(seats: Array, days_left: Array) -> list[Control]:
+            return [standing.get(k) or control_of(k, seats, days_left) for k, _ in methods]
+
+        if world.days is not None:
+            sold, seen = sold_by_day(program, world, controls_at, people, key, frame, (seats, bought))
+        elif fates:
+            sold = sold_in_parts(program, world, list(standing.values()), people, fates, frame, seats, bought)
         else:
-            after, bought, at_start, at_end = _sold(
-                world, *_joined(program, world, controls), people, frame, bought
-            )
-            seats, ends = after[:-1, 0], at_start.astype(jnp.int8) + at_end.astype(jnp.int8)
-        rival_fares = {k: rivals_lowest(offers, at_end, k) for k in rival_fares}
-        costs = tuple(control.displacement_cost for control in controls)
-        failures = jnp.array([[~control.converged, ~control.valid] for control in controls])
-        return (seats, bought, costs, rival_fares), (ends, costs, failures)
+            sold = sold_at_once(program, world, list(standing.values()), people, frame, bought)
+        new_costs, bids, failures = seen if world.days is not None else report(list(standing.values()))
+        has_seats = [1.0 * (seats[legs] > 0) for _, legs in spans(world)]
+        prices = [
+            ratio(jnp.stack(both) @ among, among.sum())
+            for *both, among in zip(new_costs, bids, has_seats, strict=True)
+        ]
+        rivals = {k: rivals_lowest(offers, sold.at_end, k) for k in rival_fares}
+        return (*sold[:2], new_costs, rivals), (sold.open_ends, new_costs, jnp.stack(prices), failures)
 
     start = (
         offers.seats,
@@ -185,8 +229,8 @@ def fly(
         tuple(memory.opening_cost for memory in memories),
         {k: jnp.zeros(markets) for k, method in methods if method.matches},  # no rival has been seen yet
     )
-    (seats, bought, *_), (ends, costs, failures) = lax.scan(sell, start, jnp.arange(frames))
-    is_sale = (bought != NO_SALE) & (jnp.arange(len(bought)) < people.start[-1])
+    (seats, bought, *_), (ends, costs, prices, failures) = lax.scan(sell, start, jnp.arange(frames))
+    is_sale = _is_sale(people, bought)
 
     def counted(among: Array, frame: Array) -> Array:
         """[frames, paths, classes]. A frame beyond the last does not count."""
@@ -194,93 +238,33 @@ def fly(
         return jnp.zeros(ends.size, jnp.int32).at[cell].add(1, mode="drop").reshape(ends.shape)
 
     opening, failed = tuple(cost[0] for cost in costs), (failures[..., 0].sum(), failures[..., 1].sum(0))
-    day = Day(bought, counted(is_sale, people.frame), ends, seats, opening, *failed)
+    day = Day(
+        bought, counted(is_sale, people.frame), ends, seats, opening, jnp.moveaxis(prices, 0, 2), *failed
+    )
     if not fates:
         return day
     no_shows = counted(is_sale & fates.stays_away, jnp.asarray(0))[0]
     return day._replace(cancellations=counted(is_sale, fates.leaves // world.parts), no_shows=no_shows)
 
 
-def _sold(
-    world: World, policy: FramePolicy, before: Array, people: Passengers, frame: Array, bought: Array
-) -> tuple[Array, ...]:
-    """The seats available afterwards, the purchases, and the classes open at the start and at the end."""
-    offers, paths = world.offers, jnp.arange(len(world.offers.fare) - 1)
-    after, bought = book_frame(offers, policy, people, frame, before, bought)
-    return after, bought, *(open_classes(offers, policy, end, paths) for end in (before, after))
-
-
-def _sold_in_parts(
-    program: Program,
-    world: World,
-    controls: list[Control],
-    people: Passengers,
-    fates: Fates,
-    frame: Array,
-    seats: Array,
-    bought: Array,
-) -> tuple[Array, ...]:
-    """The capacity less the bookings held, the purchases, the ends open, and the classes open at the end.
-
-    A class may close and open again, so it counts as open at both ends only if it was so in every part.
-    """
-    first, queue = frame * world.parts, people._replace(start=fates.start)
-
-    def sell(state: tuple[Array, Array], part: Array) -> tuple[Any, Array]:
-        policy, limit = _joined(program, world, [control.in_part(part) for control in controls])
-        before = still_available(limit, state[0])
-        _, bought, *is_open = _sold(world, policy, before, queue, first + part, state[1])
-        changes = changes_since(policy, fates, bought, first, first + part + 1, limit.shape)
-        return (changes, bought), jnp.stack(is_open)
-
-    none = jnp.zeros((len(seats) + 1, max(control.limit.shape[-2] for control in controls) + 1), jnp.int32)
-    (changes, bought), is_open = lax.scan(sell, (none, bought), jnp.arange(world.parts))
-    ends = is_open.any((0, 1)).astype(jnp.int8) + is_open.all((0, 1)).astype(jnp.int8)
-    return seats + changes[:-1, -1] - changes[:-1, :-1].sum(1), bought, ends, is_open[-1, -1]
-
-
 def remembered(
     program: Program, world: World, memories: tuple[Memory, ...], day: Day, number: Array
 ) -> tuple[Memory, ...]:
-    def added(ring: Any, new: Any, own: slice) -> Any:
-        if ring is None:
-            return None
-        return lax.dynamic_update_index_in_dim(ring, new[:, own].swapaxes(1, 2).astype(ring.dtype), slot, 0)
+    def added(ring: Any, new: Any) -> Any:
+        return lax.dynamic_update_index_in_dim(ring, new.astype(ring.dtype), number % program.window, 0)
 
-    slot = number % program.window
-    return tuple(
-        Memory(
-            Records(*map(added, memory.records, (day.bookings, day.open_ends), (own, own))),
-            memory.forecast,
-            cost,
-            added(memory.cancellations, day.cancellations, own),
+    def of(method: Method, airline: Airline, memory: Memory, own: slice, cost: Array) -> Memory:
+        bookings, ends, lost = (
+            None if part is None else part[:, own].swapaxes(1, 2)
+            for part in (day.bookings, day.open_ends, day.cancellations)
         )
-        for memory, (own, _), cost in zip(memories, spans(world), day.opening_costs, strict=True)
-    )
+        by_leg = memory.leg_records
+        if by_leg:  # a class is open on a leg if it is so on any of its paths
+            legs = LegClasses(method, airline)
+            by_leg = Records(*map(added, by_leg, (legs.total(bookings), legs.highest(ends))))  # type: ignore[arg-type]
+        cancellations = None if lost is None else added(memory.cancellations, lost)
+        records = Records(*map(added, memory.records, (bookings, ends)))
+        return Memory(records, memory.forecast, cost, cancellations, by_leg)
 
-
-def _joined(program: Program, world: World, controls: list[Control]) -> tuple[FramePolicy, Array]:
-    """All carriers' controls as one, and the seats available in each leg's buckets."""
-    shut = max(len(control.limit) for control in controls)
-    limits = [jnp.pad(control.limit, ((0, shut + 1 - len(control.limit)), (0, 0))).T for control in controls]
-    available = jnp.concatenate([*limits, jnp.full((1, shut + 1), ENDLESS).at[0, shut].set(0)])
-    value = jnp.pad(jnp.concatenate([control.value.T for control in controls]), ((0, 1), (0, 0)))
-    path_legs = world.offers.path_legs.T[:, :, None]
-    stages, is_leg = len(path_legs), path_legs < len(available) - 1
-    buckets = (
-        jnp.pad(control.bucket, ((0, stages - len(control.bucket)), (0, 0), (0, 0))) for control in controls
-    )
-    bucket = jnp.pad(jnp.concatenate([part.mT for part in buckets], 1), ((0, 0), (0, 1), (0, 0)))
-    is_shut = (value[None] < 0) | (is_leg & (bucket < 0))
-    slot = path_legs * (shut + 1) + jnp.where(is_shut, shut, bucket * is_leg)
-    if all(control.bid_price is None for control in controls):
-        return FramePolicy(slot, None, None, None), available
-    bids = jnp.zeros((len(available), max(method.most_seats for method in program.methods) + 1))
-    best, most = jnp.full(len(value), jnp.inf), jnp.zeros((len(value), stages))
-    for control, (paths, legs) in zip(controls, spans(world), strict=True):
-        if control.bid_price is not None:
-            bids = bids.at[legs, 1 : 1 + control.bid_price.shape[1]].set(control.bid_price)
-        if control.ceilings:
-            best = best.at[paths].set(control.ceilings.best)
-            most = most.at[paths, : len(control.bucket)].set(control.ceilings.most)
-    return FramePolicy(slot, value, bids, Ceilings(best, most)), available
+    paths = (own for own, _ in spans(world))
+    return tuple(map(of, program.methods, world.airlines, memories, paths, day.opening_costs))

@@ -1,7 +1,7 @@
 """The traced driver for a carrier partway through a departure.
 
-A frame's controls stand until the next frame, so bid prices are those of its middle. Where bookings
-cancel, what a leg is authorised to hold falls from each part of the frame to the next.
+Controls stand until the next frame or day, so a dynamic program's prices are those of halfway there. Where
+bookings cancel, what a leg is authorised to hold falls from each part of the frame to the next.
 """
 
 from dataclasses import dataclass, field
@@ -38,6 +38,11 @@ class CarrierDriver(TracedDriver):
     frame: Array
     last_cost: Array
     parts: int
+    halfway: Any  # the share of this frame's demand to come that is left halfway to the next controls
+
+    def part_left(self, is_current: Array, is_last: Any) -> Array:
+        """The costs are refined by the prices now, as in `optimize`."""
+        return jnp.where(is_current & is_last, self.halfway, 1.0)
 
     def solve_lp(self) -> LpSolution:
         return (
@@ -46,7 +51,7 @@ class CarrierDriver(TracedDriver):
 
     def solve_shares(self, share: Array, charge: Any, top: Array, is_last: Any) -> LegPrices:
         items, states = self.items(self.increments, share, charge), self.states
-        left = _part_left(items.frame == 0, is_last)
+        left = self.part_left(items.frame == 0, is_last)
         states = states and states._replace(hazard=states.hazard * left.reshape(1, -1))
         return self.solve_items(items._replace(demand=items.demand * left), top, states)
 
@@ -136,7 +141,7 @@ class BandedDriver(CarrierDriver):
             items = self.items(
                 self._products(frame), share[:, frame, None] if share.shape[1] > 1 else share, charge
             )
-            left = _part_left(frame == self.frame, is_last)
+            left = self.part_left(frame == self.frame, is_last)
             pooled = by_width(items._replace(demand=items.demand * left), top, bands, 1)
             value, rate = (
                 tiled(part.reshape(legs, -1)[:, :bands]).mT for part in (pooled.value, pooled.demand)
@@ -156,14 +161,28 @@ class BandedDriver(CarrierDriver):
 
 
 def carrier_driver(
-    method: Method, network: Inventory, forecast: CarrierForecast, frame: Array, last_cost: Array
+    method: Method,
+    network: Inventory,
+    forecast: CarrierForecast,
+    frame: Array,
+    last_cost: Array,
+    halfway: Any = 0.5,
 ) -> CarrierDriver:
     is_banded = method.options.bucket_rule == "width"
     pools = (forecast.pool_value, forecast.pool_demand, forecast.pool_variance)
     held = DenseDemand._make(part[frame][None] for part in pools) if is_banded else from_now(forecast, frame)
     kind = BandedDriver if is_banded else CarrierDriver
     return kind(
-        network, method.options, held, held, method.most_seats, forecast, frame, last_cost, method.parts
+        network,
+        method.options,
+        held,
+        held,
+        method.most_seats,
+        forecast,
+        frame,
+        last_cost,
+        method.parts,
+        halfway,
     )
 
 
@@ -173,11 +192,6 @@ def from_now(forecast: CarrierForecast, frame: Array) -> DenseDemand:
     is_to_come = (jnp.arange(frames) < frames - frame)[:, None, None]
     parts = zip(forecast.classes(), (-np.inf, 0, 0), strict=True)
     return DenseDemand._make(jnp.where(is_to_come, jnp.roll(part, -frame, 0), past) for part, past in parts)
-
-
-def _part_left(is_current: Array, is_last: Any) -> Array:
-    """The costs are refined by the prices at the frame's start, as in `optimize`."""
-    return jnp.where(is_current & is_last, 0.5, 1.0)
 
 
 def _advance_legs(tile: tuple[Array, ...]) -> Array:

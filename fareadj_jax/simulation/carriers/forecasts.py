@@ -12,12 +12,22 @@ from fareadj_jax.demand.model import HybridDemand, StandardDemand
 from fareadj_jax.demand.sellup import ladder_sellup
 from fareadj_jax.demand.willingness import beta_of
 from fareadj_jax.forecasting.forecaster import BookingHistory, fares_to_forecast, predicted
-from fareadj_jax.forecasting.pickup import exponential_sellup, q_forecast, standard_forecast
+from fareadj_jax.forecasting.pickup import (
+    REGRESSIONS,
+    Regression,
+    exponential_sellup,
+    q_forecast,
+    standard_forecast,
+)
+from fareadj_jax.forecasting.smoothing import smoothed
 from fareadj_jax.frontier.arrays import DenseDemand, transform_arrays
 from fareadj_jax.frontier.independent import Curve, partly_adjusted
 from fareadj_jax.frontier.ladder import ladder_hull
 from fareadj_jax.network.problem import Cells, is_usable
+from fareadj_jax.optimizers.buckets import still_to_come
 from fareadj_jax.optimizers.traced import TracedDriver, shows_of
+from fareadj_jax.simulation.carriers.leg_forecasts import LegClasses
+from fareadj_jax.simulation.carriers.settings import SELLING_UP
 from fareadj_jax.simulation.carriers.world import Airline, Method
 
 # So that the forecasters' iterations stay in a core's cache.
@@ -50,9 +60,18 @@ class CarrierForecast(NamedTuple):
     top: Float[Array, " paths"]  # the highest value
     valid: Bool[Array, ""]
     share: Float[Array, "stages frames classes paths"] | None  # the Lagrangian's split
+    expected: Float[Array, " frames"]  # all the passengers forecast, also those not worth a seat
 
     def classes(self) -> DenseDemand:
         return DenseDemand(self.value, self.demand, self.variance)
+
+    def partway(self, frame: Array, left: Array) -> "CarrierForecast":
+        """When the share `left` of this frame's demand is still to come."""
+        pools = (self.pool_value, self.pool_demand, self.pool_variance)
+        scale = jnp.where(jnp.arange(len(self.value)) == frame, left, 1)[:, None, None]
+        now = zip(pools, still_to_come(*pools, frame, left), strict=True)
+        amounts = (self.demand * scale, self.variance * scale, *(old.at[frame].set(new) for old, new in now))
+        return CarrierForecast._make((self.value, *amounts, *self[6:]))
 
 
 def carrier_forecast(
@@ -61,26 +80,36 @@ def carrier_forecast(
     """Forecast and transform. `filled` is the number of departures so far, and `seats` are the legs' own."""
     if method.own.forecaster:
         return pooled_forecast(method, airline, seats, *_own(method, airline, records, filled))
-    product, price, variance = (
-        _hybrid(airline, records, filled, method.unconstrain)
-        if method.forecast == "hybrid"
-        else _standard(records, filled, method.unconstrain)
-    )
+    if method.forecast in SELLING_UP:
+        product, price, variance = _hybrid(method, airline, records, filled)
+    else:
+        product, price, variance = _standard(records, filled, method.unconstrain)
+    if method.forecast == "smoothing":
+        product, variance = _smoothed(records, filled, StandardDemand(product, root(variance)), method.alpha)
     face = airline.fare[None] if airline.worth is None else airline.worth
-    value = _adjusted(airline, product, price) if method.adjusts else face
+    value = _adjusted(airline, product, price, method.adjustment_form) if method.adjusts else face
     classes = DenseDemand(jnp.where(airline.on_sale, value, -jnp.inf), product + price, variance)
     return pooled_forecast(method, airline, seats, classes)
+
+
+def leg_forecast(
+    method: Method, airline: Airline, by_path: Records, by_leg: Records, filled: Array, seats: Array
+) -> CarrierForecast:
+    legs, bookings = LegClasses(method, airline), by_path.bookings.sum((0, 1), dtype=jnp.float32)
+    forecast = carrier_forecast(method.on_legs(len(seats)), legs.as_airline(bookings), by_leg, filled, seats)
+    passengers = ratio((forecast.demand * legs.passengers(bookings)).sum((1, 2)), forecast.demand.sum((1, 2)))
+    return forecast._replace(expected=forecast.expected * passengers)
 
 
 def pooled_forecast(
     method: Method, airline: Airline, seats: Array, classes: DenseDemand, valid: Array | bool = True
 ) -> CarrierForecast:
     """With all that need not be done again in every frame."""
-    value, sells = classes.value, classes.value >= 0
+    value, sells, expected = classes.value, classes.value >= 0, classes.demand.sum((1, 2))
     worth, demand, variance = (jnp.where(sells, amount, 0) for amount in classes)
     classes, share, network = DenseDemand(value, demand, variance), None, method.network(airline, seats)
     _, demand, variance = shows_of(network, classes)
-    if method.adjusts:  # adjusted fares differ by frame, so a path's products pool by value and not by class
+    if method.pools_by_value:
         top = airline.fare[None, :1] if airline.worth is None else airline.worth.max((0, 1), keepdims=True)
         pool = jnp.minimum((worth / top * POOLS).astype(jnp.int32), POOLS - 1)
         member = pool[:, :, None] == jnp.arange(POOLS)[None, None, :, None]
@@ -91,12 +120,14 @@ def pooled_forecast(
         pools = (ratio(revenue, total), total, spread)
     else:
         mean, total = jnp.broadcast_to(airline.fare[None], value.shape), _to_come(demand)
-        if airline.worth is not None:
+        if method.adjusts:
+            mean = ratio(_to_come(worth * demand), total, worth)
+        elif airline.worth is not None:
             mean = ratio(_to_come(worth * demand), total, airline.worth)
         pools = (mean, total, _to_come(variance))
     if method.splits_fares:
         share = TracedDriver(network, method.options, classes, classes, method.most_seats).split()[0]
-    return CarrierForecast(*classes, *pools, worth.max((0, 1)), jnp.asarray(valid), share)
+    return CarrierForecast(*classes, *pools, worth.max((0, 1)), jnp.asarray(valid), share, expected)
 
 
 def _own(method: Method, airline: Airline, records: Records, filled: Array) -> tuple[DenseDemand, Array]:
@@ -146,6 +177,12 @@ def _standard(records: Records, filled: Array, unconstrain: str | None) -> tuple
     return mean, jnp.zeros_like(mean), variance
 
 
+def _smoothed(records: Records, filled: Array, fit: StandardDemand, alpha: float) -> tuple[Array, Array]:
+    bookings, ends = (jnp.roll(ring, -filled, 0).swapaxes(0, 1).astype(jnp.float32) for ring in records)
+    mean, sd = smoothed(bookings, ends / 2, fit, alpha)
+    return mean, sd**2
+
+
 def _by_em(among: Array, bookings: Array, share: Array) -> StandardDemand:
     """`standard_forecast` of the flagged cells, and 0 for the rest. Departures are the first axis."""
     size = min(CELLS_AT_ONCE, among.size)
@@ -185,16 +222,17 @@ def _as_history(bookings: Array, share: Array) -> tuple[Array, Array]:
     return jnp.pad(bookings, spare), jnp.pad(share, spare)
 
 
-def _hybrid(airline: Airline, records: Records, filled: Array, unconstrain: str | None) -> tuple[Array, ...]:
+def _hybrid(method: Method, airline: Airline, records: Records, filled: Array) -> tuple[Array, ...]:
     """The same three, by Q forecasting."""
-    fare = _fares(airline)
+    fare, name = _fares(airline), str(method.forecast)
+    regression = Regression(name, method.q_variance) if name in REGRESSIONS else None
     paths = fare.shape[-1]
     size = min(PATHS_AT_ONCE, paths)
     belief = airline.frat5 if airline.willing is None else jnp.where(airline.on_sale, airline.willing, 1)
 
     def unconstrained(bookings: Array, share: Array) -> StandardDemand:
         bookings, share = (jnp.moveaxis(part, 1, 0) for part in (bookings, share))
-        if unconstrain == "average":
+        if method.unconstrain == "average":
             return _averaged(filled, bookings, share)
         # Most classes have no product-oriented bookings at all, and need no iterations.
         return _by_em(bookings.any(0), bookings, share)
@@ -205,7 +243,7 @@ def _hybrid(airline: Airline, records: Records, filled: Array, unconstrain: str 
             curve = exponential_sellup(past, fare, jnp.broadcast_to(belief[..., None], fare.shape))
         else:
             curve = (jnp.log(belief)[:, None], belief)
-        return q_forecast(bookings, ends / 2, past, fare, *curve, unconstrained)
+        return q_forecast(bookings, ends / 2, past, fare, *curve, unconstrained, regression)
 
     def tile(number: Array, parts: tuple[Array, ...]) -> tuple[Array, ...]:
         # The last tile overlaps the one before, so that one shape is compiled.
@@ -220,8 +258,15 @@ def _hybrid(airline: Airline, records: Records, filled: Array, unconstrain: str 
     return parts
 
 
-def _adjusted(airline: Airline, product: Array, price: Array) -> Array:
-    """The marginal revenue transformation. As in `optimize`, scaling moves a FRAT5, or else the modifier."""
+def _adjusted(airline: Airline, product: Array, price: Array, form: str) -> Array:
+    """The marginal revenue transformation. As in `optimize`, scaling moves a FRAT5, or else the modifier.
+
+    The ki form always scales the modifier. The mr form has that of a continuous range of fares, 1 / beta.
+    """
+    if form == "mr":
+        face = airline.fare[None] if airline.worth is None else airline.worth
+        return face - (airline.adjustment / beta_of(airline.frat5, airline.fare[-1:]))[:, None]
+    scales_frat5 = airline.willing is None and form == "frat5"
     on_sale, product = jnp.moveaxis(airline.on_sale, 1, 0), jnp.moveaxis(product, 1, 0)
     fare, q = jnp.broadcast_to(airline.fare[:, None], product.shape), jnp.maximum(price.sum(1), LEAST_Q)
     # A class that is not on sale repeats the fare above it, and so adds nobody.
@@ -229,7 +274,7 @@ def _adjusted(airline: Airline, product: Array, price: Array) -> Array:
     steps = lax.cummin(jnp.where(on_sale, fare, ceiling), 0)
     if airline.willing is None:
         curve = Curve(q, beta_of(airline.frat5, fare[-1]), fare[-1])
-        price = ladder_sellup(steps, *curve.scaled(airline.adjustment, fare[-1]))
+        price = ladder_sellup(steps, *curve.scaled(airline.adjustment if scales_frat5 else 1.0, fare[-1]))
     else:
         willing = lax.cummax(jnp.where(on_sale, jnp.moveaxis(airline.willing, 1, 0), 0), 0)
         price = q[None] * jnp.diff(willing, axis=0, prepend=0)
@@ -238,6 +283,6 @@ def _adjusted(airline: Airline, product: Array, price: Array) -> Array:
         steps = jnp.take_along_axis(jnp.moveaxis(airline.worth, 1, 0), lax.cummax(own, 0), 0)
     ladder = hybrid_ladder(steps, product, price, one_family(fare))
     value = ladder_hull(ladder, ladder.demand).fare
-    if airline.willing is not None:
+    if not scales_frat5:
         value = partly_adjusted(steps, value, airline.adjustment)
     return jnp.moveaxis(value, 0, 1)

@@ -29,6 +29,8 @@ class Passengers(NamedTuple):
     time: Float[Array, " passengers"]  # of the path preferred
     lot: UInt32[Array, " passengers"]  # breaks ties
     wanted: Int[Array, ""]  # how many were drawn, which the arrays must have room for
+    segment: Int[Array, " passengers"]
+    window: Float[Array, "2 passengers"] | None = None  # its start and end, where some have a decision window
 
     @property
     def frame(self) -> Int[Array, " passengers"]:
@@ -58,7 +60,7 @@ def draw_passengers(
     counts = _counts(counts_key, demand, len(offers.market_size))
     start, row = _arrivals(order_key, demand, counts, room)
     lots = random.bits(taste_key, (4, room), jnp.uint32)
-    rich, favourite, anchor = _uniform(lots[:3])
+    rich, favourite, anchor = uniform_of(lots[:3])
     market = demand.market[row]
     spread = 1 + DISUTILITY_CV * random.normal(cost_key, (demand.disutility.shape[1], room))
     liked = offers.market_paths[market, (anchor * offers.market_size[market]).astype(jnp.int32)]
@@ -72,10 +74,11 @@ def draw_passengers(
         offers.departs[liked],
         lots[3],
         counts.sum(),
+        demand.segment[row],
     )
 
 
-def _uniform(bits: Array) -> Array:
+def uniform_of(bits: Array) -> Array:
     """Strictly between 0 and 1."""
     return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
@@ -92,7 +95,7 @@ def _counts(key: Array, demand: Population, markets: int) -> Array:
 def _arrivals(key: Array, demand: Population, counts: Array, room: int) -> tuple[Array, Array]:
     """Give each passenger a frame by the booking curve, and a random place in that frame's queue."""
     frames, total = len(demand.arrived), jnp.minimum(counts.sum(), room)
-    when, place = _uniform(random.bits(key, (2, room), jnp.uint32))
+    when, place = uniform_of(random.bits(key, (2, room), jnp.uint32))
     row = jnp.repeat(jnp.arange(len(counts)), counts, total_repeat_length=room)
     frame = (demand.arrived[:-1, row] < when[None]).sum(0, dtype=jnp.int32)
     sizes = jnp.zeros(frames, jnp.int32).at[frame].add(jnp.arange(room) < total)

@@ -18,6 +18,8 @@ from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.display import name_of
 from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES, MAX_LEGS_PER_PATH, MAX_SEATS
 from fareadj_jax.forecasting.forecaster import Forecaster
+from fareadj_jax.forecasting.pickup import REGRESSIONS
+from fareadj_jax.forecasting.smoothing import USUAL_ALPHA
 from fareadj_jax.optimizers.own import Optimizer
 from fareadj_jax.optimizers.presets import PRESETS, BucketRule, LpName, Proration
 
@@ -27,6 +29,7 @@ FORMAT_VERSION = 1
 MOST_CARRIERS = 16
 MOST_SCENARIOS = 100
 MOST_RESTRICTIONS = 30
+SELLING_UP = ("hybrid", *REGRESSIONS)  # the forecasts that need a belief about sell-up
 
 
 def _minutes(time: object) -> object:
@@ -84,7 +87,7 @@ if TYPE_CHECKING:
     OptimizerName: TypeAlias = str | Optimizer
     ForecastName: TypeAlias = str | Forecaster
 else:
-    OptimizerName, ForecastName = Literal["fcfs", *PRESETS], Literal["standard", "hybrid"]
+    OptimizerName, ForecastName = Literal["fcfs", *PRESETS], Literal["standard", "smoothing", *SELLING_UP]
 
 Plain = BeforeValidator(_not_flag)
 Name: TypeAlias = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
@@ -96,8 +99,12 @@ Share: TypeAlias = Annotated[Number, Field(ge=0, le=1)]
 Rate: TypeAlias = Annotated[Number, Field(ge=0, lt=1)]
 Ratio: TypeAlias = Annotated[Number, Field(ge=1.001, le=1e6)]
 Time: TypeAlias = Annotated[int, BeforeValidator(_minutes)]
+Signed: TypeAlias = Annotated[Number, Field(ge=-1e9, le=1e9)]
 # alpha + beta * the reference fare, and not below 0
-Cost: TypeAlias = tuple[Annotated[Number, Field(ge=-1e9, le=1e9)], Amount]
+Cost: TypeAlias = tuple[Signed, Amount]
+# Its top as a share of the reference fare, the minutes at its middle, and its slope
+SCurve: TypeAlias = tuple[Amount, Amount, Amount]
+Names: TypeAlias = Annotated[list[Name], BeforeValidator(lambda one: [one] if isinstance(one, str) else one)]
 # A list's entries get the keys -1, -2, ...
 Curve: TypeAlias = Annotated[dict[float, Share], BeforeValidator(_by_frame)]
 Frat5Curve: TypeAlias = Annotated[dict[float, Ratio], BeforeValidator(_by_frame)]
@@ -133,19 +140,42 @@ class Booking(Section):
     advance_purchase: bool = True
     min_connection: Amount = 0.0
     max_connection: Amount = 240.0
+    limit_circuity: bool = False
+    add_paths: bool = False
     cancel_rate: Annotated[dict[float, Rate], BeforeValidator(_rates_by_frame)] | None = None
     no_show: Rate = 0.0
     denied_cost: Positive | None = None
     refund: dict[Name, Share] = {}
 
 
+class Airport(Section):
+    min_connection: Amount | None = None
+    max_connection: Amount | None = None
+    utc_offset: Number = Field(0.0, ge=-24, le=24)
+
+
+class Logit(Section):
+    """Weights in a utility."""
+
+    fare: Number = Field(ge=-1e3, le=-1e-9)
+    no_purchase: Signed = 0.0
+    nonstop: Signed = 0.0
+    duration: Signed = 0.0
+    time_of_day: list[Signed] = Field([0.0] * 6, min_length=6, max_length=6)
+
+
 class Segment(Section):
-    emult: Number = Field(ge=1, le=1e3)
+    emult: Number | None = Field(None, ge=1, le=1e3)
     curve: Name | None = None
     restrictions: dict[Name, Amount] = Field({}, max_length=MOST_RESTRICTIONS)
     connection: Cost = (0.0, 0.0)
     other_carrier: Cost = (0.0, 0.0)
     other_time: Cost = (0.0, 0.0)
+    time_of_day: Names = []
+    tolerance: Amount | None = None
+    early: SCurve | None = None
+    late: SCurve | None = None
+    logit: Logit | None = None
 
 
 class System(Section):
@@ -163,6 +193,12 @@ class System(Section):
     explore: Share = 0.0
     match_rivals: bool = False
     overbook: bool = True
+    forecast_by: Literal["path", "leg"] = "path"
+    alpha: Number = Field(USUAL_ALPHA, gt=0, le=1)
+    q_variance: Number = Field(2.0, ge=0, le=100)
+    adjustment_form: Literal["frat5", "mr", "ki"] = "frat5"
+    daily: bool = False
+    bid_price_vector: bool = True
 
 
 class Leg(Section):
@@ -174,6 +210,7 @@ class Leg(Section):
     departs: Time
     arrives: Time
     distance: Positive | None = None
+    cabin: Name | None = None
 
 
 class Itinerary(Section):
@@ -188,6 +225,9 @@ class MarketDemand(Section):
     demand: Amount
     reference_fare: Positive
     curve: Name | None = None
+    distance: Positive | None = None
+    time_of_day: Names = []
+    tolerance: Amount | None = None
 
 
 class Fare(Section):
@@ -198,6 +238,7 @@ class Fare(Section):
     fare: Positive
     advance_purchase: Amount = 0.0
     restrictions: list[Name] = Field([], max_length=MOST_RESTRICTIONS)
+    cabin: Name | None = None
 
 
 class HubSegment(Section):
@@ -227,6 +268,8 @@ class Settings(Section):
     booking: Booking
     curves: dict[Name, Curve]
     frat5: dict[Name, Frat5Curve] = {}
+    time_of_day: dict[Name, Annotated[list[Amount], Field(min_length=24, max_length=24)]] = {}
+    places: dict[Name, Airport] = {}
     segments: dict[Name, Segment]
     systems: dict[Name, System] = {}
     carriers: dict[Name, Name] = Field(min_length=1, max_length=MOST_CARRIERS)
@@ -248,7 +291,8 @@ class Faults:
         self.found: list[tuple[Place, str, str]] = []
 
     def add(self, place: Place, fault: str, remedy: str) -> None:
-        self.found.append((place, fault, remedy))
+        if (place, fault, remedy) not in self.found[-1:]:
+            self.found.append((place, fault, remedy))
 
     def known(self, place: Place, name: str | None, among: Any, what: str) -> bool:
         if name not in among:

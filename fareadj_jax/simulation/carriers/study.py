@@ -14,28 +14,31 @@ from fareadj_jax.simulation.carriers.beliefs import SellupReader, belief_of
 from fareadj_jax.simulation.carriers.hubs import with_hub_network
 from fareadj_jax.simulation.carriers.overbooking import attrition_of, known_to, rates_of, refund_of
 from fareadj_jax.simulation.carriers.passengers import room_for
+from fareadj_jax.simulation.carriers.population import minded_restrictions, population_of
 from fareadj_jax.simulation.carriers.schedule import Market, Path, find_paths
 from fareadj_jax.simulation.carriers.settings import (
     BUILT_IN,
-    MOST_RESTRICTIONS,
     Faults,
     Leg,
     Run,
     Settings,
-    curve_by_frame,
 )
 from fareadj_jax.simulation.carriers.systems import check_system, method_of
+from fareadj_jax.simulation.carriers.tastes import logit_of, windows_of
 from fareadj_jax.simulation.carriers.world import (
     Airline,
     Marketplace,
+    Method,
     Population,
     Program,
     World,
+    single,
 )
 
 MOST_PASSENGERS = 2_000_000
 MOST_RECORDS = 500_000_000
 MOST_CHOICES = 4_096
+MOST_DAYS = 1_000
 ONLY_SCENARIO = "base"
 
 
@@ -62,6 +65,7 @@ class Study:
     notices: tuple[str, ...]
     refund: Floats  # as `fare`: the share of it that is paid back
     denied_cost: float
+    segments: tuple[str, ...]
 
 
 def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[str] = ()) -> Study:
@@ -77,12 +81,16 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
         market: k
         for k, market in enumerate(dict.fromkeys((d.origin, d.destination) for d in settings.demands))
     }
-    rules = _restrictions(settings, paths, faults, notices)
-    demand = _demand(settings, days, markets, rules, faults)
+    rules = minded_restrictions(settings, paths, faults, notices)
+    demand = population_of(settings, days, markets, rules, faults)
     _check_sizes(settings, paths, demand, faults)
     fare = _padded([[fare.fare for fare in path.fares] for path in paths], 0.0)
     fare_class = _padded([[settings.booking.classes.index(f.fare_class) for f in p.fares] for p in paths], 0)
     offers = _offers(settings, paths, legs, markets, rules, fare)
+    segments = tuple(dict.fromkeys(row.segment for row in settings.demands))
+    logit = logit_of(settings, paths, [settings.segments[name] for name in segments])
+    windows, logit = jax.tree.map(single, (windows_of(settings, paths, faults), logit))
+    offers = offers._replace(windows=windows, logit=logit)
     airlines = [
         _airline(settings, carrier, paths, legs, markets, days, fare, fare_class)
         for carrier in settings.carriers
@@ -91,24 +99,27 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
     routes = [_routes(carrier, paths, legs) for carrier in settings.carriers]
     run, scenarios = settings.run, []
     for name, systems in _line_ups(settings, only, faults).items():
-        world, methods = World(demand, offers, (), rates and attrition_of(rates)), []
+        world, methods = World(demand, offers, (), rates and attrition_of(rates)), list[Method]()
         for k, (carrier, label) in enumerate(zip(settings.carriers, systems, strict=True)):
             airline, system = airlines[k], (BUILT_IN | settings.systems)[label]
             own = [path.name for path in paths if path.carrier == carrier]
             frat5, willing = belief_of(settings, label, system, airline, own, read_sellup, faults, notices)
             parts = {"frat5": frat5, "adjustment": system.adjustment, "explore": system.explore}
             parts |= {} if willing is None else {"willing": willing}
-            airline = airline._replace(**{name: _single(part) for name, part in parts.items()})
+            airline = airline._replace(**{name: single(part) for name, part in parts.items()})
             notices += _idle_matching(carrier, paths) if system.match_rivals else []
             method = method_of(system, len(settings.booking.classes), routes[k], int(seats[k].max(initial=1)))
             if rates:
                 network = (routes[k], own, seats[k])
                 known = known_to(settings.booking, rates, (label, system), airline, network, faults, notices)
-                terms, worth = jax.tree.map(_single, known)
+                terms, worth = jax.tree.map(single, known)
                 airline = airline._replace(overbooking=terms, worth=worth)
                 method = method.holding(terms, world.parts) if terms else method
             world, methods = world._replace(airlines=(*world.airlines, airline)), [*methods, method]
-        program = Program(tuple(methods), room_for(demand), run.window, run.control_from, run.forecast_every)
+            if system.daily:
+                world = world._replace(days=_days_in_frames(days, world, label, faults))
+        course = (run.window, run.control_from, run.forecast_every)
+        program = Program(tuple(methods), room_for(demand), *course, len(segments))
         scenarios.append(Scenario(name, systems, program, world))
     faults.stop_if_any()
     if legs[0].distance is None:
@@ -128,20 +139,24 @@ def build_study(settings: Settings, read_sellup: SellupReader, only: Sequence[st
         days,
         tuple(legs),
         tuple(path.name for path in paths),
-        tuple(f"{path.carrier} {'-'.join(path.market)}" for path in paths),
+        tuple(path.in_cabin(f"{path.carrier} {'-'.join(path.market)}") for path in paths),
         fare,
         fare_class,
         distance,
         tuple(dict.fromkeys(notices)),
         refund_of(settings.booking, fare_class),
         settings.booking.denied_cost or 0.0,
+        segments,
     )
 
 
-def _single(numbers: Any) -> Any:
-    """The loop runs in 32 bits on any device. Revenue is counted outside it, in 64."""
-    array = np.asarray(numbers)
-    return array.astype({"f": np.float32, "i": np.int32, "b": bool}[array.dtype.kind])
+def _days_in_frames(days_prior: Floats, world: World, system: str, faults: Faults) -> Any:
+    place, remedy = ("systems", system, "daily"), "Set it to false, to optimise once a frame"
+    if world.attrition:
+        faults.add(place, "daily optimisation is not modelled with cancellations or no-shows", remedy)
+    if days_prior[0] > MOST_DAYS:
+        faults.add(place, f"booking starts over {MOST_DAYS:,} days out, which is the limit for this", remedy)
+    return single(np.maximum(np.ceil(-np.diff(days_prior, append=0)), 1).astype(int))
 
 
 def _padded(rows: Sequence[Sequence[Any]], filler: Any, width: int = 1) -> Any:
@@ -189,63 +204,6 @@ def _check_sizes(settings: Settings, paths: list[Path], demand: Population, faul
     faults.stop_if_any()
 
 
-def _restrictions(settings: Settings, paths: list[Path], faults: Faults, notices: list[str]) -> list[str]:
-    """The restrictions that some segment minds. Their names are compared without case."""
-    minded = sorted({rule.lower() for segment in settings.segments.values() for rule in segment.restrictions})
-    if len(minded) > MOST_RESTRICTIONS:
-        faults.add(("segments",), f"there are over {MOST_RESTRICTIONS} restrictions", "Merge some")
-    used = {rule.lower() for path in paths for fare in path.fares for rule in fare.restrictions}
-    if free := sorted(used - set(minded)):
-        notices.append(
-            f"No segment has a weight for the restrictions {', '.join(free[:9])}, so they cost nothing."
-        )
-    return minded
-
-
-def _demand(
-    settings: Settings, days: Floats, markets: dict[Market, int], rules: list[str], faults: Faults
-) -> Population:
-    curves: dict[str | None, Floats] = {}
-    rows, segments = [], dict[str, int]()
-    for k, row in enumerate(settings.demands):
-        if not faults.known(("demands", k, "segment"), row.segment, settings.segments, "segment"):
-            continue
-        segment, fare = settings.segments[row.segment], row.reference_fare
-        name = row.curve or segment.curve
-        if name is None:
-            faults.add(
-                ("demands", k), "there is no booking curve", "Name one as curve, here or in the segment"
-            )
-        if name is None or not faults.known(("demands", k, "curve"), name, settings.curves, "curve"):
-            continue
-        if name not in curves:
-            curves[name] = curve_by_frame(settings.curves[name], days, ("curves", name), faults)
-            if (np.diff(curves[name]) < 0).any() or abs(curves[name][-1] - 1) > 1e-6:
-                remedy = "Give the share that has come by the end of each frame"
-                faults.add(("curves", name), "the curve does not rise to 1", remedy)
-        weights = {rule.lower(): weight for rule, weight in segment.restrictions.items()}
-        costs = [
-            max(alpha + beta * fare, 0.0)
-            for alpha, beta in (segment.connection, segment.other_carrier, segment.other_time)
-        ]
-        rows.append(
-            (
-                row.demand * settings.passengers.multiplier,
-                markets[row.origin, row.destination],
-                segments.setdefault(row.segment, len(segments)),
-                fare,
-                fare * (segment.emult - 1),
-                curves[name],
-                costs + [weights.get(rule, 0.0) * fare for rule in rules],
-            )
-        )
-    faults.stop_if_any()
-    people = settings.passengers
-    noise = (people.day_cv, people.market_cv, people.segment_cv, people.own_cv)
-    demand = Population._make(map(_single, (*zip(*rows, strict=True), noise, people.variance_ratio)))
-    return demand._replace(arrived=demand.arrived.T.copy())
-
-
 def _offers(
     settings: Settings,
     paths: list[Path],
@@ -266,7 +224,7 @@ def _offers(
     arrays = (
         _padded(members, len(paths)),
         [len(own) for own in members],
-        _padded([*([number[leg.carrier, leg.flight] for leg in path.legs] for path in paths), []], len(legs)),
+        _padded([*([number[leg] for leg in path.legs] for path in paths), []], len(legs)),
         [*(len(path.legs) - 1.0 for path in paths), 0.0],
         [*(carriers.index(path.carrier) for path in paths), 0],
         [*(float(path.legs[0].departs) for path in paths), 0.0],
@@ -275,19 +233,17 @@ def _offers(
         [leg.capacity for leg in legs],
         settings.passengers.time_window,
     )
-    return Marketplace._make(map(_single, arrays))
+    return Marketplace(*map(single, arrays))
 
 
-def _numbered(legs: list[Leg]) -> dict[tuple[str, str], int]:
-    return {(leg.carrier, leg.flight): k for k, leg in enumerate(legs)}
+def _numbered(legs: list[Leg]) -> dict[Leg, int]:
+    return {leg: k for k, leg in enumerate(legs)}
 
 
 def _routes(carrier: str, paths: list[Path], legs: list[Leg]) -> Paths:
     """The legs of each of a carrier's paths, in its own numbering."""
     number = _numbered([leg for leg in legs if leg.carrier == carrier])
-    return tuple(
-        tuple(number[carrier, leg.flight] for leg in path.legs) for path in paths if path.carrier == carrier
-    )
+    return tuple(tuple(number[leg] for leg in path.legs) for path in paths if path.carrier == carrier)
 
 
 def _airline(
@@ -309,7 +265,7 @@ def _airline(
     ladder = np.minimum.accumulate(np.where(fare > 0, fare, np.inf))
     market = [markets[path.market] for path in paths]
     arrays = (distance, ladder, fare_class[is_own].T, in_time & (fare > 0), market, 0.0, 0.0, 0.0)
-    return Airline(*map(_single, arrays))
+    return Airline(*map(single, arrays))
 
 
 def _idle_matching(carrier: str, paths: list[Path]) -> list[str]:

@@ -19,14 +19,14 @@ from fareadj_jax.simulation.carriers.departures import (
     Tally,
     blank_memories,
     run_departures,
-    spans,
 )
 from fareadj_jax.simulation.carriers.passengers import QUEUE
 from fareadj_jax.simulation.carriers.settings import Run
 from fareadj_jax.simulation.carriers.study import Scenario, Study
-from fareadj_jax.simulation.carriers.world import Program
+from fareadj_jax.simulation.carriers.world import Program, spans
 
 FEWEST_BATCHES = 10
+LOAD_BANDS = 10  # of load factors under 100%
 _compiling = threading.Lock()
 
 
@@ -37,8 +37,12 @@ class Trial(NamedTuple):
     seat_miles: Floats  # [departures, carriers], flown
     class_bookings: Floats  # [batches, carriers, classes]
     class_revenue: Floats  # [batches, carriers, classes]
-    frame_bookings: Floats  # [batches, carriers, frames]
+    segment_bookings: Floats  # [batches, carriers, segments, frames]
+    came: Floats  # [batches, frames]
+    outlook: Floats  # [batches, carriers, 3, frames], as in `Tally`
+    load_counts: Floats  # [batches, carriers, bands + 1]: the legs in each band of load factors, and full
     leg_bookings: Floats  # [batches, legs]
+    leg_local: Floats
     leg_boarded: Floats
     leg_denied: Floats
     class_refunds: Floats  # [batches, carriers, classes]
@@ -110,11 +114,7 @@ def _run_trial(study: Study, job: Job, device: Any, history: bool, advanced: Cal
     with _compiling:  # the other threads then find the program ready
         kernel = _kernel(program, device.platform)
         memories, _ = kernel(world, memories, key, 0, 0)
-    carriers, batches = len(study.carriers), len(edges) - 1
-    widths = (len(study.classes), len(study.classes), len(study.days_prior))
-    shapes = [(run.departures, carriers)] * 2 + [(batches, carriers, width) for width in widths]
-    totals = [np.zeros(shape) for shape in (*shapes, *[(batches, len(study.legs))] * 3, shapes[2])]
-    trial = Trial._make([*totals, *(np.zeros(size, np.int64) for size in (2, 0, 0, 0))])
+    trial = _blank_trial(study, len(edges) - 1)
     for batch, (begin, end) in enumerate(pairwise([0, *edges]), -1):
         for first in range(begin, end, DEPARTURES_A_CALL):
             count = min(DEPARTURES_A_CALL, end - first)
@@ -128,8 +128,24 @@ def _run_trial(study: Study, job: Job, device: Any, history: bool, advanced: Cal
     rings = zip(*(memory.records for memory in memories), strict=True)
     bookings, open_ends = (np.concatenate(ring, -1)[slots] for ring in rings)
     if world.attrition:
-        trial = trial._replace(cancellations=np.concatenate([memory[-1] for memory in memories], -1)[slots])
+        trial = trial._replace(
+            cancellations=np.concatenate([memory.cancellations for memory in memories], -1)[slots]
+        )
     return trial._replace(bookings=bookings, open_ends=open_ends)
+
+
+def _blank_trial(study: Study, batches: int) -> Trial:
+    carriers, frames = len(study.carriers), len(study.days_prior)
+    by_class, by_leg = (carriers, len(study.classes)), (len(study.legs),)
+    by_frame = [(carriers, len(study.segments), frames), (frames,), (carriers, 3, frames)]
+    shapes = [by_class, by_class, *by_frame, (carriers, LOAD_BANDS + 1), *[by_leg] * 4, by_class]
+    return Trial._make(
+        [
+            *(np.zeros((study.run.departures, carriers)) for _ in range(2)),
+            *(np.zeros((batches, *shape)) for shape in shapes),
+            *(np.zeros(size, np.int64) for size in (2, 0, 0, 0)),
+        ]
+    )
 
 
 def _count(study: Study, scenario: Scenario, tally: Tally, first: int, batch: int, trial: Trial) -> None:
@@ -161,8 +177,15 @@ def _count(study: Study, scenario: Scenario, tally: Tally, first: int, batch: in
         for total, amount in zip(totals, (sales[:, paths], paid, refunds), strict=True):
             if batch >= 0 and amount is not None:
                 np.add.at(total[batch, carrier], study.fare_class[paths], amount.sum(0, float))
+        if batch >= 0:
+            band = (LOAD_BANDS * boarded[:, legs] // np.maximum(seats[legs], 1))[:, seats[legs] > 0]
+            trial.load_counts[batch, carrier] += np.bincount(band.ravel(), minlength=LOAD_BANDS + 1)
     if batch >= 0:
-        trial.frame_bookings[batch] += tally.by_frame.sum(0)
+        trial.segment_bookings[batch] += tally.by_segment.sum(0)
+        trial.came[batch] += tally.came.sum(0)
+        trial.outlook[batch] += tally.outlook.sum(0)
+        is_local = np.asarray(scenario.world.offers.connections)[None, :-1, None] == 0
+        trial.leg_local[batch] += _on_legs(scenario, sales.sum(0, keepdims=True) * is_local)[0]
         trial.leg_bookings[batch] += sold.sum(0)
         trial.leg_boarded[batch] += boarded.sum(0)
         trial.leg_denied[batch] += (shows - boarded).sum(0)

@@ -1,9 +1,10 @@
 """What is simulated, as arrays. Legs and paths run by carrier, and a path's classes by falling fare."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -31,6 +32,26 @@ class Population(NamedTuple):
     variance_ratio: Float[Array, ""]
 
 
+class Windows(NamedTuple):
+    """The decision windows of the population's rows. Times are in minutes."""
+
+    is_used: Bool[Array, " rows"]
+    shortest: Float[Array, " rows"]  # the market's shortest trip, by the local clocks
+    tolerance: Float[Array, " rows"]
+    by_hour: Float[Array, "rows 24"]  # the share whose window's middle is before the end of each hour
+    early: Float[Array, "rows 3"]  # the cost's top, middle and slope
+    late: Float[Array, "rows 3"]
+    arrives: Float[Array, " paths"]
+
+
+class LogitCosts(NamedTuple):
+    """In money. Other segments have no noise, and buy if they can."""
+
+    noise: Float[Array, " segments"]  # the scale of the Gumbel term
+    no_purchase: Float[Array, " segments"]
+    of_path: Float[Array, "segments paths"]
+
+
 class Marketplace(NamedTuple):
     """All carriers' schedules and fares. The last path and the last leg are padding."""
 
@@ -44,6 +65,8 @@ class Marketplace(NamedTuple):
     rules: Int[Array, "paths classes"]  # a bit for each restriction
     seats: Int[Array, " legs"]
     time_window: Float[Array, ""]
+    windows: Windows | None = None
+    logit: LogitCosts | None = None
 
 
 class Airline(NamedTuple):
@@ -76,6 +99,7 @@ class World(NamedTuple):
     offers: Marketplace
     airlines: tuple[Airline, ...]
     attrition: Attrition | None = None
+    days: Int[Array, " frames"] | None = None  # in each frame, if some carrier optimises daily
 
     @property
     def parts(self) -> int:
@@ -112,6 +136,20 @@ class Method(NamedTuple):
     own: OwnCode
     excess_width: int = 1  # at least the bookings that any leg may hold beyond its seats
     parts: int = 1  # of a frame
+    by_leg: bool = False
+    daily: bool = False
+    adjustment_form: str = "frat5"
+    alpha: float = 0.0
+    q_variance: float = 0.0
+
+    def on_legs(self, legs: int) -> "Method":
+        """For what is forecast. By leg, each leg stands for a path."""
+        return self._replace(paths=tuple((leg,) for leg in range(legs))) if self.by_leg else self
+
+    @property
+    def pools_by_value(self) -> bool:
+        """Adjusted fares differ by frame, so a path's products then pool by value and not by class."""
+        return self.adjusts and not self.by_class
 
     @property
     def splits_fares(self) -> bool:
@@ -142,3 +180,20 @@ class Program(NamedTuple):
     window: int
     control_from: int
     forecast_every: int
+    segments: int
+
+
+def single(numbers: Any) -> Any:
+    """The loop runs in 32 bits on any device. Revenue is counted outside it, in 64."""
+    array = np.asarray(numbers)
+    return array.astype({"f": np.float32, "i": np.int32, "b": bool}[array.dtype.kind])
+
+
+def spans(world: World) -> list[tuple[slice, slice]]:
+    """Each carrier's paths and legs among all."""
+    found, path, leg = [], 0, 0
+    for airline in world.airlines:
+        paths, legs = airline.fare.shape[1], len(airline.distance)
+        found.append((slice(path, path + paths), slice(leg, leg + legs)))
+        path, leg = path + paths, leg + legs
+    return found

@@ -11,8 +11,8 @@ from fareadj_jax.frontier.transformed import Increments, Transformed
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.problem import Problem
-from fareadj_jax.optimizers.blocked import BlockedDriver
-from fareadj_jax.optimizers.buckets import ToCome
+from fareadj_jax.optimizers.blocked import BlockedDriver, RaggedTable
+from fareadj_jax.optimizers.buckets import Pooled, ToCome
 from fareadj_jax.optimizers.decomposition import Decomposition, decompose
 from fareadj_jax.optimizers.dp.engine import BidPrices, solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
@@ -128,7 +128,7 @@ class Optimization:
             _copies(network, seats, to_come),
             settings,
             _copied_increments(self.transformed.increments, to_come, len(seats), factor),
-            self._rows(to_come, len(seats), edges, factor) if settings.preset.leg_solver == "emsrb" else None,
+            self._rows(to_come, len(seats), edges, factor) if settings.preset.takes_normal_demand else None,
             None if settings.steps is None else np.rint(to_come * settings.steps).astype(int),
             not edges[0],
         )
@@ -169,13 +169,16 @@ class Optimization:
         share = to_come[products.frame] * (
             np.ones((copies, 1)) if factor is None else factor[:, products.path]
         )
+        last_frame = int(np.ceil(edges[-1]))
+        if self.settings.preset.leg_solver != "emsrb":  # prices also need what is to come at the last edge
+            last_frame = min(last_frame + 1, len(to_come))
         return ToCome(
             path=ragged.owners(_repeated(self.network.path_start, copies)),
             value=np.tile(classes.value, copies),
             demand=(classes.demand * share).ravel(),
             variance=(classes.variance * share).ravel(),
             frame=np.tile(products.frame - first_frame, copies),
-            frames=int(np.ceil(edges[-1])) - first_frame,
+            frames=last_frame - first_frame,
         )
 
     def _limits(self, buckets: Buckets, seats: Ints, first_frame: int) -> Limits:
@@ -227,6 +230,12 @@ class _TimedDriver(BlockedDriver):
         periods = None if steps is None else np.rint(length * steps).astype(int)
         sliced = leg_demand.sliced(frame, length / np.minimum(frame + 1 - edges[0], 1))
         return solve_legs(sliced, self.network.seats_left, periods, self.options.hardware, all_frames=True)
+
+    def price_table(self, pooled: Pooled) -> RaggedTable:
+        """A frame's demand comes evenly through it."""
+        frame = self.edges.astype(int)
+        left = (frame + 1 - self.edges) / np.minimum(frame + 1 - self.edges[0], 1)
+        return super().price_table(pooled.partway(frame - frame[0], left))
 
 
 @dataclass

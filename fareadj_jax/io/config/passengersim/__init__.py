@@ -1,0 +1,1 @@
+"""PassengerSim's YAML, as our settings."""
