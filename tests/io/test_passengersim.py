@@ -125,7 +125,7 @@ def test_what_may_change_revenue_stops_the_run_unless_it_is_allowed(read):
         ("rm_system: M, frat5: curve_B", {"forecast": "conditional", "frat5": "curve_B", "adjustment": 0.5}),
         ("rm_system: Qu, frat5: curve_B, rm_system_options: {fare_adjustment: null}", {"adjustment": 0}),
         (
-            "rm_system: L, frat5: curve_B, rm_system_options: {fare_adjustment: ki, fare_adjustment_scale: 1}",
+            "rm_system: {name: L, fare_adjustment: ki, fare_adjustment_scale: 1}, frat5: curve_B",
             {"forecast_by": "leg", "adjustment_form": "ki", "adjustment": 1},
         ),
         (

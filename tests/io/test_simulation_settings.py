@@ -5,6 +5,7 @@ import gzip
 import random as stdlib_random
 import tomllib
 
+import jax
 import numpy as np
 import pytest
 import yaml
@@ -249,6 +250,6 @@ def test_any_input_gives_a_study_or_an_input_error(write, rounds=250):
             assert all(problem.fault and problem.remedy for problem in error.problems)
             outcomes.add((kind, "refused"))
         else:
-            assert all(np.isfinite(part).all() for part in (*world.demand, *world.airlines[0][1:-1]))
+            assert all(np.isfinite(part).all() for part in jax.tree.leaves((world.demand, world.airlines)))
             outcomes.add((kind, "read"))
     assert len(outcomes) == 2 * len(makers)

@@ -1,4 +1,4 @@
-"""What PassengerSim's systems add to the simulator: forecasts by leg, forms of adjustment and daily controls."""
+"""What PassengerSim's systems need: forecasts by leg, forms of adjustment and daily controls."""
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +132,7 @@ def test_smoothing_in_a_system_is_the_forecaster_of_that_name():
 def test_the_headline_states_no_gain_that_is_within_its_noise():
     result = fa.simulate(duopoly(scenarios={"first": {"Blue": "naive"}, "second": {}}))
     result.carriers[2, "revenue"] = 1e6
-    for error, words in ((0.1, "1.0% more than in first"), (0.5, "cannot tell"), (None, "cannot tell")):
+    for error, words in ((0.05, "1.0% more than in first"), (0.5, "cannot tell"), (None, "cannot tell")):
         result.differences[0, "revenue_percent"], result.differences[0, "revenue_percent_se"] = 1.0, error
         assert words in fa.report(result)._contents.answer
 

@@ -1,5 +1,6 @@
 """The paths, departures and classes of a history, numbered alike in all its tables."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,6 +40,7 @@ class Names:
             .sort()
             for name in ("path", "departure", "class")
         )
+        departures = _oldest_first(departures)
         if labels is not None:
             labels = paths.to_frame("name").join(labels, "name", "left", maintain_order="left").drop("name")
         labels = paths.to_frame() if labels is None else labels
@@ -58,6 +60,19 @@ class Names:
             return False
         flights = pl.DataFrame({"path": path, "departure": departure}).unique()
         return flights.with_columns(departure=self.day[flights["departure"]]).is_duplicated().any()
+
+
+def _oldest_first(departures: pl.Series) -> pl.Series:
+    """Numbers count by their value, also within labels, so that week 9 comes before week 10."""
+    numbers = departures.cast(pl.Float64, strict=False)
+    padded = pl.Series(
+        [re.sub(r"\d+", lambda run: run[0].zfill(20), name) for name in departures], dtype=pl.String
+    )
+    return (
+        departures.to_frame()
+        .sort(padded if numbers.has_nulls() else numbers, maintain_order=True)
+        .to_series()
+    )
 
 
 def with_columns(table: Table, **columns: pl.Expr | pl.Series) -> Table:
