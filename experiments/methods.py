@@ -9,8 +9,8 @@ import fareadj_jax as fa
 from experiments.families import FAMILIES, loss_of_dp, small_network
 from fareadj_jax.examples.hub import example_tables
 
-METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp")
-STATIC = METHODS[2:]
+METHODS = ("dp", "lagrangian", "probp", "davn", "emsrb", "lp")
+STATIC = METHODS[3:]
 FIRST_SEED = 1000  # dp's constants were chosen on the networks of lower seeds
 
 

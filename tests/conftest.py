@@ -1,3 +1,5 @@
+import gc
+import itertools
 import os
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import fareadj_jax as fa
 from fareadj_jax.cli.main import main
 
 ROOT = Path(__file__).parent.parent
+TESTS_BEGUN = itertools.count()
 
 
 def pytest_configure(config):
@@ -18,6 +21,15 @@ def pytest_configure(config):
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(ROOT / "build" / "test-cache")
     fa.use_cache()
     jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Every compiled program keeps memory maps, and a process crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if next(TESTS_BEGUN) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ PAPER = ROOT / "configs" / "two_legs"
 COLUMNS = {
     "adjusted_fares": "path class days_prior fare adjusted_fare adjusted_demand efficient fare_modifier",
     "availability": "path class seats",
-    "leg_results": "leg seats_left bid_price displacement_cost",
+    "leg_results": "leg seats_left bid_price displacement_cost authorized",
     "booking_limits": "leg bucket value demand protection booking_limit days_prior",
     "allocation": "path class days_prior seats",
     "bid_prices": "leg days_prior seats_left bid_price",

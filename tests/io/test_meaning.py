@@ -219,23 +219,20 @@ def test_sellup_demand_to_come_is_named():
 
 
 @pytest.mark.parametrize(
-    "column",
+    ("column", "words"),
     [
-        "no_show",
-        "No-Show Rate",
-        "cancel_rate",
-        "cxlRate",
-        "refund",
-        "denied_cost",
+        ("cancel_rate", "only from a cancellations table"),
+        ("cxlRate", "only from"),
+        ("group_size", "not modelled"),
     ],
 )
-def test_what_is_not_modelled_is_said(column):
+def test_what_is_ignored_and_would_matter_is_said(column, words):
     for sources in (
         [LEGS.with_columns(pl.lit(0.1).alias(column)), one_leg([1], demand=1)],
         [one_leg([1], demand=1, **{column: 0.1})],
     ):
         [notice] = [notice for notice in fa.read_network(*sources).notices if column in notice]
-        assert "not modelled" in notice
+        assert words in notice
 
 
 def test_several_currencies_are_named():
@@ -250,7 +247,6 @@ def test_several_currencies_are_named():
         (one_leg([2], demand=1, DCP=3), "not the frame's number"),
         (one_leg([2], demand=-1), "earlier frames"),
         (one_leg([2], demand=1, sold=0.8), "not a share"),
-        (one_leg([2], 5, demand=1, sold=6), "set sold to the capacity"),
         (one_leg([2, 1], demand=1, sold=[1, 2]), "added up over its classes"),
         (pl.concat([one_leg([2], demand=1)] * 2), "different departures or cabins"),
     ],

@@ -53,7 +53,7 @@ def problems(*sources):
         ("products", "Q,9", '"Q,9', 3, None, "quote"),
         ("products", "30\n", "30\n\nSK 1,Y,9,250,1\n", 6, "class", "duplicate of row 4"),
         ("products", "30\n", "30\nSK 2,Y,9,250,1\n", 5, "path", "SK 2 is not in the paths table"),
-        ("legs", "10,2", "10,11", 2, "sold", "11 seats are sold"),
+        ("legs", "10,2", "10,-1", 2, "sold", "negative"),
         ("legs", "20,", "5001,", 3, "capacity", "limit of 5,000"),
         ("legs", "20,", "20.5,", 3, "capacity", "whole"),
         ("legs", "20,\n", "20,\nNA,20,\n", 4, "leg", "duplicate of row 3"),
@@ -79,7 +79,7 @@ def test_a_fault_names_its_place(tmp_path, table, old, new, row, column, words):
 
 def test_faults_of_every_kind_are_listed_at_once(tmp_path):
     changed = {
-        "legs": GOOD["legs"].replace("10,2", "10,11"),
+        "legs": GOOD["legs"].replace("10,2", "10,2.5"),
         "paths": GOOD["paths"] + "SK 1,XX\n",
         "products": GOOD["products"].replace("300", "-1").replace(",8", ",x") + "SK 1,Y,9,1,1\n",
     }

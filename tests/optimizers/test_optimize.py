@@ -204,7 +204,7 @@ def test_edge_cases_are_ordinary(table, seats, method, adjust):
     controls = solve(table, pl.DataFrame({"leg": ["unused"], "capacity": [5]}), method=method, adjust=adjust)
     assert controls.availability["seats"].to_list() == seats
     assert np.isfinite(controls.leg_results.drop("leg").to_numpy()).all()
-    assert controls.leg_results.row(1) == ("unused", 5, 0, 0)
+    assert controls.leg_results.row(1) == ("unused", 5, 0, 0, 0)
 
 
 @pytest.mark.parametrize("method", METHODS)

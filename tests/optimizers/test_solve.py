@@ -88,8 +88,13 @@ def test_optimize_has_the_smooth_lp_too(double):
 def test_a_network_survives_the_way_to_arrays_and_back(double):
     network = mixed_network()
     there, back = fa.optimize(network), fa.optimize(network.problem())
-    for name in ("adjusted_fares", "availability", "leg_results", "frontier", "bid_prices"):
+    for name in ("adjusted_fares", "availability", "frontier", "bid_prices"):
         assert_frame_equal(getattr(there, name), getattr(back, name))
+    # A problem that cannot overbook has only the seats left, and `authorized` counts those sold too.
+    sold = network.capacity - network.seats_left
+    assert_frame_equal(
+        there.leg_results, back.leg_results.with_columns(back.leg_results["authorized"] + sold)
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

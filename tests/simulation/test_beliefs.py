@@ -27,7 +27,7 @@ def forecast_of(study, bookings, ends, filled=26):
     _, _, program, world = study.scenarios[0]
     records = Records(bookings[:, None, :, None], ends[:, None, :, None])
     compiled = jax.jit(carrier_forecast, static_argnums=0)
-    found = compiled(program.methods[0], world.airlines[0], records, filled, None)
+    found = compiled(program.methods[0], world.airlines[0], records, filled, world.offers.seats)
     return [np.ravel(part) for part in found.classes()]
 
 

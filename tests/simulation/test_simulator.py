@@ -134,7 +134,9 @@ def test_the_standard_outlook_is_the_products_forecast(random):
     ends = random.choice(3, (26, 4, 3, 3), p=[0.2, 0.1, 0.7]) * (random.random((4, 3, 3)) > 0.1)
     ends = np.minimum(ends, random.choice([1, 2], (4, 3, 3), p=[0.1, 0.9])) * np.asarray(airline.on_sale)
     bookings = random.poisson(random.choice([0.1, 5], (4, 3, 3)), ends.shape) * (ends > 0)
-    forecast = jax.jit(carrier_forecast, static_argnums=0)(method, airline, Records(bookings, ends), 26, None)
+    forecast = jax.jit(carrier_forecast, static_argnums=0)(
+        method, airline, Records(bookings, ends), 26, np.array([100])
+    )
     mean, sd = (
         np.moveaxis(part, 0, -1) for part in fa.standard_forecast(*np.moveaxis([bookings, ends / 2], -1, 1))
     )
@@ -153,7 +155,7 @@ def price_outlook(study, lowest_open, booked):
     rung = np.arange(len(airline.fare))[None, None, :, None] + np.zeros((26, 1, 1, 1), int)
     ends = 2 * (rung <= lowest_open) * np.asarray(airline.on_sale)
     records = Records(booked * (rung == lowest_open), ends)
-    forecast = jax.jit(carrier_forecast, static_argnums=0)(method, airline, records, 26, None)
+    forecast = jax.jit(carrier_forecast, static_argnums=0)(method, airline, records, 26, np.array([100]))
     forecast = forecast._replace(value=np.maximum(forecast.value, -1), top=None, valid=None)
     return jax.tree.map(lambda part: np.asarray(part)[0, :, 0], forecast)
 
