@@ -92,13 +92,13 @@ def test_closures_of_unknown_time_are_noticed_and_spread_as_independent_times_ar
     share = np.zeros((3, 3, 1, 300), np.float32)
     share[:, 0], share[:, 1, :, 100:], share[:, 1, :, :100], share[:, 2] = 1, 1, 0.5, 0.5
     share[:, 2, :, 200:] = 1
-    spread = untimed.staggered(share)
+    spread = untimed.staggered(share, np.array([0.1, 0.1]))
     assert_allclose(spread[:, 2, 0, 100:200].max(0), 3 / 4)  # the mean of the last of three uniform times
-    assert_allclose(spread[:, 1:, 0, :100].mean((1, 2)), 0.5, atol=0.01)
-    assert (spread[:, 1, 0, :100] > spread[:, 2, 0, :100]).all()
+    assert_allclose(spread[:, 1:, 0, :100].mean(2), [[0.55, 0.5]] * 3, atol=0.01)
     product_only = 2 * share
-    assert not untimed.sells_between_halves([(product_only, share)])
-    assert untimed.sells_between_halves([(product_only + 3 * (share == 0.5), share)])
+    assert untimed.spells_between_halves([(product_only, share)]) is None
+    by_price = (share == 0.5) * np.array([0, 2, 20]).reshape(1, 3, 1, 1)
+    assert untimed.spells_between_halves([(by_price, share)])[0] == pytest.approx(0.1, rel=0.01)
 
 
 def test_a_free_curve_recovers_the_share_of_each_class(bent, free):

@@ -15,7 +15,7 @@ from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.history import Block, BlockShape, History, plan_shapes
 from fareadj_jax.forecasting.sellup import path_choice
 from fareadj_jax.forecasting.sellup.effects import fare_level
-from fareadj_jax.forecasting.sellup.untimed import has_only_halves, sells_between_halves, staggered
+from fareadj_jax.forecasting.sellup.untimed import has_only_halves, spells_between_halves, staggered
 from fareadj_jax.runtime.threads import in_threads
 
 SAMPLE, SAMPLE_DEPARTURES = 32, 200  # of the busiest markets, which are plenty for one aversion
@@ -83,14 +83,13 @@ def by_market(history: History) -> Markets:
         return _gathered(history, [homes[path] for path in members[number]])
 
     def timed(market: _Market) -> _Market:
-        return market._replace(open_share=staggered(market.open_share)) if is_untimed else market
+        return market if spells is None else market._replace(open_share=staggered(market.open_share, spells))
 
     sold = np.bincount(market[history.path], history.bookings)
     busiest = [number for number in np.argsort(-sold, kind="stable") if len(members[number]) > 1][:SAMPLE]
     sample = [gathered(number).latest(SAMPLE_DEPARTURES) for number in busiest]
-    is_untimed = has_only_halves(history) and sells_between_halves(
-        [(each.bookings, each.open_share) for each in sample]
-    )
+    rows = [(each.bookings, each.open_share) for each in sample]
+    spells = spells_between_halves(rows) if has_only_halves(history) else None
     aversion = path_choice.fare_aversion([timed(each).choices().with_sales() for each in sample])
     shares = Shares(np.zeros(len(history.path), int), *np.zeros((3, len(history.path))))
 
