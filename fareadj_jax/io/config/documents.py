@@ -73,7 +73,7 @@ def read_rows(path: Path, notices: list[str]) -> list[dict[str, str]]:
     lines, rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, strict=True), []
     filled = (cells for line in lines if any(cells := [cell.strip() for cell in line]))
     try:
-        header = next(filled, [])
+        header = [name.lower().replace(" ", "_") for name in next(filled, [])]
         if len(named := list(filter(None, header))) > len(set(named)):
             raise refusal("a heading appears twice", "Keep one")
         for cells in filled:

@@ -17,8 +17,8 @@ from fareadj_jax.io.config.passengersim.travellers import Travellers
 
 CONTROLS = "simulation_controls"
 ALLOW = (
-    "Remove it, or run without it by --allow-unmodelled (allow_unmodelled=True in Python). "
-    "The results are then not those of this study"
+    "Check its spelling. To run without it, remove it or add --allow-unmodelled (allow_unmodelled=True in "
+    "Python). The results are then not those of this study"
 )
 
 
