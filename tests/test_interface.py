@@ -54,7 +54,10 @@ def recorded(*kinds):
 
 
 def test_no_name_or_default_is_removed_or_changed_and_all_are_recorded():
-    assert_recorded(interface.named_facts(), interface.recorded() - recorded("output ", "written "))
+    now, promised = interface.named_facts(), interface.recorded() - recorded("output ", "written ")
+    # What was required may become optional.
+    eased = {line.replace(": optional", ": required") for line in now}
+    assert_recorded(now | (eased & promised), promised)
 
 
 def test_returned_tables_and_summaries_are_as_recorded(results):

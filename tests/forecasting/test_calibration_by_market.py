@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 import fareadj_jax as fa
 from experiments.calibration_recovery import recovery
 from experiments.known_history import known_markets
-from fareadj_jax.forecasting.sellup import untimed
+from fareadj_jax.forecasting.sellup import estimates, untimed
 from fareadj_jax.forecasting.sellup.markets import by_market
 from fareadj_jax.forecasting.sellup.path_choice import choices_of
 from fareadj_jax.io.tables.history import read_history
@@ -110,6 +110,13 @@ def test_a_free_curve_recovers_the_share_of_each_class(bent, free):
     bias, median_error, coverage = recovery(share[..., :-1], error[..., :-1], bent.willing[..., :-1])
     assert abs(bias) < 0.04 and median_error < 0.07 and coverage > 0.85
     assert willing[..., -1].sum() == pytest.approx(bent.price.sum(), rel=0.04)
+
+
+def test_rounding_does_not_grow_with_the_rounds_of_pooling(bent, free, monkeypatch):
+    monkeypatch.setattr(estimates, "SETTLED", 0)
+    monkeypatch.setattr(estimates, "MOST_ROUNDS", 16)
+    longer = fa.calibrate(bent.history, sellup="free")
+    assert_allclose(longer.standard_errors["share_willing"], free.standard_errors["share_willing"], atol=0.01)
 
 
 def test_the_user_is_told_which_form_fits_better(bent, free):

@@ -226,7 +226,7 @@ def test_a_history_needs_one_scenario(command):
 
 
 @pytest.mark.parametrize(
-    "case", [*passengersim.PARTS["pods"][:6], passengersim.PARTS["demo"][2]], ids=lambda case: case.name
+    "case", [*passengersim.PARTS["pods"][:6], passengersim.PARTS["demo"][0]], ids=lambda case: case.name
 )
 def test_the_published_results(public_data, case):
     assert passengersim.check(case, public_data / "passengersim")

@@ -177,7 +177,9 @@ def _evidence(model: Model, prior: Belief, fits: list[Any]) -> Evidence:
         np.linalg.inv(prior.covariance),
     )
     shift = posterior @ found[..., None] - before @ prior.mean[..., None]
-    return Evidence(np.where(usable, shift, 0)[..., 0], np.where(usable, posterior - before, 0))
+    # Pooling sums over the paths, so each round would multiply any asymmetry from rounding by their number.
+    own = posterior - before
+    return Evidence(np.where(usable, shift, 0)[..., 0], np.where(usable, (own + own.mT) / 2, 0))
 
 
 def _own_se(evidence: Floats, prior: Any, knots: int) -> Floats:
