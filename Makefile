@@ -2,7 +2,7 @@ PYTHON ?= python3
 UV := .tools/bin/uv
 BIN := .venv/bin
 
-.PHONY: install demo test lint check-install benchmark
+.PHONY: install demo test lint check-install benchmark h100
 
 install: .venv/installed
 
@@ -25,6 +25,17 @@ check-install: install
 benchmark: install
 	$(UV) sync --quiet --frozen --group benchmark --python .tools/bin/python
 	$(BIN)/python -m experiments.benchmark
+
+h100: .tools/cuda/installed
+	PYTHONPATH=.tools/cuda $(BIN)/python -m experiments.h100
+
+# XLA's CUDA compiler, without the libraries that only a real GPU needs. It stays out of .venv.
+.tools/cuda/installed: .venv/installed
+	rm -rf .tools/cuda
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(UV) pip install --quiet --python $(BIN)/python --no-deps --target .tools/cuda \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version "nvidia-cuda-nvcc-cu12>=12.9,<13"
+	touch $@
 
 # uv lives outside .venv, which it rebuilds from the lock file.
 $(UV):

@@ -13,6 +13,7 @@ import fareadj_jax as fa
 from tests.conftest import ROOT
 
 ARGUMENTS = ("BookingHistory", "DemandArrays", "DemandModel", "Forecaster", "Optimizer", "Policy", "Problem")
+ARGUMENTS += ("ConditionalForecaster", "QForecaster", "SmoothingForecaster")
 MARKUP = "<script>alert(1)</script>"
 
 

@@ -452,7 +452,8 @@ def test_passengersim_keys_mean_what_ours_do(shell, variant):
     assert contents(tables_of(theirs)) == contents(tables_of(ours))
     # A key that cannot change a result is lost when a notice calls it unknown.
     keys = {key for _, key in interface.recorded_pairs("passengersim", ": ") if "_" in key}
-    assert keys & set(re.findall(r"\w+", " ".join(theirs.notices))) <= {"choice_models"}
+    unknown = " ".join(notice for notice in theirs.notices if "decision windows" not in notice)
+    assert keys & set(re.findall(r"\w+", unknown)) <= {"choice_models"}
 
 
 def test_passengersim_places_give_distances(shell):

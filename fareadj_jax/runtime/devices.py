@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any, TypeAlias
 
 import jax
@@ -15,6 +16,12 @@ from fareadj_jax.runtime.jax_compat import as_one_routine, jit_for_one_core
 
 DeviceChoice: TypeAlias = "str | jax.Device | None"
 _in_use: ContextVar[Any] = ContextVar("in_use", default=None)
+# On these platforms, work is cut into small parts that each fit one core. Any other gets a few large batches.
+BY_CORE = {"cpu"}
+
+
+def works_by_core(device: Any) -> bool:
+    return device.platform in BY_CORE
 
 
 @dataclass(frozen=True)
@@ -110,6 +117,7 @@ def on_devices(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callab
     mesh, split = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")  # type: ignore[no-untyped-call]
 
     def sharded(*, one_routine: bool) -> Callable[..., Any]:
+        @wraps(getattr(function, "func", function))  # so that a profile names it
         def call(*arguments: Any) -> Any:
             own = jax.tree.map(lambda array: array[0], arguments)
             results = jax.jit(function)(*own)
@@ -119,6 +127,6 @@ def on_devices(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callab
 
         return jax.shard_map(call, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
 
-    if devices[0].platform == "cpu":
+    if works_by_core(devices[0]):
         return jit_for_one_core(sharded(one_routine=True), sharded(one_routine=False))
     return jax.jit(sharded(one_routine=False))

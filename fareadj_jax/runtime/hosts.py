@@ -17,6 +17,7 @@ import numpy as np
 
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.runtime.jax_compat import LackingError, SlurmStep, join_processes, slurm_step
+from fareadj_jax.runtime.placement import listening_address, slurm_devices
 
 CHUNK_BYTES = 1 << 21
 # Peers may work for as long as they need. It is the heartbeat that notices a dead one.
@@ -31,16 +32,16 @@ class Cluster:
     processes: int
     process_id: int
     timeout: int
-    local_device: int | None = None
+    local_devices: tuple[int, ...] | None = None  # None for all that the process sees
 
 
 def find_cluster(
     coordinator: str | None, processes: int | None, process_id: int | None, timeout: int
 ) -> Cluster | None:
     """From the options, and from SLURM where they are silent. None means that this process is alone."""
-    local_device = None
+    local_devices = None
     if processes is None and "SLURM_STEP_NODELIST" in os.environ and (step := _slurm_step()):
-        processes, process_id, local_device = step.processes, step.process_id, step.local_device
+        processes, process_id, local_devices = step.processes, step.process_id, slurm_devices(os.environ)
         coordinator = coordinator or step.coordinator
     if processes == 1 or (coordinator, processes, process_id) == (None, None, None):
         return None
@@ -54,7 +55,7 @@ def find_cluster(
         )
     if timeout < 2:
         raise InputError(InputProblem(f"the timeout is {timeout} s", "Give 2 or more"))
-    return Cluster(f"{host}:{port}", processes, process_id, timeout, local_device)
+    return Cluster(f"{host}:{port}", processes, process_id, timeout, local_devices)
 
 
 def _slurm_step() -> SlurmStep | None:
@@ -81,9 +82,10 @@ class Team:
         try:
             store = join_processes(
                 cluster.coordinator,
+                listening_address(cluster.coordinator, os.environ) if cluster.process_id == 0 else "",
                 cluster.processes,
                 cluster.process_id,
-                cluster.local_device,
+                cluster.local_devices,
                 cluster.timeout,
             )
         except LackingError as error:

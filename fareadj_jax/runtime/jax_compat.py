@@ -25,7 +25,6 @@ class SlurmStep(NamedTuple):
     coordinator: str
     processes: int
     process_id: int
-    local_device: int
 
 
 class LackingError(Exception):
@@ -121,15 +120,18 @@ def slurm_step() -> SlurmStep | None:
         if not slurm.is_env_present():
             return None
         address = slurm.get_coordinator_address(None, None)
-        return SlurmStep(
-            address, slurm.get_process_count(), slurm.get_process_id(), slurm.get_local_process_id()
-        )
+        return SlurmStep(address, slurm.get_process_count(), slurm.get_process_id())
     except (AttributeError, TypeError) as error:
         raise LackingError from error
 
 
 def join_processes(
-    coordinator: str, processes: int, process_id: int, local_device: int | None, timeout: int
+    coordinator: str,
+    listen_on: str,
+    processes: int,
+    process_id: int,
+    local_devices: Sequence[int] | None,
+    timeout: int,
 ) -> "KeyValueStore":
     """Meet the other processes, and give the coordinator's key-value store."""
     import jax
@@ -143,9 +145,9 @@ def join_processes(
             coordinator,
             processes,
             process_id,
-            local_device,
+            local_devices,
             cluster_detection_method="deactivate",
-            coordinator_bind_address=coordinator,  # the default listens on every interface
+            coordinator_bind_address=listen_on,
             initialization_timeout=timeout,
             heartbeat_timeout_seconds=timeout,
             shutdown_timeout_seconds=timeout,

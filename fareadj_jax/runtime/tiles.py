@@ -4,6 +4,8 @@ A *group* is a few legs of like size that are solved side by side, and it fits a
 A *block* is a fixed number of products for each leg of a group, and a frame takes as many blocks as it
 needs. A *tile* is the groups of one call. Loops run over what a tile really holds, so its shape depends
 on little but the seats: one ferry pads no aircraft, and tomorrow's network needs no new program.
+
+An accelerator instead gets one group of thousands of legs, whose blocks are wide enough for a whole frame.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,8 @@ COARSE_SEATS = (48, 208, 560, 1040, 5008)
 # A shape of its own must save about the time that loading its program takes, in seats x blocks x stages.
 WORTH_A_SHAPE = 3e8
 CPU_ENTRIES, CPU_LINES, CPU_GROUPS, CPU_BLOCKS = 1664, 10, 32, 512  # ten lines fill the vector registers
-ACCELERATOR_ENTRIES, ACCELERATOR_LINES = 1 << 22, 32
+ACCELERATOR_ENTRIES, ACCELERATOR_LINES = 1 << 22, (10, 16, 32, 64, 128)
+MOST_LINES = ACCELERATOR_LINES[-1]
 
 
 class TileShape(NamedTuple):
@@ -28,6 +31,7 @@ class TileShape(NamedTuple):
     lines: int  # products in a block
     groups: int
     blocks: int
+    steps: int = 0  # over the whole horizon, where the program has that fixed
 
 
 class Tile(NamedTuple):
@@ -43,7 +47,29 @@ def plan_tiles(
 
     `seats` and `stages` are by leg, and `products` is [legs, frames].
     """
-    lines = CPU_LINES if on_cpu else ACCELERATOR_LINES
+    if on_cpu:
+        return _calls(legs, seats, products, stages, CPU_LINES, devices, on_cpu)
+    widths = ragged.size_class(np.minimum(products[legs].max(1, initial=0), MOST_LINES), ACCELERATOR_LINES)
+    return [
+        call
+        for lines in np.unique(widths)[::-1].tolist()
+        for call in _calls(legs[widths == lines], seats, products, stages, lines, devices, on_cpu)
+    ]
+
+
+def with_fixed_steps(tiles: list[Tile], steps: Ints) -> list[Tile]:
+    """Fix the length of a call that is one group with one block a frame. `steps` is [legs, frames]."""
+    if tiles[0].shape.groups > 1 or any(tile.blocks.max() > 1 for tile in tiles):
+        return tiles
+    longest = max(np.maximum(steps[tile.legs[0]].max(0), 1).sum() for tile in tiles)
+    unit = 1 << max(int(longest).bit_length() - 4, 3)  # so that at most an eighth of a long loop is idle
+    shape = tiles[0].shape._replace(steps=int(-(-longest // unit) * unit))
+    return [tile._replace(shape=shape) for tile in tiles]
+
+
+def _calls(
+    legs: Ints, seats: Ints, products: Ints, stages: Ints, lines: int, devices: int, on_cpu: bool
+) -> list[list[Tile]]:
     blocks = np.maximum(-(-products[legs] // lines), 1)
     depth = blocks.mean(1)
     work = depth * stages[legs]

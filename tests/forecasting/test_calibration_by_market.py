@@ -56,7 +56,7 @@ def test_the_demand_is_shared_out_among_the_flights(truth, fitted):
 
 
 def test_held_out_bookings_are_counted_once(truth, fitted):
-    held = truth.history.filter(pl.col("departure").cast(str).rank("dense") % 5 == 0)["bookings"].sum()
+    held = truth.history.filter(pl.col("departure").rank("dense") % 5 == 0)["bookings"].sum()
     assert fitted.summary["held_out_bookings"] == held
 
 

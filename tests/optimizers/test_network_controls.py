@@ -273,6 +273,6 @@ def test_a_method_that_has_no_use_for_sd_says_so():
     results = {method: fa.optimize(network, method=method) for method in METHODS}
     results |= {"evaluate": fa.evaluate(network, runs=2), "sensitivity": fa.sensitivity(network, runs=0)}
     for name, result in results.items():
-        told = any("sd column" in notice and "emsrb and davn" in notice for notice in result.notices)
-        assert told == (name not in ("emsrb", "davn"))
+        told = any("sd column" in notice and "emsrb, davn and probp" in notice for notice in result.notices)
+        assert told == (name not in ("emsrb", "davn", "probp"))
     assert not any("sd" in notice for notice in fa.optimize(fa.read_network(CASES / "one-step")).notices)

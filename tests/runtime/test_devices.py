@@ -20,12 +20,12 @@ import fareadj_jax as fa
 from fareadj_jax.base.errors import InputProblem
 from fareadj_jax.examples.airline import airline_tables
 from fareadj_jax.examples.hub import example_tables
-from fareadj_jax.optimizers.dp import engine
 from fareadj_jax.optimizers.dp.adjoint import Way, reverse_tile
-from fareadj_jax.optimizers.dp.kernel import Packed, pack, solve_tile
+from fareadj_jax.optimizers.dp.kernel import Packed, pack, solve_batch, solve_tile
 from fareadj_jax.optimizers.dp.recursion import DISCRETE, POISSON
+from fareadj_jax.runtime import devices
 from fareadj_jax.runtime.hosts import Cluster, Team, find_cluster, team
-from fareadj_jax.runtime.tiles import plan_tiles
+from fareadj_jax.runtime.tiles import plan_tiles, with_fixed_steps
 from fareadj_jax.simulation.known_demand.exact import seat_values
 from fareadj_jax.workflows import optimize as optimize_workflow
 from tests.conftest import ROOT
@@ -153,7 +153,7 @@ def test_slurm_is_detected_and_can_be_declined(monkeypatch):
     slurm = {"JOB_ID": "4097", "STEP_NODELIST": "node[07-09]", "NTASKS": "3", "PROCID": "2", "LOCALID": "0"}
     for name, value in slurm.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert find_cluster(None, None, None, 60) == Cluster("node07:61441", 3, 2, 60, 0)
+    assert find_cluster(None, None, None, 60) == Cluster("node07:61441", 3, 2, 60, (0,))
     assert find_cluster(None, 1, None, 60) is None
 
 
@@ -229,11 +229,13 @@ def test_the_tiled_kernel_lowers_for_accelerators(scheme, long):
     legs, counts = np.arange(64), np.full((64, 3), 50)
     (tiles,) = plan_tiles(legs, legs + 99, counts, legs + 9, devices=1, on_cpu=False)
     packed = pack(
-        np.arange(0, counts.sum() + 1, 50), np.ones((2, counts.sum() + 1, 32), "f4"), counts, tiles, 1
+        np.arange(0, counts.sum() + 1, 50), np.ones((2, counts.sum() + 1, 64), "f4"), counts, tiles, 1
     )
-    assert_lowers(
-        jax.jit(lambda tile: solve_tile(Packed(*tile), tiles[0].shape, scheme, True, long)), first_of(packed)
-    )
+    shape = with_fixed_steps(tiles, counts)[0].shape
+    assert (shape.lines, shape.steps) == (64, 160)
+    for solve in (solve_tile, solve_batch):
+        forward = partial(solve, shape=shape, scheme=scheme, all_frames=True, compensated=long)
+        assert_lowers(jax.jit(forward), Packed(*first_of(packed)))
     seats, way = jnp.ones((1, 64), jnp.int32), Way(256, long, search=False, replay=True)
     backward = partial(reverse_tile, low=0 * seats, high=seats, shape=tiles[0].shape, scheme=scheme, way=way)
     products, counts = jnp.ones((3, 5, 4, 2)), jnp.ones((3, 2), jnp.int32)
@@ -246,11 +248,31 @@ def first_of(packed):
     return jax.tree.map(lambda array: array[0], tuple(packed))
 
 
-def test_an_accelerators_tiling_gives_the_same_bid_prices(scenario, monkeypatch):
-    network = fa.read_network(scenario)
-    expected = fa.optimize(network, all_frames=True).bid_prices
-    monkeypatch.setattr(engine, "plan_tiles", lambda *sizes, **_: plan_tiles(*sizes, devices=1, on_cpu=False))
-    assert_frame_equal(fa.optimize(network, all_frames=True).bid_prices, expected, abs_tol=2e-3, rel_tol=0)
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [
+        (None, {"all_frames": True}),
+        (None, {"steps": 400}),
+        (ROOT / "configs" / "overbooking", {"all_frames": True}),
+        (ROOT / "configs" / "overbooking", {}),
+    ],
+    ids=["every frame", "long and not pooled", "overbooked in every frame", "overbooked"],
+)
+def test_an_accelerators_tiling_gives_the_same_bid_prices(scenario, monkeypatch, source, options):
+    network = fa.read_network(source or scenario)
+    expected = fa.optimize(network, **options).bid_prices
+    monkeypatch.setattr(devices, "BY_CORE", set())
+    assert_frame_equal(fa.optimize(network, **options).bid_prices, expected, abs_tol=2e-3, rel_tol=0)
+
+
+def test_an_accelerator_runs_trials_together_and_gets_the_same_results(monkeypatch):
+    settings = ROOT / "tests" / "format_1" / "simulation.toml"
+    options = {"scenarios": "adjusted", "trials": 3, "departures": 30, "burn": 12, "history": True}
+    expected = fa.simulate(settings, **options)
+    monkeypatch.setattr(devices, "BY_CORE", set())
+    together = fa.simulate(settings, **options)
+    assert_frame_equal(together.revenue_by_departure, expected.revenue_by_departure)
+    assert_frame_equal(together.history, expected.history)
 
 
 def test_the_summary_counts_only_the_devices_that_worked():

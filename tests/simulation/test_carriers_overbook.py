@@ -108,7 +108,11 @@ def test_forecast_recovers_the_rates_from_the_history():
 def test_overbooking_pays_on_a_network(system):
     settings = market({"Blue": "over"}, systems={"over": system, "none": system | {"overbook": False}})
     terms = {"cancel_rate": [0.1, 0.05, 0.05, 0.02], "no_show": 0.12, "denied_cost": 1000}
-    more = {"booking": terms, "passengers": {"multiplier": 1.8}, "run": {"forecast_every": 10}}
+    more = {
+        "booking": terms,
+        "passengers": {"multiplier": 1.8},
+        "run": {"forecast_every": 10, "departures": 160},
+    }
     result = fa.simulate(settings, more, {"scenarios": {"none": {"Blue": "none"}, "over": {}}})
     assert result.differences["revenue_percent"][0] > 3 * result.differences["revenue_percent_se"][0]
     assert result.carriers["denied_boardings"][0] == 0

@@ -156,7 +156,7 @@ def price_outlook(study, lowest_open, booked):
     ends = 2 * (rung <= lowest_open) * np.asarray(airline.on_sale)
     records = Records(booked * (rung == lowest_open), ends)
     forecast = jax.jit(carrier_forecast, static_argnums=0)(method, airline, records, 26, np.array([100]))
-    forecast = forecast._replace(value=np.maximum(forecast.value, -1), top=None, valid=None)
+    forecast = forecast._replace(value=np.maximum(forecast.value, -1), top=None, valid=None, expected=None)
     return jax.tree.map(lambda part: np.asarray(part)[0, :, 0], forecast)
 
 

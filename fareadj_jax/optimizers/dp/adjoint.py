@@ -19,7 +19,7 @@ from fareadj_jax.optimizers.dp.engine import Plan
 from fareadj_jax.optimizers.dp.gain_rules import Searched, Seen, Summed
 from fareadj_jax.optimizers.dp.kernel import Packed, block_items
 from fareadj_jax.optimizers.dp.recursion import Cancelling, Scheme, State, seat_difference
-from fareadj_jax.runtime.devices import on_devices
+from fareadj_jax.runtime.devices import on_devices, works_by_core
 from fareadj_jax.runtime.tiles import Tile, TileShape
 
 SPAN = 48  # stages between checkpoints: a whole number of steps
@@ -69,7 +69,7 @@ def differentiate_legs(
         wanted = np.zeros((2, len(plan.devices), shape.groups, shape.legs), np.int32)
         for device, tile in enumerate(tiles):
             wanted[:, device, : len(tile.legs)] = low[tile.legs], high[tile.legs]
-        search = ranked and plan.devices[0].platform == "cpu" and bool(tiles[0].blocks.mean() > WIDE)
+        search = ranked and works_by_core(plan.devices[0]) and bool(tiles[0].blocks.mean() > WIDE)
         # Searching again would cost more than keeping a short horizon's every stage.
         replay = not search or needed > MOST_SPANS_KEPT
         room = 1 << (max(needed, FEWEST_CHECKPOINTS if replay else FEWEST_SPANS_KEPT) - 1).bit_length()

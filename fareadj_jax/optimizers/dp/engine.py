@@ -13,10 +13,10 @@ from fareadj_jax.optimizers.dp.held import HeldStates
 from fareadj_jax.optimizers.dp.kernel import Packed, pack, pack_states, tile_kernel
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.dp.recursion import DISCRETE, POISSON, Scheme
-from fareadj_jax.runtime.devices import Hardware
+from fareadj_jax.runtime.devices import Hardware, works_by_core
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, for_each
-from fareadj_jax.runtime.tiles import ACCELERATOR_LINES, Tile, plan_tiles
+from fareadj_jax.runtime.tiles import MOST_LINES, Tile, plan_tiles, with_fixed_steps
 
 Steps: TypeAlias = int | Ints | None  # periods in every frame, or in each; None for Poisson arrivals
 
@@ -65,9 +65,9 @@ class Plan:
     def run(
         self, stage: str, value: Floats, demand: Floats, work: Callable[[list[Tile], bool, Packed], None]
     ) -> None:
-        columns = np.zeros((2, len(value) + ACCELERATOR_LINES), self.dtype)
+        columns = np.zeros((2, len(value) + MOST_LINES), self.dtype)
         columns[0, : len(value)], columns[1, : len(value)] = value, demand
-        windows = list(sliding_window_view(columns, ACCELERATOR_LINES, axis=1))
+        windows = list(sliding_window_view(columns, MOST_LINES, axis=1))
 
         def call(job: tuple[list[Tile], bool]) -> None:
             states = self.states and pack_states(self.states, job[0], len(self.devices), self.dtype)
@@ -76,7 +76,7 @@ class Plan:
             )
 
         # A second call waits behind the one that runs, so that no device idles while the host packs a tile.
-        running = max(core_count() // len(self.devices), 1) if self.devices[0].platform == "cpu" else 1
+        running = max(core_count() // len(self.devices), 1) if works_by_core(self.devices[0]) else 1
         for_each(stage, call, self.calls, running + 1)
 
     def gather(self, results: Floats, counts: Ints) -> None:
@@ -107,8 +107,8 @@ def plan_legs(
     calls, sizes = [], (seats, np.diff(start).reshape(steps.shape), stages)
     for compensated in (True, False):
         legs = np.flatnonzero((long == compensated) & (seats > 0) & (stages > 0) & (host == hosts.rank))
-        planned = plan_tiles(legs, *sizes, devices=len(devices), on_cpu=devices[0].platform == "cpu")
-        calls += [(tiles, compensated) for tiles in planned]
+        planned = plan_tiles(legs, *sizes, devices=len(devices), on_cpu=works_by_core(devices[0]))
+        calls += [(with_fixed_steps(tiles, steps), compensated) for tiles in planned]
     return Plan(scheme, start, steps, calls, devices, dtype, host, states)
 
 

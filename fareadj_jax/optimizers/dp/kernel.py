@@ -61,7 +61,7 @@ def block_items(start: Ints, tile: Tile) -> tuple[Ints, Ints]:
 
 def pack(start: Ints, windows: Sequence[np.ndarray], steps: Ints, tiles: list[Tile], devices: int) -> Packed:
     """With a first axis for the devices. Row k of a window holds the numbers from product k on."""
-    legs, _, width, _, blocks = tiles[0].shape
+    legs, _, width, _, blocks, _ = tiles[0].shape
     products = np.zeros((2, devices, blocks, legs, width), windows[0].dtype)
     filled, by_round = np.zeros((2, devices, blocks, legs), np.int32)
     first, sizes = np.zeros((devices, blocks + 1), np.int32), np.zeros((devices, 2), np.int32)
@@ -77,7 +77,7 @@ def pack(start: Ints, windows: Sequence[np.ndarray], steps: Ints, tiles: list[Ti
 
 
 def pack_states(states: HeldStates, tiles: list[Tile], devices: int, dtype: Any) -> PackedStates:
-    legs, seats, _, groups, blocks = tiles[0].shape
+    legs, seats, _, groups, blocks, _ = tiles[0].shape
     bids, hazard = np.zeros((devices, groups, legs, seats), dtype), np.zeros((devices, blocks, legs), dtype)
     highest, most = np.zeros((2, devices, groups, legs), np.int32)
     for device, tile in enumerate(tiles):
@@ -138,9 +138,39 @@ def solve_tile(tile: Packed, shape: TileShape, scheme: Scheme, all_frames: bool,
     return bids
 
 
+def solve_batch(tile: Packed, shape: TileShape, scheme: Scheme, all_frames: bool, compensated: bool) -> Array:
+    """`solve_tile` as one loop of a fixed length, which an accelerator runs without asking the host."""
+    totals, held = block_totals(tile), tile.states
+    zero = jnp.zeros((shape.legs, shape.seats), totals.dtype)
+    counts = jnp.maximum(tile.steps.max(1), 1)
+    number, ends = jnp.arange(shape.steps, dtype=jnp.int32), jnp.cumsum(counts)
+    rounds = jnp.minimum((number[:, None] >= ends[None]).sum(1, jnp.int32), tile.sizes[1] - 1)
+
+    def step(carry: tuple[State, Array], place: tuple[Array, Array]) -> tuple[tuple[State, Array], None]:
+        (state, bids), (index, done) = carry, place
+        steps, (revenue, sales) = tile.steps[index], totals[index]
+        length = jnp.where(done < steps, 1 / jnp.maximum(steps, 1).astype(zero.dtype), 0)[:, None]
+        cancelling = held.cancelling(jnp.int32(0), index, zero.dtype) if held else None
+        state = state.stepped(
+            lambda bid, onto: onto + best_offer_set(revenue, sales, bid), scheme, length, cancelling
+        )
+        return (
+            state,
+            lax.dynamic_update_index_in_dim(bids, state.bid, index, 0) if all_frames else bids,
+        ), None
+
+    last = held.at_departure[0] if held else zero
+    start = State.at_departure(last, compensated=compensated, cancels=bool(held))
+    bids = jnp.zeros((shape.blocks * all_frames, *zero.shape), zero.dtype)
+    (state, bids), _ = lax.scan(step, (start, bids), (rounds, number - (ends - counts)[rounds]))
+    return bids if all_frames else state.bid[None]
+
+
 @cache
 def tile_kernel(
     shape: TileShape, scheme: Scheme, all_frames: bool, compensated: bool, devices: tuple[Any, ...]
 ) -> Callable[..., Array]:
-    solve = partial(solve_tile, shape=shape, scheme=scheme, all_frames=all_frames, compensated=compensated)
-    return on_devices(solve, devices)
+    solve = solve_batch if shape.steps else solve_tile
+    return on_devices(
+        partial(solve, shape=shape, scheme=scheme, all_frames=all_frames, compensated=compensated), devices
+    )

@@ -151,15 +151,28 @@ class State(NamedTuple):
             self.bid + rise, next_keep * self.slope, lost, None if drift is None else next_keep * drift
         )
 
+    def stepped(
+        self,
+        gain: Gain,
+        scheme: Scheme,
+        length: Array | float,
+        cancelling: Cancelling | None = None,
+        difference: Difference = seat_difference,
+    ) -> "State":
+        """One step with its stages unrolled."""
+        state = State.at_departure(self.bid, compensated=False, cancels=bool(cancelling))._replace(
+            lost=self.lost
+        )
+        for move, next_keep in zip(scheme.move, (*scheme.keep[1:], 0.0), strict=True):
+            state = state.with_gain(gain, cancelling).moved(move * length, next_keep, difference)
+        return self._replace(bid=state.bid, lost=state.lost)
+
 
 def whole_step(
     bid: Bids, gain: Gain, scheme: Scheme, length: Array | float, difference: Difference = seat_difference
 ) -> Bids:
-    """One step with its stages unrolled, for callers that have work to do between steps."""
-    state = State(bid, jnp.zeros_like(bid))
-    for move, next_keep in zip(scheme.move, (*scheme.keep[1:], 0.0), strict=True):
-        state = state.with_gain(gain).moved(move * length, next_keep, difference)
-    return state.bid
+    """For callers that have work to do between steps."""
+    return State(bid, jnp.zeros_like(bid)).stepped(gain, scheme, length, difference=difference).bid
 
 
 def stage(

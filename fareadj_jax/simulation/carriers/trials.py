@@ -1,10 +1,11 @@
-"""Running trials: each is one chain of departures, on one core or device."""
+"""Running trials: each is one chain of departures. A core runs one at a time, and an accelerator many."""
 
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from functools import cache, partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ import numpy as np
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.runtime.devices import works_by_core
 from fareadj_jax.runtime.jax_compat import CPU_OPTIONS, NO_LIBRARY, jit_for_one_core
 from fareadj_jax.runtime.threads import core_count, progress
 from fareadj_jax.simulation.carriers.departures import (
     DEPARTURES_A_CALL,
+    Memory,
     Tally,
     blank_memories,
     run_departures,
@@ -27,6 +30,8 @@ from fareadj_jax.simulation.carriers.world import Program, spans
 
 FEWEST_BATCHES = 10
 LOAD_BANDS = 10  # of load factors under 100%
+# An accelerator takes this many trials at once, or as many as have these bytes of records and forecasts.
+TRIALS_AT_ONCE, BYTES_AT_ONCE = 64, 1 << 30
 _compiling = threading.Lock()
 
 
@@ -72,65 +77,91 @@ def run_jobs(
     study: Study, jobs: Sequence[Job], devices: Sequence[Any], *, history: bool
 ) -> Generator[tuple[int, Trial], None, None]:
     """Each job's place in `jobs` and its result, as they finish. Closing this stops the rest."""
-    workers = max(core_count(), len(devices)) if devices[0].platform == "cpu" else len(devices)
-    stop, done, report = threading.Event(), [0] * len(jobs), progress.get()
+    by_core = works_by_core(devices[0])
+    batches = [[k] for k in range(len(jobs))] if by_core else _batches(jobs, len(devices))
+    stop, done, report = threading.Event(), [0] * len(batches), progress.get()
 
-    def work(k: int) -> tuple[int, Trial]:
+    def work(number: int) -> list[tuple[int, Trial]]:
+        batch, device = batches[number], devices[number % len(devices)]
+
         def advanced(departures: int) -> None:
-            done[k] = departures
+            done[number] = departures * len(batch)
             if stop.is_set():
                 raise InterruptedError
 
         advanced(0)
-        device = devices[k % len(devices)]
         with jax.enable_x64(False), jax.default_device(device):
-            return k, _run_trial(study, jobs[k], device, history, advanced)
+            trials = _run_trials(study, [jobs[k] for k in batch], device, history, advanced)
+        return list(zip(batch, trials, strict=True))
 
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(max(core_count() * by_core, len(devices))) as pool:
         try:
-            pending = {pool.submit(work, k) for k in range(len(jobs))}
+            pending = {pool.submit(work, number) for number in range(len(batches))}
             while pending:
                 finished, pending = wait(pending, 0.2, FIRST_COMPLETED)
                 report("Simulating", sum(done) / (len(jobs) * study.run.departures))
-                yield from (future.result() for future in finished)
+                yield from (pair for future in finished for pair in future.result())
         finally:
             stop.set()
 
 
+def _batches(jobs: Sequence[Job], devices: int) -> list[list[int]]:
+    """The places of jobs that share a scenario, in parts that keep every device busy."""
+    by_scenario: dict[int, list[int]] = {}
+    for k, job in enumerate(jobs):
+        by_scenario.setdefault(id(job.scenario), []).append(k)
+    batches = []
+    for places in by_scenario.values():
+        scenario = jobs[places[0]].scenario
+        held = sum(part.nbytes for part in jax.tree.leaves(blank_memories(scenario.program, scenario.world)))
+        size = max(min(TRIALS_AT_ONCE, BYTES_AT_ONCE // held, -(-len(places) // devices)), 1)
+        batches += [places[first : first + size] for first in range(0, len(places), size)]
+    return batches
+
+
 @cache
-def _kernel(program: Program, platform: str) -> Any:
+def _kernel(program: Program, by_core: bool) -> Any:
     run = partial(run_departures, program)
-    if platform == "cpu":
+    if by_core:
         return jit_for_one_core(run, options=CPU_OPTIONS | NO_LIBRARY, donate=(1,))
-    return jax.jit(run, donate_argnums=1)
+    return jax.jit(jax.vmap(run, (None, 0, 0, None, None)), donate_argnums=1)
 
 
-def _run_trial(study: Study, job: Job, device: Any, history: bool, advanced: Callable[[int], None]) -> Trial:
-    run, program, edges = study.run, job.scenario.program, batch_edges(study.run)
-    world, memories = jax.device_put(
-        (job.scenario.world, blank_memories(program, job.scenario.world)), device
-    )
-    key = np.array([run.seed, job.trial], np.uint32)
+def _run_trials(
+    study: Study, jobs: Sequence[Job], device: Any, history: bool, advanced: Callable[[int], None]
+) -> list[Trial]:
+    """Of one scenario. On an accelerator, the arrays of a trial have a first axis for the jobs."""
+    run, scenario, edges, by_core = study.run, jobs[0].scenario, batch_edges(study.run), works_by_core(device)
+    starts = [
+        (blank_memories(scenario.program, scenario.world), np.uint32([run.seed, job.trial])) for job in jobs
+    ]
+    start = starts[0] if by_core else jax.tree.map(lambda *parts: np.stack(parts), *starts)
+    world, (memories, key) = jax.device_put((scenario.world, start), device)
+
+    def of_each(arrays: Any) -> list[Any]:
+        arrays = jax.device_get(arrays)
+        return [arrays] if by_core else [jax.tree.map(itemgetter(k), arrays) for k in range(len(jobs))]
+
     with _compiling:  # the other threads then find the program ready
-        kernel = _kernel(program, device.platform)
+        kernel = _kernel(scenario.program, by_core)
         memories, _ = kernel(world, memories, key, 0, 0)
-    trial = _blank_trial(study, len(edges) - 1)
+    trials = [_blank_trial(study, len(edges) - 1) for _ in jobs]
     for batch, (begin, end) in enumerate(pairwise([0, *edges]), -1):
         for first in range(begin, end, DEPARTURES_A_CALL):
             count = min(DEPARTURES_A_CALL, end - first)
-            memories, tally = kernel(world, memories, key, first, count)
-            tally = Tally._make(None if part is None else np.asarray(part)[:count] for part in tally)
-            _count(study, job.scenario, tally, first, batch, trial)
+            memories, tallies = kernel(world, memories, key, first, count)
+            for trial, tally in zip(trials, of_each(tallies), strict=True):
+                _count(study, scenario, jax.tree.map(itemgetter(slice(count)), tally), first, batch, trial)
             advanced(first + count)
-    if not history:
-        return trial
+    return list(map(partial(_with_history, run), trials, of_each(memories))) if history else trials
+
+
+def _with_history(run: Run, trial: Trial, memories: Sequence[Memory]) -> Trial:
     slots = np.arange(max(run.departures - run.window, run.burn), run.departures) % run.window
     rings = zip(*(memory.records for memory in memories), strict=True)
     bookings, open_ends = (np.concatenate(ring, -1)[slots] for ring in rings)
-    if world.attrition:
-        trial = trial._replace(
-            cancellations=np.concatenate([memory.cancellations for memory in memories], -1)[slots]
-        )
+    if lost := [memory.cancellations for memory in memories if memory.cancellations is not None]:
+        trial = trial._replace(cancellations=np.concatenate(lost, -1)[slots])
     return trial._replace(bookings=bookings, open_ends=open_ends)
 
 
