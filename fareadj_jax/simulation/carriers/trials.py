@@ -133,7 +133,8 @@ def _run_trials(
     """Of one scenario. On an accelerator, the arrays of a trial have a first axis for the jobs."""
     run, scenario, edges, by_core = study.run, jobs[0].scenario, batch_edges(study.run), works_by_core(device)
     starts = [
-        (blank_memories(scenario.program, scenario.world), np.uint32([run.seed, job.trial])) for job in jobs
+        (blank_memories(scenario.program, scenario.world), np.array([run.seed, job.trial], np.uint32))
+        for job in jobs
     ]
     start = starts[0] if by_core else jax.tree.map(lambda *parts: np.stack(parts), *starts)
     world, (memories, key) = jax.device_put((scenario.world, start), device)
