@@ -57,6 +57,8 @@ if TYPE_CHECKING:
     from fareadj_jax.runtime.cache import use_cache as use_cache
     from fareadj_jax.workflows.calibrate import Calibration as Calibration
     from fareadj_jax.workflows.calibrate import calibrate as calibrate
+    from fareadj_jax.workflows.compare import Comparison as Comparison
+    from fareadj_jax.workflows.compare import compare as compare
     from fareadj_jax.workflows.evaluate import Evaluation as Evaluation
     from fareadj_jax.workflows.evaluate import evaluate as evaluate
     from fareadj_jax.workflows.forecast import Forecast as Forecast
@@ -76,6 +78,7 @@ _MODULES = {
     "BookingHistory": "forecasting.forecaster",
     "BookingLimits": "optimizers.emsrb",
     "Calibration": "workflows.calibrate",
+    "Comparison": "workflows.compare",
     "Controls": "workflows.optimize",
     "DecompositionSolution": "optimizers.network_dp",
     "DemandArrays": "demand.arrays",
@@ -107,6 +110,7 @@ _MODULES = {
     "all_offer_sets": "demand.offer_sets",
     "bellman": "optimizers.dp.bellman",
     "calibrate": "workflows.calibrate",
+    "compare": "workflows.compare",
     "deterministic_optimum": "optimizers.lp.one_leg",
     "dp_decomposition": "optimizers.network_dp",
     "efficient_frontier": "frontier.offer_sets",

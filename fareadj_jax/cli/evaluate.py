@@ -15,10 +15,12 @@ from fareadj_jax.cli.options import (
     Structure,
     leg_noun,
     load_network,
+    plainly,
 )
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, Reporting
-from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.reporting.assumptions import of_evaluation
 
 if TYPE_CHECKING:
     from fareadj_jax.workflows.evaluate import Evaluation
@@ -31,10 +33,10 @@ def evaluate(
     /,
     *,
     out: Path | None = None,
-    method: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = ("dp",),
+    method: Annotated[tuple[str, ...], Parameter(consume_multiple=True, show_default=plainly)] = ("dp",),
     no_adjust: bool = False,
     compare_adjust: bool = False,
-    controls: Annotated[tuple[Path, ...], Parameter(negative="")] = (),
+    controls: Annotated[tuple[Path, ...], Parameter(negative="", show_default=False)] = (),
     runs: int = 1000,
     seed: int = 0,
     reoptimize: int = 0,
@@ -100,14 +102,7 @@ def evaluate(
         )
         result.summary["seconds"] = seconds | result.summary["seconds"]
         files = reporting.write(result, out, format)
-    solves = (
-        f"solved {counted(reoptimize + 1, 'time')} in each run" if reoptimize else "solved once, at the start"
-    )
-    static = {name for name, _ in result.summary["settings"]["compared"]} & {"davn", "emsrb", "lp"}
-    advice = " Those of davn, emsrb and lp are meant to be renewed: try --reoptimize." * bool(
-        static and not reoptimize
-    )
-    note([*result.notices, arrivals(result.summary["settings"]["steps"]), f"Controls are {solves}.{advice}"])
+    note([*result.notices, *of_evaluation(result.summary["settings"])])
     legs = len(result.leg_loads) // len(result.methods)
     size = f"{counted(runs, 'run')} of {counted(legs, leg_noun(network))}"
     say(f"Simulated {size}, in {time.perf_counter() - began:.1f} s on {result.summary['device']}.")

@@ -59,8 +59,9 @@ def example(
 
 def _write(folder: Path, tables: "dict[str, pl.DataFrame]") -> None:
     """Add the files that are missing. None is ever replaced, so one that differs is refused."""
+    from fareadj_jax.base.checksums import checksum
     from fareadj_jax.io.output.ownership import beside_notice, read_records
-    from fareadj_jax.io.output.staging import checksum, staged
+    from fareadj_jax.io.output.staging import staged
     from fareadj_jax.io.output.writer import write_table, writing_to
     from fareadj_jax.io.parsing.schema import NETWORK_TABLES
 

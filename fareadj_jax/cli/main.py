@@ -10,8 +10,10 @@ from cyclopts import App, CycloptsError, Parameter
 
 from fareadj_jax.base.errors import InputError
 from fareadj_jax.cli.calibrate import calibrate
+from fareadj_jax.cli.compare import compare
 from fareadj_jax.cli.evaluate import evaluate
 from fareadj_jax.cli.example import example
+from fareadj_jax.cli.explain import explain
 from fareadj_jax.cli.forecast import forecast
 from fareadj_jax.cli.memory import is_out_of_memory, memory_remedy
 from fareadj_jax.cli.optimize import optimize
@@ -30,7 +32,7 @@ app = App(
     version=lambda: version("fareadj"),
     default_parameter=Parameter(negative=()),
 )
-for command in (example, calibrate, forecast, optimize, evaluate, sensitivity, simulate):
+for command in (example, calibrate, forecast, optimize, explain, compare, evaluate, sensitivity, simulate):
     app.command(command)
 
 

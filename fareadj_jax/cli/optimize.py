@@ -21,8 +21,9 @@ from fareadj_jax.cli.options import (
 )
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
-from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, working
 from fareadj_jax.optimizers.presets import PRESETS
+from fareadj_jax.reporting.assumptions import of_optimize
 
 if TYPE_CHECKING:
     from fareadj_jax.network.network import Network
@@ -129,22 +130,9 @@ def _run(
         files = reporting.write(controls, out, format) if hosts.rank == 0 else []
         hosts.exchange(np.array(True))  # no process reports success before the results are written
     if hosts.rank == 0:
-        note([*controls.notices, _assumption(controls.summary["settings"], network.has_connections)])
+        note([*controls.notices, *of_optimize(controls.summary["settings"], network.has_connections)])
         _summarise(network, controls, time.perf_counter() - began)
         say_written(files)
-
-
-def _assumption(settings: dict[str, Any], connected: bool) -> str:
-    preset = PRESETS[settings["method"]]
-    if preset.leg_solver == "fixed":
-        return "Demand is taken as certain."
-    if preset.leg_solver == "bellman":
-        return arrivals(settings["steps"])
-    how = "equally" if settings["proration"] == "equal" else "by distance"
-    split = f", and a connecting fare is split {how} among its legs" * (
-        connected and preset.valuation == "prorated"
-    )
-    return f"Demand is taken as normal, with the square root of its mean where no sd is given{split}."
 
 
 def _summarise(network: "Network", controls: "Controls", seconds: float) -> None:
@@ -173,7 +161,7 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
         _summarise_classes(controls)
     legs = (
         with_labels(controls.leg_results)
-        .sort("bid_price", descending=True, maintain_order=True)
+        .sort(controls.leg_results["seats_left"] > 0, "bid_price", descending=True, maintain_order=True)
         .head(LEGS_SHOWN)
     )
     title = "Tightest legs" if len(controls.leg_results) > LEGS_SHOWN else "Leg"
@@ -197,7 +185,8 @@ def _summarise_classes(controls: "Controls") -> None:
         say(f"  Closed by adjustment, as buy-down would cost more than they earn: {losing[0]:,}{later}")
     say()
     if 0 < len(now) <= CLASSES_SHOWN:
-        shown = now.join(controls.availability, on=["path", "class"], maintain_order="left")
+        shown = controls.availability.join(now, ["path", "class"], "semi")
+        shown = shown.sort("path", "fare", descending=[False, True], maintain_order=True)
         rows = shown.select("path", "class", "fare", "adjusted_fare", "seats").iter_rows()
         lines = ((*row[:2], figure(row[2]), figure(row[3]), str(row[4])) for row in rows)
         say_table(("Path", "Class", "Fare", "Adjusted fare", "Seats"), lines, 2)

@@ -26,6 +26,11 @@ else:
     MethodName = Literal[*PRESETS]
 
 
+def plainly(default: tuple[object, ...]) -> str:
+    """A default of several values, as it would be typed."""
+    return " ".join(map(str, default))
+
+
 @Parameter(name="*", group="Parts of the method")
 @dataclass(frozen=True, kw_only=True)
 class MethodParts:

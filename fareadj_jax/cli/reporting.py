@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -89,7 +89,7 @@ class PathReporting(Reporting):
         path: Show this path in the report. Repeat it for several.
     """
 
-    path: tuple[str, ...] = ()
+    path: Annotated[tuple[str, ...], Parameter(show_default=False)] = ()
 
 
 @Parameter(name="*", group="Report")
@@ -101,7 +101,7 @@ class FocusedReporting(PathReporting):
         leg: Show this leg in the report. Repeat it for several.
     """
 
-    leg: tuple[str, ...] = ()
+    leg: Annotated[tuple[str, ...], Parameter(show_default=False)] = ()
 
 
 NO_REPORT = FocusedReporting()

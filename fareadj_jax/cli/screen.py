@@ -39,15 +39,6 @@ def figure(number: float | None, form: str = "{:,.2f}") -> str:
     return "" if number is None else form.format(number)
 
 
-def arrivals(steps: int | None) -> str:
-    """The assumption about time."""
-    return (
-        f"Each frame has {counted(steps, 'period')} of at most one request."
-        if steps
-        else "Arrivals are taken as Poisson."
-    )
-
-
 def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
     """The first columns are text and the rest are numbers."""
     lines = [header, *rows]
@@ -103,9 +94,9 @@ class _ProgressLines:
         self.last = time.monotonic()
 
     def __call__(self, stage: str, share: float) -> None:
-        if stage.endswith(" dates") and time.monotonic() - self.last >= SECONDS_BETWEEN_LINES:
+        if stage.endswith(" dates") and share < 1 and time.monotonic() - self.last >= SECONDS_BETWEEN_LINES:
             self.last = time.monotonic()
-            warn(f"progress: {stage}, {share:.0%} done")
+            warn(f"progress: {stage}, {min(share, 0.99):.0%} done")
 
 
 @contextmanager
@@ -124,9 +115,13 @@ def _progress_bar() -> Iterator[None]:
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Reading", total=None)
-        token = progress.set(
-            lambda stage, share: bar.update(task, description=stage, completed=share, total=1)
-        )
+
+        def show(stage: str, share: float) -> None:
+            # A stage that has ended is followed by work of unknown length, so the bar goes back to pulsing.
+            bar.tasks[0].total = 1 if share < 1 else None
+            bar.update(task, description=stage if share < 1 else "Working", completed=min(share, 0.99))
+
+        token = progress.set(show)
         try:
             yield
         finally:

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from fareadj_jax.cli.options import Device, Format, Precision, Structure, leg_noun, load_network
+from fareadj_jax.cli.options import Device, Format, Precision, Structure, leg_noun, load_network, plainly
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
-from fareadj_jax.cli.screen import arrivals, counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.reporting.assumptions import of_sensitivity
 
 if TYPE_CHECKING:
     import polars as pl
@@ -24,7 +25,12 @@ def sensitivity(
     /,
     *,
     out: Path | None = None,
-    beta_scales: Annotated[tuple[float, ...], Parameter(consume_multiple=True)] = (0.5, 0.75, 1.5, 2.0),
+    beta_scales: Annotated[tuple[float, ...], Parameter(consume_multiple=True, show_default=plainly)] = (
+        0.5,
+        0.75,
+        1.5,
+        2.0,
+    ),
     runs: int | None = None,
     seed: int = 0,
     structure: Structure = "differentiated",
@@ -70,10 +76,7 @@ def sensitivity(
         )
         result.summary["seconds"] = seconds | result.summary["seconds"]
         files = reporting.write(result, out, format)
-    smoothed = ["Displacement costs come from an LP smoothed by 1% of each path's top value."]
-    note(
-        [*result.notices, arrivals(result.summary["settings"]["steps"]), *smoothed * network.has_connections]
-    )
+    note([*result.notices, *of_sensitivity(result.summary["settings"], network.has_connections)])
     size = (
         f"{counted(result.summary['legs'], leg_noun(network))} and {counted(result.summary['paths'], 'path')}"
     )

@@ -41,6 +41,7 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     structure: str = "differentiated"  # assumed for demand that did not say
     steps: int | None = None  # periods a frame, where the source's format fixes them
     files: tuple[Path, ...] = ()  # that it was read from
+    digests: tuple[dict[str, int], ...] = ()  # of each file, as it was then
     notices: tuple[str, ...] = ()
     cost_places: pl.DataFrame | None = None  # the file, row and column of each leg's denied cost
     rival_fare: Floats | None = None  # of each path, or each journey of a schedule; 0 where there is none
@@ -58,6 +59,16 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     def path_start(self) -> Ints:
         """The first row of each path."""
         return np.searchsorted(self.products.path, np.arange(len(self.paths) + 1, dtype=np.int32))
+
+    def classes_by_fare(self) -> Ints:
+        """Dearest first. They are compared within paths, so one that only long paths sell is not dearer."""
+        products, count = self.products, len(self.classes)
+        path, fare_class, level = products.path, products.fare_class, np.log1p(products.fare)
+        of_path, rows = np.zeros(len(self.paths)), np.maximum(np.bincount(fare_class, minlength=count), 1)
+        for _ in range(8):
+            of_class = np.bincount(fare_class, level - of_path[path], count) / rows
+            of_path = np.bincount(path, level - of_class[fare_class]) / np.maximum(np.bincount(path), 1)
+        return np.argsort(-of_class, kind="stable")
 
     def place_of_cost(self, leg: int) -> tuple[Any, ...]:
         return () if self.cost_places is None else self.cost_places.row(leg)

@@ -21,7 +21,8 @@ from fareadj_jax.optimizers.lp.simplex import LpSolution, solve_lp
 from fareadj_jax.optimizers.options import MethodOptions as MethodOptions
 from fareadj_jax.optimizers.overbooked import OverbookedDriver
 from fareadj_jax.optimizers.own_tables import OwnTables, ragged_bids
-from fareadj_jax.policy.ceiling import ceilings_of
+from fareadj_jax.policy.availability import path_price
+from fareadj_jax.policy.ceiling import Ceilings, ceilings_of
 from fareadj_jax.policy.network import by_bid_prices, by_booking_limits, highest_so_far
 from fareadj_jax.runtime.devices import Hardware
 
@@ -143,6 +144,19 @@ def seats_available(network: Network, solution: MethodResult, rows: Ints) -> Int
         price = np.repeat(solution.bid_price, network.seats_left)
         seats = by_bid_prices(network, path, value, ragged.starts(network.seats_left), price)
     return np.asarray(seats, np.int64)
+
+
+def next_sale_prices(network: Network, solution: MethodResult) -> Floats:
+    """What an adjusted fare must cover on each path now."""
+    price, bids = solution.bid_price, solution.bids_met
+    if bids:
+        price = np.where(bids.seats_left > 0, bids.next_seat, price)
+    ceilings = (
+        ceilings_of(network, solution.transformed.increments)
+        if solution.leg_demand
+        else Ceilings.none(network)
+    )
+    return np.asarray(path_price(list(network.over_legs(price).T), ceilings.best, list(ceilings.most.T)))
 
 
 def _after_first_period(leg_demand: LegDemand, seats: Ints, steps: int, hardware: Hardware) -> BidPrices:

@@ -12,6 +12,7 @@ from jaxtyping import Int
 from fareadj_jax.base.arrays import Floats, Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked, require_axes
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.base.grouping import namespace
 
 Values = TypeVar("Values", Array, Floats)
 
@@ -95,10 +96,11 @@ def seats_covered(
     return lax.scan(halve, jnp.zeros(most.shape, jnp.int32), jnp.asarray(steps))[0]
 
 
-def path_price(bid_prices: Sequence[Array], best: Array, ceilings: Sequence[Array]) -> Array:
+def path_price(bid_prices: Sequence[Values], best: Values, ceilings: Sequence[Values]) -> Values:
     """What a fare must cover: the sum of its legs' bid prices, or less for a route's best. See `ceiling`."""
-    whole, capped = reduce(jnp.add, bid_prices), reduce(jnp.add, map(jnp.minimum, bid_prices, ceilings))
-    return jnp.minimum(whole, jnp.maximum(best, capped))
+    xp = namespace(*bid_prices, best, *ceilings)
+    whole, capped = reduce(xp.add, bid_prices), reduce(xp.add, map(xp.minimum, bid_prices, ceilings))
+    return xp.minimum(whole, xp.maximum(best, capped))  # type: ignore[no-any-return]
 
 
 def covers(fare: Values, price: Values) -> Values:

@@ -16,7 +16,7 @@ def chart(rows: pl.DataFrame) -> Any:
     return alt.Chart({"values": rows.to_dicts()})
 
 
-def titled(layers: Any, title: str, height: Any = HEIGHT) -> Any:
+def titled(layers: Any, title: Any, height: Any = HEIGHT) -> Any:
     heading = alt.Title(title, anchor="start", fontSize=14, limit=WIDTH + 80)
     return (
         layers.properties(width=WIDTH, height=height, title=heading)
@@ -32,7 +32,7 @@ def series(name: str, title: str | None = None, **scale: Any) -> Any:
     return alt.Color(f"{name}:N", title=title, sort=None, legend=legend, scale=alt.Scale(**scale))
 
 
-def number_axis(channel: Any, name: str, title: str, *, zero: bool = True, **scale: Any) -> Any:
+def number_axis(channel: Any, name: str, title: str | None, *, zero: bool = True, **scale: Any) -> Any:
     axis = alt.Axis(tickCount=5, labelOverlap=True, labelSeparation=8)
     return channel(f"{name}:Q", title=title, axis=axis, scale=alt.Scale(zero=zero, **scale))
 
@@ -69,10 +69,8 @@ def with_interval(rows: pl.DataFrame, name: str, samples: int) -> pl.DataFrame:
 
 
 def class_shares(rows: pl.DataFrame, name: tuple[str, str], most: int = 12) -> Any:
-    """Stacked shares of `bookings` by `class`, dearest first. The least booked classes are merged."""
-    totals = rows.group_by("class", maintain_order=True).agg(pl.col("bookings", "revenue").sum())
-    fare = (pl.col("revenue") / pl.col("bookings")).fill_nan(0)
-    totals = totals.sort(fare, descending=True, maintain_order=True)
+    """Stacked shares of `bookings` by `class`, in the order of the rows. The least booked are merged."""
+    totals = rows.group_by("class", maintain_order=True).agg(pl.sum("bookings"))
     kept = totals.sort("bookings", descending=True, maintain_order=True).head(most)["class"].to_list()
     classes = [each for each in totals["class"] if each in kept] + ["(others)"] * (len(totals) > most)
     shares = (

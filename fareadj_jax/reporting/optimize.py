@@ -1,5 +1,7 @@
 """The report of `optimize`."""
 
+from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import altair as alt
@@ -8,10 +10,14 @@ import polars as pl
 
 from fareadj_jax.network.timetable import DEPARTURE, DatedNetwork, with_labels
 from fareadj_jax.reporting import marks
+from fareadj_jax.reporting.assumptions import of_optimize
+from fareadj_jax.reporting.explorer import Explorer
+from fareadj_jax.reporting.explorer_charts import reason_colour
 from fareadj_jax.reporting.focus import checked_names, chosen_rows
 from fareadj_jax.reporting.marks import COUNT, MONEY, number_axis
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.dated.detail import one_departure
+from fareadj_jax.workflows.explain import REASON_WORDS
 from fareadj_jax.workflows.optimize import Controls, bid_prices_over_time
 
 RANKED, DETAILED = 15, 2
@@ -21,8 +27,23 @@ CLOSED = pl.col("adjusted_fare").fill_null(-1) < 0
 
 
 def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
-    if isinstance(controls._network, DatedNetwork):
-        return _of_schedule(controls, legs, paths)
+    network = controls._network
+    still = (_of_schedule if isinstance(network, DatedNetwork) else _of_network)(controls, legs, paths)
+    explorer = Explorer(controls, chosen_rows("leg", legs, _by_tightness(controls.leg_results)), paths)
+    return replace(
+        still,
+        sections=[*explorer.sections(), *still.sections],
+        assumptions=of_optimize(controls.summary["settings"], network.has_connections),
+        explorer_data=explorer.data,
+    )
+
+
+def _by_tightness(legs: pl.DataFrame) -> pl.DataFrame:
+    """A leg that is sold out has no seat to price, so it comes last."""
+    return legs.sort(pl.col("seats_left") > 0, "bid_price", descending=True, maintain_order=True)
+
+
+def _of_network(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
     fares, settings = controls.adjusted_fares, controls.summary["settings"]
     legs = checked_names("leg", legs, controls._network.legs)
     paths = checked_names("path", paths, controls._network.paths)
@@ -35,7 +56,7 @@ def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
         for part, count in (*((closed.filter(path=path), 3) for path in paths), (closed, 10))
     ).unique(maintain_order=True)
     later = f" now, and {len(closed):,} over all frames" * (len(fares) > len(now))
-    tightest = controls.leg_results.sort("bid_price", descending=True, maintain_order=True)
+    tightest = _by_tightness(controls.leg_results)
     open_now = int((controls.availability["seats"] > 0).sum())
     answer = f"{open_now:,} of {len(controls.availability):,} classes are open now. " + (
         f"Fare adjustment closes {len(now.filter(CLOSED)):,}{later}."
@@ -43,10 +64,12 @@ def contents(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
         else "Fares are not adjusted."
     )
     ranked = pl.concat([costliest["path"], now.top_k(1000, by="adjusted_demand")["path"]])
+    paths = paths or ranked.unique(maintain_order=True).head(DETAILED).to_list()
     sections = [
         *([_closed(fares, costliest)] if settings["adjust"] else []),
-        _tightest(tightest, legs),
-        _fares(controls, costliest, paths or ranked.unique(maintain_order=True).head(DETAILED).to_list()),
+        *_tightest(tightest, legs),
+        _availability(controls, paths),
+        _fares(controls, paths),
         _leg_controls(
             controls, legs or tightest.filter(pl.col("seats_left") > 0)["leg"].head(DETAILED).to_list()
         ),
@@ -72,9 +95,7 @@ def _figures(controls: Controls) -> dict[str, str]:
 
 def _of_schedule(controls: Controls, legs: list[str], paths: list[str]) -> Contents:
     """The whole schedule in outline, and one departure in detail: that of the tightest leg asked for."""
-    tightest = controls.leg_results.sort(
-        pl.col("seats_left") > 0, "bid_price", descending=True, maintain_order=True
-    )
+    tightest = _by_tightness(controls.leg_results)
     asked = chosen_rows("leg", legs, tightest)
     checked_names("path", paths, controls._network.path_names)
     detail = one_departure(controls, asked if legs else tightest, paths)
@@ -88,21 +109,15 @@ def _of_schedule(controls: Controls, legs: list[str], paths: list[str]) -> Conte
         with_labels(rows.unique(kind, keep="first", maintain_order=True))[kind].to_list()
         for kind, rows in (("leg", own_legs), ("path", own_paths))
     )
-    sections = [each for each in contents(detail.controls, *labels).sections if each.title != TIGHTEST]
-    outline = [
-        _tightest(
-            with_labels(tightest.sort("bid_price", descending=True, maintain_order=True)),
-            with_labels(asked)["leg"].to_list(),
-        )
-    ]
+    sections = [each for each in _of_network(detail.controls, *labels).sections if each.title != TIGHTEST]
+    outline = _tightest(with_labels(tightest), with_labels(asked)["leg"].to_list())
     answer = f"{controls._open_classes:,} of {controls._rows('availability'):,} classes are open now."
     if DEPARTURE in tightest.columns:
-        answer += f" Fares and controls are shown for {detail.legs[DEPARTURE][0]}."
-        outline.insert(0, _by_departure(tightest))
+        outline.insert(0, _by_departure(tightest, detail.legs[DEPARTURE][0]))
     return Contents(answer, _figures(controls), [*outline, *sections])
 
 
-def _by_departure(legs: pl.DataFrame) -> Section:
+def _by_departure(legs: pl.DataFrame, detailed: date) -> Section:
     days = (pl.col(DEPARTURE) - pl.col(DEPARTURE).min()).dt.total_days()
     rows = legs.filter(pl.col("seats_left") > 0).group_by(day=days).agg(pl.mean("bid_price")).sort("day")
     line = (
@@ -114,8 +129,8 @@ def _by_departure(legs: pl.DataFrame) -> Section:
         )
     )
     text = (
-        "The mean is over the legs that have seats left. To see another date in detail, ask for a leg with "
-        "its date, as --leg 'SK 123 2027-03-01'."
+        f"The mean is over the legs that have seats left. Below, fares and controls are shown for "
+        f"{detailed}. For another date, ask for a leg with its date, as --leg 'SK 123 2027-03-01'."
     )
     return Section("Bid prices by departure", text, {"by departure": marks.titled(line, "All legs")})
 
@@ -149,7 +164,9 @@ def _closed(fares: pl.DataFrame, costliest: pl.DataFrame) -> Section:
     return Section("Classes that adjustment closes", text, shown, costliest, columns)
 
 
-def _tightest(tightest: pl.DataFrame, legs: list[str]) -> Section:
+def _tightest(tightest: pl.DataFrame, legs: list[str]) -> list[Section]:
+    if (tightest := tightest.filter(pl.col("seats_left") > 0)).is_empty():
+        return []
     shown = tightest.filter((pl.int_range(pl.len()) < RANKED) | pl.col("leg").is_in(legs))
     spread = np.histogram(tightest["bid_price"].to_numpy(), 20, (0, max(tightest["bid_price"][0], 1)))
     counts = pl.DataFrame({"legs": spread[0], "low": spread[1][:-1], "high": spread[1][1:], "none": 0})
@@ -163,24 +180,43 @@ def _tightest(tightest: pl.DataFrame, legs: list[str]) -> Section:
         charts["all legs"] = marks.titled(histogram, "All legs", RANKED * marks.BAR)
     text = (
         "The bid price is what the next seat is worth. A class is open when its adjusted fare covers the "
-        "bid prices of its legs."
+        "bid prices of its legs. Legs that are sold out are left out."
     )
-    return Section(TIGHTEST, text, charts)
+    return [Section(TIGHTEST, text, charts)]
 
 
-def _fares(controls: Controls, costliest: pl.DataFrame, paths: list[str]) -> Section:
+def _availability(controls: Controls, paths: list[str]) -> Section:
+    rows = controls.availability.filter(pl.col("path").is_in(paths))
+    rows = rows.sort("path", "fare", descending=[False, True], nulls_last=True, maintain_order=True)
+    columns = {
+        "path": ("Path", "{}"),
+        "class": ("Class", "{}"),
+        "reason": ("Reason", "{}"),
+        "fare": ("Fare", MONEY),
+        "adjusted_fare": ("Adjusted fare", MONEY),
+        "bid_price": ("Bid price", MONEY),
+        "seats": ("Seats", COUNT),
+    }
+    text = "These are the classes now of the paths that are charted below. Ask for others with --path."
+    return Section(
+        "Availability", text, {}, rows.with_columns(pl.col("reason").replace(REASON_WORDS)), columns
+    )
+
+
+def _fares(controls: Controls, paths: list[str]) -> Section:
     charts = {}
     for path in paths:
         rows = controls.adjusted_fares.filter(path=path)
-        day = next(iter(costliest.filter(path=path)["days_prior"]), rows["days_prior"].max())
+        day, now = rows["days_prior"].max(), controls.availability.filter(path=path)
+        states = {name: REASON_WORDS[reason] for name, reason in now.select("class", "reason").iter_rows()}
         rows = rows.filter(days_prior=day).sort("fare", descending=True, maintain_order=True)
         sets = None if controls.frontier is None else controls.frontier.filter(path=path, days_prior=day)
         charts[f"fares {path}"] = _fare_bars(rows, f"{path}: fares, {day!s} days out")
-        charts[f"frontier {path}"] = _frontier(rows, sets, f"{path}: the frontier")
+        charts[f"frontier {path}"] = _frontier(rows, sets, states, f"{path}: the frontier")
     text = (
         "Each point of the frontier is a set of open classes, named by the last to open, and its slope is "
-        "that class's adjusted fare. Past the top, more sales bring less revenue. A path is shown in the "
-        "frame of its costliest closed class, or else the current one. Ask for others with --path."
+        "that class's adjusted fare. Past the top, more sales bring less revenue. The colours say "
+        "whether that class is open now."
     )
     return Section("Fares beside adjusted fares, and the frontier", text, charts)
 
@@ -200,33 +236,30 @@ def _fare_bars(rows: pl.DataFrame, title: str) -> Any:
     return marks.titled(drawn, title, max(marks.HEIGHT, 16 * len(rows)))
 
 
-def _frontier(rows: pl.DataFrame, sets: pl.DataFrame | None, title: str) -> Any:
+def _frontier(rows: pl.DataFrame, sets: pl.DataFrame | None, states: dict[str, str], title: str) -> Any:
     if sets is not None and len(sets):
-        points = sets.select(
-            "demand", "revenue", name=pl.col("open").str.split("|").list.last(), efficient=True
-        )
+        points = sets.select("demand", "revenue", name=pl.col("open").str.split("|").list.last())
     else:
         steps = rows.filter(pl.col("adjusted_demand") > 0).drop_nulls("adjusted_fare")
         points = steps.sort("adjusted_fare", descending=True, maintain_order=True).select(
             demand=pl.col("adjusted_demand").cum_sum(),
             revenue=(pl.col("adjusted_demand") * pl.col("adjusted_fare")).cum_sum(),
             name="class",
-            efficient="efficient",
         )
-    origin = pl.DataFrame({"demand": 0.0, "revenue": 0.0, "name": "", "efficient": True})
+    origin = pl.DataFrame({"demand": 0.0, "revenue": 0.0, "name": ""})
     points = pl.concat([origin, points]).with_columns(
-        state=pl.when("efficient").then(pl.lit("Efficient")).otherwise(pl.lit("Closed by adjustment"))
+        state=pl.col("name").replace_strict(states, default=None, return_dtype=pl.String)
     )
     base = marks.chart(points.with_columns(name=_spaced_labels(points))).encode(
         x=number_axis(alt.X, "demand", "Expected sales in the frame (passengers)"),
         y=number_axis(alt.Y, "revenue", "Expected revenue (currency)"),
     )
-    colour = marks.series(
-        "state", domain=["Efficient", "Closed by adjustment"], range=[marks.BLUE, marks.ORANGE]
-    )
+    colour = reason_colour(list(states.values()))
     layers = (
         base.mark_line(color=marks.GREY)
-        + base.mark_point(filled=True, size=55, opacity=1).encode(color=colour)
+        + base.mark_point(filled=True, size=55, opacity=1)
+        .transform_filter("datum.state")
+        .encode(color=colour)
         + base.mark_text(dy=-12, fontSize=12, limit=36).encode(text="name:N")
     )
     return marks.titled(layers, title)

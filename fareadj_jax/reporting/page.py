@@ -1,10 +1,14 @@
-"""A report's parts, and their rendering as one HTML page with no script and nothing to fetch."""
+"""A report's parts, and their rendering as one HTML page that fetches nothing and reads without scripts."""
 
+import base64
+import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from datetime import UTC, datetime
+from functools import cache, cached_property
 from html import escape
+from importlib.resources import files
 from typing import Any
 
 import polars as pl
@@ -12,7 +16,8 @@ import vl_convert
 
 from fareadj_jax.base.display import ShowsPublicNames, html_text
 
-MOST_NOTICES = 30
+PAGE_BYTES, INPUTS_IN_VIEW = 10_000_000, 8
+RUNTIME = "window.vegaEmbed = vegaEmbed;"
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 # XML has no place for most of these, and the renderer aborts the process when it meets one.
 UNDRAWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
@@ -35,6 +40,14 @@ figure { margin: 0; max-width: 100% } svg { max-width: 100%; height: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: 4px 14px; border-bottom: 1px solid #e7ebf0; text-align: left; min-width: 6ch }
 th { overflow-wrap: normal } .number { text-align: right } td.number { white-space: nowrap }
+#exceptions td { min-width: 9ch } #exceptions td:first-child { min-width: 19ch }
+h3 { font-size: 17px; margin: 16px 0 2px } table { margin-bottom: 16px }
+select { font: inherit; max-width: 100% }
+td button { font: inherit; color: #2563a8; background: none; border: 0; padding: 0; cursor: pointer;
+            text-align: left; text-decoration: underline }
+.controls { display: flex; flex-wrap: wrap; gap: 6px 28px; margin-bottom: 8px }
+.controls input { font: inherit }
+.vega-bind-name { margin-right: 6px } .vega-bind-radio label { margin-right: 10px }
 """
 
 
@@ -47,6 +60,7 @@ class Section:
     charts: Mapping[str, Any] = field(default_factory=dict)
     table: pl.DataFrame | None = None
     columns: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    name: str | None = None  # by which the script finds it
 
 
 @dataclass(frozen=True)
@@ -54,6 +68,8 @@ class Contents:
     answer: str
     figures: Mapping[str, str]
     sections: Sequence[Section]
+    assumptions: Sequence[str] = ()
+    explorer_data: Callable[[int], str] | None = None  # from the number of letters that there is room for
 
 
 class Report(metaclass=ShowsPublicNames):
@@ -72,27 +88,35 @@ class Report(metaclass=ShowsPublicNames):
     @cached_property
     def html(self) -> str:
         """The whole page."""
-        contents, notices = self._contents, self._summary["notices"]
-        name = f"fareadj {self._summary['command']}"
+        contents, name = self._contents, f"fareadj {self._summary['command']}"
         figures = (
             f"<div><b>{html_text(value)}</b>{html_text(label)}</div>"
             for label, value in contents.figures.items()
         )
-        notes = [*notices[:MOST_NOTICES], *["summary.json has the rest."] * (len(notices) > MOST_NOTICES)]
-        return "\n".join(
+        scripts = _scripts() if contents.explorer_data else ()
+        digests = (base64.b64encode(hashlib.sha256(each.encode()).digest()).decode() for each in scripts)
+        policy = POLICY + "; script-src" * bool(scripts) + "".join(f" 'sha256-{each}'" for each in digests)
+        today = self._summary["settings"].get("today")
+        made = f"Made on {datetime.now(UTC):%Y-%m-%d}" + (f", as of {today}" if today else "")
+        page = "\n".join(
             [
                 '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-                f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+                f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
                 '<meta name="viewport" content="width=device-width, initial-scale=1">',
                 f'<link rel="icon" href="data:,"><title>{name}</title><style>{STYLE}</style></head><body>',
-                f"<p>{name}, version {self._summary['version']}</p><h1>{html_text(contents.answer)}</h1>",
+                f"<p>{name}, version {self._summary['version']}. {html_text(made)}. "
+                '<a href="#notes">Inputs and notes</a></p>',
+                f"<h1>{html_text(contents.answer)}</h1>",
                 f'<div class="figures">{"".join(figures)}</div>',
                 *(_section(section, number) for number, section in enumerate(contents.sections)),
-                f"<h2>Notes</h2><ul>{''.join(f'<li>{html_text(note)}</li>' for note in notes)}</ul>"
-                * bool(notes),
-                "</body></html>\n",
+                _notes(self._summary, contents.assumptions),
             ]
         )
+        if contents.explorer_data:
+            code = "".join(f"<script>{each}</script>" for each in scripts)
+            data = contents.explorer_data(PAGE_BYTES - len((page + code).encode()) - 100)
+            page += f'<script id="data" type="text/plain">{data}</script>{code}'
+        return page + "</body></html>\n"
 
     def _repr_html_(self) -> str:
         # A frame keeps the page's styles out of the notebook.
@@ -100,6 +124,27 @@ class Report(metaclass=ShowsPublicNames):
 
     def __repr__(self) -> str:
         return f"Report({len(self.charts)} charts)"
+
+
+@cache
+def _scripts() -> tuple[str, str]:
+    """Vega's runtime, and ours. A < that could end the element is written as an escape."""
+    runtime = re.sub(
+        r"<(?=/script|!--)", r"\\x3c", vl_convert.javascript_bundle(RUNTIME), flags=re.IGNORECASE
+    )
+    return runtime, files(__package__).joinpath("explorer.js").read_text(encoding="utf-8")
+
+
+def _notes(summary: Mapping[str, Any], assumptions: Sequence[str]) -> str:
+    def listed(items: Sequence[str]) -> str:
+        return f"<ul>{''.join(f'<li>{html_text(item)}</li>' for item in items)}</ul>" if items else ""
+
+    sources = summary["settings"].get("sources") or ["Tables or settings given in Python"]
+    inputs = listed(sources[:INPUTS_IN_VIEW])
+    if rest := sources[INPUTS_IN_VIEW:]:
+        inputs += f"<details><summary>And {len(rest):,} more</summary>{listed(rest)}</details>"
+    notes = listed([*summary["notices"], *assumptions])
+    return f'<h2 id="notes">Inputs</h2>{inputs}' + f"<h2>Notes</h2>{notes}" * bool(notes)
 
 
 def _section(section: Section, number: int) -> str:
@@ -111,7 +156,8 @@ def _section(section: Section, number: int) -> str:
         "" if section.table is None or section.table.is_empty() else _table(section.table, section.columns)
     )
     heading = f"<h2>{html_text(section.title)}</h2><p>{html_text(section.text)}</p>"
-    return f'{heading}<div class="charts">{charts}</div>{table}'
+    name = f' id="{section.name}"' if section.name else ""
+    return f'<section{name}>{heading}<div class="charts">{charts}</div>{table}</section>'
 
 
 def _svg(chart: Any, prefix: str) -> str:

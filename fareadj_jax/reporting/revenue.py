@@ -1,12 +1,13 @@
 """The reports of `evaluate` and `simulate`: what was earned, and from whom."""
 
+import math
 from typing import Any
 
 import altair as alt
 import polars as pl
 from scipy.special import stdtrit
 
-from fareadj_jax.reporting import marks, traffic
+from fareadj_jax.reporting import assumptions, marks, traffic
 from fareadj_jax.reporting.marks import COUNT, number_axis
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.evaluate import Evaluation
@@ -23,6 +24,7 @@ def of_evaluation(result: Evaluation) -> Contents:
     best = rows.sort("revenue", descending=True, maintain_order=True).row(0, named=True)
     gap = "" if best["gap"] is None else f", {best['gap']:.2f}% under the bound on any policy"
     answer = f"{best['name']} earns {'the most: ' * (len(rows) > 1)}{best['revenue']:,.0f}{gap}."
+    answer += _gain_from_adjustment(rows, best["method"], result.summary["settings"]["runs"])
     figures = {
         "Revenue, 95% interval": f"{best['revenue']:,.0f} ± {best['high'] - best['revenue']:,.0f}",
         "Upper bound": COUNT.format(result.upper_bound),
@@ -39,9 +41,24 @@ def of_evaluation(result: Evaluation) -> Contents:
     }
     text = "The methods met the same passengers, so their differences are surer than the intervals suggest."
     revenue = Section("Revenue", text, {"revenue": _revenue(rows, label)}, rows, columns)
+    passengers = _passengers(rows, result.class_mix.with_columns(name=name), label)
     return Contents(
-        answer, figures, [revenue, _passengers(rows, result.class_mix.with_columns(name=name), label)]
+        answer, figures, [revenue, passengers], assumptions.of_evaluation(result.summary["settings"])
     )
+
+
+def _gain_from_adjustment(rows: pl.DataFrame, method: str, runs: int) -> str:
+    """Each has an error against the first method, and their sum bounds the error between them."""
+    both = rows.filter(method=method).sort("adjust")
+    if len(both) != 2 or both["revenue"][0] <= 0:
+        return ""
+    plain, adjusted = both["revenue"]
+    if (
+        abs(adjusted - plain)
+        <= stdtrit(max(runs - 1, 1), 0.975) * both["difference_se"].fill_null(math.inf).sum()
+    ):
+        return " This run cannot tell a gain from fare adjustment."
+    return f" Fare adjustment {'gains' if adjusted > plain else 'loses'} {abs(adjusted / plain - 1):.2%}."
 
 
 def of_simulation(result: Simulation) -> Contents:

@@ -7,6 +7,7 @@ import polars as pl
 
 from fareadj_jax.network.timetable import with_labels
 from fareadj_jax.reporting import marks
+from fareadj_jax.reporting.assumptions import of_sensitivity
 from fareadj_jax.reporting.focus import chosen_rows
 from fareadj_jax.reporting.marks import COUNT, MONEY
 from fareadj_jax.reporting.page import Contents, Section
@@ -54,7 +55,9 @@ def contents(result: Sensitivity, legs: list[str], paths: list[str]) -> Contents
         sections.append(_wrong_beta(wrong))
     if result.classes_in_doubt is not None:
         sections.append(_doubts(result, result.classes_in_doubt, legs, paths))
-    return Contents(answer, figures, sections)
+    return Contents(
+        answer, figures, sections, of_sensitivity(result.summary["settings"], result._is_connected)
+    )
 
 
 def _shown(table: pl.DataFrame, kind: str, asked: list[str]) -> pl.DataFrame:

@@ -22,6 +22,7 @@ def evaluation_tables(
     bound: float,
 ) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
     methods, classes, legs, capacity = [], [], [], network.in_own_cabin(network.capacity)
+    by_fare = network.classes_by_fare()
     for method, each, outcome in zip(names, settings, outcomes, strict=True):
         name: dict[str, Any] = {"method": method, "adjust": each.adjust}
         runs, change = len(outcome.revenue), outcome.revenue - outcomes[0].revenue
@@ -47,7 +48,7 @@ def evaluation_tables(
             mix |= {"refunds": mean.refunds}
             loads |= {"denied_boardings": mean.denied, "empty_seats": network.capacity - mean.boarded}
         methods.append(pl.DataFrame(name | totals))
-        classes.append(pl.DataFrame(name | {"class": network.classes} | mix))
+        classes.append(pl.DataFrame(name | {"class": network.classes} | mix)[by_fare])
         legs.append(pl.DataFrame(name | {"leg": network.legs} | loads))
     return pl.concat(methods), pl.concat(classes), pl.concat(legs)
 

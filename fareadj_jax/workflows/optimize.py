@@ -1,7 +1,7 @@
 """The main job as one call: a network in, tables of controls out."""
 
 from contextvars import Context
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import partial
 from typing import Any, ClassVar
@@ -32,8 +32,10 @@ from fareadj_jax.optimizers.presets import BucketRule, LpName, Proration
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.workflows import optimize_tables
+from fareadj_jax.workflows.availability import availability, path_legs
 from fareadj_jax.workflows.dated.optimize import Solved, by_pattern, solve_dates
 from fareadj_jax.workflows.dated.pieces import dated_summary, sizes
+from fareadj_jax.workflows.outlook import outlook
 from fareadj_jax.workflows.overbooked import net_bid_prices, overbooked_tables
 from fareadj_jax.workflows.rivals import matching_notices
 
@@ -61,6 +63,7 @@ class Controls(Results):
         "bid_prices",
         "frontier",
         "allocation",
+        "path_legs",
     )
 
     adjusted_fares: pl.DataFrame
@@ -75,6 +78,7 @@ class Controls(Results):
     _settings: MethodOptions
     _leg_demand: LegDemand | None
     allocation: pl.DataFrame | None = None
+    path_legs: pl.DataFrame = field(kw_only=True)
     _open_classes: int = 0  # of a schedule, whose availability may not be in memory
 
 
@@ -164,6 +168,9 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
         expected_revenue=solved.expected_revenue,
         upper_bound=solved.upper_bound,
         nesting_loss=solved.nesting_loss,
+        inputs=[
+            {"file": str(file), **digest} for file, digest in zip(network.files, network.digests, strict=True)
+        ],
         notices=list(notices),
     )
     tables: dict[str, Any] = dict.fromkeys(Controls._TABLES) | fares | solved.tables
@@ -191,6 +198,7 @@ def _solved(settings: MethodOptions, has_dates: bool, network: Network, transfor
         solution = solve(network, settings, seconds, transformed=transformed)
         with seconds.timing("controls"):
             tables = _control_tables(network, solution, settings)
+    tables["path_legs"] = path_legs(network)
     loss = float(solution.transformed.nesting_loss.sum())
     figures = (solution.expected_revenue, solution.upper_bound, loss)
     leg_revenue = solution.bids.revenue if solution.bids else None
@@ -213,10 +221,12 @@ def _fare_tables(
 def _control_tables(
     network: Network, solution: MethodResult, settings: MethodOptions
 ) -> dict[str, pl.DataFrame]:
-    seats = optimize_tables.seats_now(network, solution)
+    seats, held = optimize_tables.seats_now(network, solution), network.capacity - network.seats_left
     tables = {
-        "availability": optimize_tables.availability(network, seats),
-        "leg_results": optimize_tables.leg_results(network, solution, seats),
+        "availability": availability(network, solution, seats),
+        "leg_results": optimize_tables.leg_results(network, solution, seats).with_columns(
+            outlook(network, solution.transformed.increments, solution.lp.displacement_cost, 1.0 * held)
+        ),
     }
     if solution.buckets:
         tables["booking_limits"] = optimize_tables.booking_limits(network, solution.buckets)

@@ -59,30 +59,6 @@ def seats_now(network: Network, solution: MethodResult) -> Ints:
     return seats_available(network, solution, np.flatnonzero(network.products.frame == 0))
 
 
-def availability(network: Network, seats_now: Ints) -> pl.DataFrame:
-    """Every class of every path, with 0 seats for one that goes on sale later."""
-    products = network.products
-    now = np.flatnonzero(products.frame == 0)
-    rows, seats = now, seats_now
-    # Only a row that differs from the same place in the current frame can bring a new class.
-    cell_first = np.repeat(products.cell_start[:-1], np.diff(products.cell_start))
-    twin = network.path_start[products.path] + (np.arange(len(cell_first)) - cell_first)
-    later = np.flatnonzero((products.frame[twin] > 0) | (products.fare_class[twin] != products.fare_class))
-    if len(later):
-        rows = np.append(now, later)
-        key = products.path[rows].astype(np.int64) * len(network.classes) + products.fare_class[rows]
-        first = np.unique(key, return_index=True)[1]
-        first = first[np.argsort(rows[first])]
-        rows, seats = rows[first], np.append(seats, np.zeros(len(later), int))[first]
-    return pl.DataFrame(
-        {
-            "path": named(network.paths, products.path[rows]),
-            "class": named(network.classes, products.fare_class[rows]),
-            "seats": seats.astype(np.int64),
-        }
-    )
-
-
 def leg_results(network: Network, solution: MethodResult, seats_now: Ints) -> pl.DataFrame:
     held = network.overbooking.held if network.overbooking else network.capacity - network.seats_left
     return pl.DataFrame(

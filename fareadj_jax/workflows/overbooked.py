@@ -20,6 +20,8 @@ from fareadj_jax.optimizers.driver import Buckets
 from fareadj_jax.optimizers.methods import MethodOptions, MethodResult, solve
 from fareadj_jax.optimizers.overbooked import in_planned_shows
 from fareadj_jax.workflows import optimize_tables
+from fareadj_jax.workflows.availability import availability
+from fareadj_jax.workflows.outlook import outlook
 
 
 def overbooked_tables(
@@ -45,7 +47,12 @@ def overbooked_tables(
             denied_boardings=pl.Series(outcome[0], nan_to_null=True),
             empty_seats=pl.Series(outcome[1], nan_to_null=True),
         )
-        tables = {"availability": optimize_tables.availability(starts, seats), "leg_results": results}
+        coming = in_planned_shows(solved.transformed.increments, sliced.path_rates().mean_showing())
+        results = results.with_columns(
+            outlook(starts, coming, solved.lp.displacement_cost, legs.held * showing[:, 0])
+        )
+        classes = availability(starts, solution, seats, starts.path_rates().showing()[:, 0])
+        tables = {"availability": classes, "leg_results": results}
         tables |= _net_fares(starts, at_starts, settings.adjust, every_frame)
         if solution.buckets:
             tables["booking_limits"] = optimize_tables.booking_limits(starts, _net(solution.buckets, showing))

@@ -24,9 +24,10 @@ def matched(
         "path": named(network.paths, products.path[rows]),
         "class": named(network.classes, products.fare_class[rows]),
     }
-    closed = pl.DataFrame(names).with_columns(seats=pl.repeat(0, pl.len(), dtype=pl.Int64))
+    closed = pl.DataFrame(names).join(availability.filter(pl.col("seats") > 0), list(names), "semi")
+    closed = closed.with_columns(seats=pl.lit(0, pl.Int64), reason=pl.lit("rival"))
     changed = availability.update(closed, list(names))
-    return tables | {"availability": changed}, int((changed["seats"] != availability["seats"]).sum())
+    return tables | {"availability": changed}, len(closed)
 
 
 def matching_notices(network: Network, closed: int, settings: MethodOptions) -> list[str]:

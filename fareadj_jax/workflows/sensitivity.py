@@ -66,6 +66,7 @@ class Sensitivity(Results):
     classes_in_doubt: pl.DataFrame | None
     wrong_beta: pl.DataFrame | None
     expected_revenue: float
+    _is_connected: bool = False
 
 
 def sensitivity(
@@ -137,7 +138,15 @@ def sensitivity(
         **revenue_slopes(*tables[:2]),
         notices=list(notices),
     )
-    return Sensitivity(*tables, wrong, revenue, notices=notices, summary=summary, _inputs=network.files)
+    return Sensitivity(
+        *tables,
+        wrong,
+        revenue,
+        notices=notices,
+        summary=summary,
+        _inputs=network.files,
+        _is_connected=network.has_connections,
+    )
 
 
 def most_sensitive(table: pl.DataFrame, count: int) -> pl.DataFrame:

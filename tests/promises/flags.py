@@ -1,6 +1,6 @@
 """Command lines: those whose files are recorded, and a use of each option that the summary repeats."""
 
-from tests.promises.inputs import AIRLINE, GROSS_HISTORY, HISTORY, SCENARIO, SIMULATION
+from tests.promises.inputs import AIRLINE, FORMAT_1, GROSS_HISTORY, HISTORY, SCENARIO, SIMULATION
 
 RUNS = {
     "optimize": ("optimize", SCENARIO, "--all-frames"),
@@ -11,6 +11,7 @@ RUNS = {
     "calibrate": ("calibrate", HISTORY),
     "forecast": ("forecast", HISTORY, "--frat5", 2),
     "standard": ("forecast", HISTORY),
+    "compare": ("compare", FORMAT_1 / "results" / "optimize", FORMAT_1 / "results" / "davn"),
     "gross": ("forecast", GROSS_HISTORY),
     "simulate": ("simulate", SIMULATION),
     "history": ("simulate", SIMULATION, "--scenario", "adjusted", "--history"),

@@ -17,7 +17,7 @@ ODD, SPELT = "a\x1b\x0b\x01\uffffz", r"a\x1b"  # a legend cuts the rest
 
 def drawn_text(html):
     """Parsing shows that every chart is well-formed."""
-    charts = ("<svg" + part.split("</figure>")[0] for part in html.split("<svg")[1:])
+    charts = ("<svg" + part.split("</figure>")[0] for part in html.partition("<script")[0].split("<svg")[1:])
     return " ".join(text for chart in charts for text in ElementTree.fromstring(chart).itertext())
 
 

@@ -1,22 +1,19 @@
 """The reports: what they say, what they never do with users' text, and how they look in a browser."""
 
 import json
-import os
-import shutil
+import re
 from xml.etree import ElementTree
 
 import numpy as np
 import polars as pl
 import pytest
-from playwright.sync_api import sync_playwright
 
 import fareadj_jax as fa
 from fareadj_jax.examples.hub import example_tables
 from tests.conftest import ROOT
+from tests.reporting.pages import HOSTILE, chromium, opened, readable
 from tests.scenarios import PAPER_DEMAND, PAPER_FARES, one_leg
 
-HOSTILE = '</svg><script>alert(1)</script><img src="x" onerror="alert(2)"> & \'Zürich\' {0}'
-QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
 # Every pair of labels in one chart whose boxes cross, and every label that leaves its chart.
 COLLISIONS = """() => [...document.querySelectorAll('svg')].flatMap(svg => {
     const frame = svg.getBoundingClientRect();
@@ -65,11 +62,34 @@ def test_a_leg_asked_for_shows_the_bid_prices_of_later_frames(hub, method):
     assert shown["bid_price"].to_numpy() == pytest.approx(shown["bid_price_right"], abs=0.01)
 
 
-def test_the_page_does_not_grow_with_the_network(hub):
-    small, large = (
-        fa.report(fa.optimize(each)).html for each in (hub, fa.read_network(*example_tables(126).values()))
-    )
+def test_what_reads_without_scripts_does_not_grow_with_the_network(hub):
+    networks = (hub, fa.read_network(*example_tables(126).values()))
+    small, large = (readable(fa.report(fa.optimize(each))) for each in networks)
     assert len(large) < 1.5 * len(small) < 1e6
+
+
+def test_the_evaluate_page_has_the_gain_from_adjustment_and_the_caveat():
+    network = fa.read_network(one_leg(PAPER_FARES, price_demand=PAPER_DEMAND))
+    result = fa.evaluate(network, adjust=(True, False), runs=200)
+    adjusted, plain = result.methods["revenue"]
+    html = fa.report(result).html
+    assert f"Fare adjustment gains {adjusted / plain - 1:.2%}.</h1>" in html and "solved once" in html
+
+
+def test_a_page_has_its_inputs_its_date_and_every_notice(tmp_path):
+    one_leg(PAPER_FARES, demand=PAPER_DEMAND).write_csv(source := tmp_path / "leg.csv")
+    result = fa.evaluate(fa.read_network(source), runs=4)
+    result.summary["notices"] = [f"Notice {number}." for number in range(50)]
+    html = fa.report(result).html
+    assert all(text in html for text in (str(source), *result.summary["notices"]))
+    assert re.search(r"Made on 20\d\d-\d\d-\d\d", html)
+
+
+def test_classes_are_in_fare_order_even_if_only_a_long_path_sells_the_cheapest():
+    rows = [("Long", "A", 900.0), ("Long", "Z", 1500.0), ("Long", "M", 1000.0)]
+    rows += [("Short", "M", 100.0), ("Short", "Z", 150.0)]
+    table = pl.DataFrame(rows, ["leg", "class", "fare"], orient="row").with_columns(capacity=9, demand=1.0)
+    assert fa.evaluate(fa.read_network(table), runs=4).class_mix["class"].to_list() == ["Z", "M", "A"]
 
 
 @pytest.mark.parametrize("method", ["dp", "emsrb", "lp"])
@@ -83,7 +103,7 @@ def test_a_leg_with_nothing_to_sell_has_reports_too(method, columns):
         fa.evaluate(network, method=method, runs=4),
         fa.sensitivity(network),
     ):
-        html = fa.report(result).html
+        html = readable(fa.report(result))
         assert "<svg" in html and "NaN" not in html and "nan" not in html.replace("dominant", "")
 
 
@@ -123,9 +143,6 @@ def test_charts_show_in_a_notebook_and_keep_text_as_text():
 
 
 def test_every_report_opens_offline_in_a_browser(command, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not browser and not os.getenv("FAREADJ_REQUIRE_BROWSER"):
-        pytest.skip("Chromium is not on the PATH")
     source, demand, odd = tmp_path / "in", tmp_path / "calibrate", tmp_path / "odd.csv"
     command("example", source, "--legs", 12, "--history")
     one_leg(PAPER_FARES, price_demand=PAPER_DEMAND).with_columns(leg=pl.lit(HOSTILE)).write_csv(odd)
@@ -139,15 +156,13 @@ def test_every_report_opens_offline_in_a_browser(command, tmp_path):
     }
     for name, arguments in runs.items():
         assert command(*arguments, "--out", tmp_path / name, "--report").returncode == 0
-    with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=browser, args=QUIET)
+    with chromium() as browser:
         for name in runs:
-            page, events = chromium.new_page(viewport={"width": 1280, "height": 800}, offline=True), []
-            for event in ("console", "pageerror", "dialog", "request"):
-                page.on(event, lambda seen, events=events: events.append(getattr(seen, "url", seen)))
-            page.goto(address := (tmp_path / name / "report.html").as_uri())
-            page.screenshot(path=tmp_path / f"{name}.png", full_page=True)
-            assert events == [address] and page.locator("script, img").count() == 0
+            page, events = opened(browser, tmp_path / name / "report.html")
+            is_explored = runs[name][0] == "optimize"
+            if is_explored:
+                page.wait_for_selector("input[type=search]")
+            assert events == [] and page.locator("script, img").count() == 3 * is_explored
             assert page.locator("svg").count() >= 3 and page.evaluate(COLLISIONS) == []
             assert page.evaluate("document.documentElement.scrollWidth") <= 1280
             assert (HOSTILE in page.inner_text("body")) == (name == "limits")

@@ -30,7 +30,7 @@ def rivals(market="OSL-CPH", fare=350, **columns):
 def closed(*tables, **options):
     """With seats to spare, nothing else closes a class."""
     controls = fa.optimize(fa.read_network(*tables), **{"method": "lp"} | options)
-    rows = controls.availability.filter(seats=0).drop("seats", "days_prior", strict=False)
+    rows = controls.availability.filter(seats=0).select("^(path|departure|cabin|class)$")
     assert f"rival_fares closed {len(rows)} class" in " ".join(controls.notices)
     return {" ".join(map(str, row)) for row in rows.rows()}
 
@@ -48,7 +48,9 @@ def test_it_closes_the_cheaper_classes_and_changes_nothing_else(method, terms):
     )
     undercuts = (pl.col("path") != "C") & pl.col("class").is_in(["M", "Q"])
     assert plain.availability["seats"].min() > 0
-    assert_frame_equal(matched.availability, plain.availability.with_columns(pl.col("seats") * ~undercuts))
+    reason = pl.when(undercuts).then(pl.lit("rival")).otherwise("reason")
+    expected = plain.availability.with_columns(pl.col("seats") * ~undercuts, reason=reason)
+    assert_frame_equal(matched.availability, expected)
     assert_frame_equal(matched.leg_results, plain.leg_results)
     assert matched.expected_revenue == plain.expected_revenue
     (notice,) = set(matched.notices) - set(plain.notices)

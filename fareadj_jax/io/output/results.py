@@ -66,6 +66,10 @@ class Results(metaclass=ShowsPublicNames):
     def _tables(self) -> dict[str, pl.DataFrame]:
         return {name: table for name in self._TABLES if (table := getattr(self, name)) is not None}
 
+    def _scanned(self, name: str) -> pl.LazyFrame:
+        rows: pl.DataFrame | Parts = self._spooled.get(name, getattr(self, name))
+        return rows.lazy()
+
     def _rows(self, name: str) -> int:
         return len(self._spooled.get(name, getattr(self, name)))
 

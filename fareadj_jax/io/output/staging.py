@@ -13,12 +13,12 @@ import stat
 import sys
 import time
 import uuid
-import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
+from fareadj_jax.base.checksums import Checksum, checksum
 from fareadj_jax.io.output.folder_lock import folder_lock
 
 STAGING = re.compile(r"\.fareadj-[0-9a-f]{32}")
@@ -27,23 +27,12 @@ UNLOCKED_STAGING = re.compile(r"\.fareadj-[a-z0-9_]{8}")
 STAGED_FILE = re.compile(r"[a-z_]+\.(csv|parquet|xlsx)|report\.html|summary\.json|tmp[a-z0-9_]{8}")
 ABANDONED_AFTER = 600  # seconds without a write, where no lock can tell
 KEPT = "replaced"
-BLOCK_BYTES = 1 << 20
-
-Checksum = dict[str, int]
 
 log = logging.getLogger(__name__)
 
 
 def is_plain_file(path: Path) -> bool:
     return not path.is_symlink() and path.is_file()
-
-
-def checksum(path: Path) -> Checksum:
-    size, crc = 0, 0
-    with path.open("rb") as file:
-        while block := file.read(BLOCK_BYTES):
-            size, crc = size + len(block), zlib.crc32(block, crc)
-    return {"bytes": size, "crc32": crc}
 
 
 def is_unchanged(path: Path, recorded: object) -> bool:

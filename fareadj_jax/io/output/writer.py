@@ -15,6 +15,7 @@ from typing import Any
 
 import polars as pl
 
+from fareadj_jax.base.checksums import checksum
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.output.ownership import (
     ELSEWHERE,
@@ -25,7 +26,7 @@ from fareadj_jax.io.output.ownership import (
     plan_replacement,
 )
 from fareadj_jax.io.output.parts import Parts
-from fareadj_jax.io.output.staging import checksum, sole_use, staged
+from fareadj_jax.io.output.staging import sole_use, staged
 from fareadj_jax.io.parsing.names import defused
 
 SHEET_ROWS = 1_048_575  # below the header

@@ -1,6 +1,10 @@
 """Identifiers: kept as typed, and never a formula when a spreadsheet opens our CSV."""
 
+from typing import TypeVar
+
 import polars as pl
+
+Text = TypeVar("Text", pl.Series, pl.Expr)
 
 BLANKS = " \t\r\n\v\f\0\x85\xa0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
 # A spreadsheet in another locale starts a new cell after a semicolon or tab, whatever our quotes say.
@@ -20,12 +24,16 @@ def defused(text: pl.Series) -> pl.Series:
     return text.str.replace_all(CELL_START + FORMULA, "${1}'${2}")
 
 
+def undefused(text: Text) -> Text:
+    return text.str.replace_all(f"{CELL_START}'{FORMULA}", "${1}${2}")
+
+
 def tidied(text: pl.Series, *, from_csv: bool) -> pl.Series:
     """Without outer spaces, and with one encoding for accents and spaces that look alike. Empty is null."""
     text = text.str.strip_chars(BLANKS).str.normalize("NFC").str.replace_all("[\xa0\u202f]", " ")
     if from_csv:
         text = text.str.replace(r'^="([0-9]+)"$', "$1")  # how exports keep zeros from a spreadsheet
-        text = text.str.replace_all(f"{CELL_START}'{FORMULA}", "${1}${2}")
+        text = undefused(text)
     return text.replace("", None)
 
 

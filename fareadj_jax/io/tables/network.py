@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from fareadj_jax.base.checksums import checksum
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.headings import meanings
@@ -86,7 +87,10 @@ def read_network(
     network = with_rival_fares(network, rivals, tables, findings)
     findings.stop_if_any()
     files = dict.fromkeys(sheet.path.resolve() for found in sheets.values() for sheet in found if sheet.path)
-    return _on_day(replace(network, files=tuple(files), notices=tuple(findings.notices)), today_read)
+    digests = tuple(checksum(file) if file.is_file() else {} for file in files)  # a pipe cannot be read again
+    return _on_day(
+        replace(network, files=tuple(files), digests=digests, notices=tuple(findings.notices)), today_read
+    )
 
 
 def as_of(network: Network, today: date | str | None) -> Network:

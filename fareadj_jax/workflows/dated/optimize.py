@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass, field, fields, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -29,6 +30,7 @@ from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, in_threads, progress, quietly
 from fareadj_jax.workflows.dated.pieces import renamed, timing_notices, with_dates
 from fareadj_jax.workflows.dated.windows import own_bound, own_revenue
+from fareadj_jax.workflows.outlook import demand_of_paths
 from fareadj_jax.workflows.rivals import matched
 
 PIECES_AT_ONCE, WINDOWS_AT_ONCE = 8, 2
@@ -68,7 +70,8 @@ def solve_dates(
     totals: list[Solved] = []
     at_once = WINDOWS_AT_ONCE if any(span.margin for span in spans) else PIECES_AT_ONCE
     at_once = at_once if isinstance(settings.method, str) else 1  # a user's code need not suit threads
-    for solved in _shared(spans, at_once, lambda span: _solve_span(horizon, span, transformed, solver)):
+    solve_span = partial(_solve_span, horizon, transformed, demand_of_paths(transformed.increments), solver)
+    for solved in _shared(spans, at_once, solve_span):
         for name, table in solved.tables.items():
             parts[name].append(table)
         open_classes = int((solved.tables["availability"]["seats"] > 0).sum())
@@ -116,7 +119,9 @@ def _total(amounts: list[float | None]) -> float | None:
     return None if None in amounts else float(sum(filter(None, amounts)))
 
 
-def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: Solver) -> Solved:
+def _solve_span(
+    horizon: Horizon, transformed: Transformed, whole_demand: Floats, solver: Solver, span: Span
+) -> Solved:
     seconds = Stopwatch()
     with seconds.timing("dates"):
         piece = horizon.piece(span)
@@ -127,7 +132,12 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
         tables = {
             name: with_dates(timed(table, piece, horizon), piece) for name, table in solved.tables.items()
         }
-        tables["availability"] = _as_of_today(_with_closed(tables["availability"], horizon, span), horizon)
+        tables["availability"] = _with_closed(tables["availability"], horizon, span)
+        if horizon.schedule.today is not None:
+            so_far = _demand_so_far(horizon, piece, own, whole_demand)[piece.own_legs]
+            tables["leg_results"] = tables["leg_results"].with_columns(
+                pl.Series("demand_so_far", so_far, nan_to_null=True)
+            )
     revenue = solved.expected_revenue
     if span.margin:
         cost = solved.tables["leg_results"]["displacement_cost"].to_numpy()
@@ -143,6 +153,15 @@ def _solve_span(horizon: Horizon, span: Span, transformed: Transformed, solver: 
         leg_demand=None,
         leg_revenue=None,
     )
+
+
+def _demand_so_far(horizon: Horizon, piece: Piece, own: Transformed, whole_demand: Floats) -> Floats:
+    """Of each leg, in the frames before today. With cancellations it is gross, and is left out."""
+    journeys, network = horizon.schedule.journeys, piece.network
+    whole = whole_demand[journeys.pattern[piece.journeys]] * journeys.factor[piece.journeys]
+    past = network.in_own_cabin(network.onto_legs(whole - demand_of_paths(own.increments))).round(9)
+    cancels = network.overbooking.hazard.any(1) if network.overbooking else False
+    return np.where(cancels, np.nan, np.maximum(past, 0.0))
 
 
 def transformed_of(piece: Piece, patterns: Transformed) -> Transformed:
@@ -204,16 +223,15 @@ def _with_closed(availability: pl.DataFrame, horizon: Horizon, span: Span) -> pl
     if not is_closed.any():
         return availability
     names = horizon.path_names(journeys[place[is_closed]])
-    closed = names.with_columns(closing["class"].gather(item[is_closed]), seats=pl.lit(0, pl.Int64))
+    closed = names.with_columns(
+        closing["class"].gather(item[is_closed]),
+        seats=pl.lit(0, pl.Int64),
+        days_prior=pl.Series(horizon.now[journeys[place[is_closed]]]).cast(availability["days_prior"].dtype),
+        reason=pl.lit("not_on_sale"),
+        adjusted_demand=0.0,
+    )
     order = [name for name in (DEPARTURE, "path", CABIN) if name in names.columns]
     return pl.concat([availability, closed], how="diagonal").sort(order, maintain_order=True)
-
-
-def _as_of_today(availability: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:
-    """With the day on which it holds, so that a later forecast can take it as history."""
-    if horizon.schedule.today is None or DEPARTURE not in availability.columns:
-        return availability
-    return availability.with_columns(days_prior=pl.col(DEPARTURE).cast(pl.Int64) - horizon.schedule.today)
 
 
 def by_pattern(table: pl.DataFrame, horizon: Horizon) -> pl.DataFrame:

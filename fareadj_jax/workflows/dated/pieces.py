@@ -25,7 +25,10 @@ def renamed(
 
 def with_dates(table: pl.DataFrame, piece: Piece) -> pl.DataFrame:
     """A piece's table under the schedule's own names, without the rows of its margin."""
-    if "leg" in table.columns:
+    if {"path", "leg"} <= set(table.columns):
+        legs = piece.legs.rename(lambda name: name if name == "leg" else f"leg_{name}")
+        table = renamed(table, "leg", piece.network.legs, legs, np.ones(len(legs), bool))
+    elif "leg" in table.columns:
         return renamed(table, "leg", piece.network.legs, piece.legs, piece.own_legs)
     return renamed(table, "path", piece.network.paths, piece.paths, piece.own_paths)
 

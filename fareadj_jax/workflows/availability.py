@@ -1,0 +1,63 @@
+"""The table of what is open now, and why."""
+
+import numpy as np
+import polars as pl
+
+from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.network.network import Network
+from fareadj_jax.optimizers.methods import MethodResult, next_sale_prices
+from fareadj_jax.workflows.optimize_tables import days, named
+
+REASONS = ("open", "not_on_sale", "full", "buy_down", "bid_price", "booking_limit")
+
+
+def availability(
+    network: Network, solution: MethodResult, seats_now: Ints, showing: Floats | None = None
+) -> pl.DataFrame:
+    """Every class of every path. With `showing`, each path's chance of it, amounts become net."""
+    products, classes = network.products, solution.transformed.classes
+    rows, seats = _rows_and_seats(network, seats_now)
+    path, is_on_sale, value = products.path[rows], products.frame[rows] == 0, classes.value[rows]
+    on_offer = solution.bids_met.seats_left if solution.bids_met else network.seats_left
+    faults = [seats > 0, ~is_on_sale, network.over_legs(on_offer == 0).any(1)[path], ~(value >= 0)]
+    reason = np.select(faults, range(len(faults)), len(faults) + bool(solution.buckets))
+    net = 1.0 if showing is None else showing[path]
+    return pl.DataFrame(
+        {
+            "path": named(network.paths, path),
+            "class": named(network.classes, products.fare_class[rows]),
+            "seats": seats.astype(np.int64),
+            "days_prior": days(network, np.zeros(len(rows), int)),
+            "fare": products.fare[rows],
+            "adjusted_fare": pl.Series(
+                np.where(is_on_sale & np.isfinite(value), value, np.nan) * net, nan_to_null=True
+            ),
+            "bid_price": next_sale_prices(network, solution)[path] * net + 0.0,
+            "reason": named(REASONS, reason),
+            "adjusted_demand": classes.demand[rows] * is_on_sale,
+        }
+    )
+
+
+def _rows_and_seats(network: Network, seats_now: Ints) -> tuple[Ints, Ints]:
+    """The rows of the current frame, and the first of each class that goes on sale later."""
+    products = network.products
+    rows, seats = np.flatnonzero(products.frame == 0), seats_now
+    # Only a row that differs from the same place in the current frame can bring a new class.
+    cell_first = np.repeat(products.cell_start[:-1], np.diff(products.cell_start))
+    twin = network.path_start[products.path] + (np.arange(len(cell_first)) - cell_first)
+    later = np.flatnonzero((products.frame[twin] > 0) | (products.fare_class[twin] != products.fare_class))
+    if len(later):
+        rows = np.append(rows, later)
+        key = products.path[rows].astype(np.int64) * len(network.classes) + products.fare_class[rows]
+        first = np.unique(key, return_index=True)[1]
+        first = first[np.argsort(rows[first])]
+        rows, seats = rows[first], np.append(seats, np.zeros(len(later), int))[first]
+    return rows, seats
+
+
+def path_legs(network: Network) -> pl.DataFrame:
+    """Each pair of a path and a leg whose seats it takes."""
+    path, position = np.nonzero(network.path_legs >= 0)
+    leg = network.path_legs[path, position]
+    return pl.DataFrame({"path": named(network.paths, path), "leg": named(network.legs, leg)})
