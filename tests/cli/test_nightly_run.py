@@ -56,3 +56,16 @@ def test_two_commands_give_controls_for_every_date(command, tmp_path, monkeypatc
     later = cells(read("airline/sales.csv", since, "controls", today="2027-03-02", frames=[63, 1, 0]))
     for path, name, seats in offered.filter(days_prior=1)["path", "class", "seats"].rows():
         assert later[path, name, 1, date(2027, 3, 2)][1] == (seats > 0)
+
+
+def test_no_command_complains_of_what_another_wrote(command, tmp_path):
+    command("example", tmp_path, "--legs", 4, "--days", 3, "--history")
+    results, sales, today = tmp_path / "results", tmp_path / "sales.csv", ("--today", "2027-03-01")
+    for line in (
+        ("optimize", tmp_path, "--out", results),
+        ("forecast", tmp_path),
+        ("forecast", sales, tmp_path / "availability.csv", results),
+        ("evaluate", tmp_path, "--controls", results, "--runs", 2),
+    ):
+        run = command(*line, *today)
+        assert run.returncode == 0 and "ignored" not in run.stderr, line

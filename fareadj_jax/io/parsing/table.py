@@ -250,9 +250,23 @@ def _read_sheet(schema: Schema, sheet: Sheet, findings: Findings) -> Table:
     return replace(table, frame=frame, known_names={})
 
 
+# Results of `optimize` that other commands read, and their columns for which those have no use.
+RESULT_MARKS = ({"adjusted_fare", "fare_modifier"}, {"adjusted_fare", "reason"})
+RESULT_COLUMNS = {
+    "departure",
+    "cabin",
+    "fare",
+    "net_fare",
+    "adjusted_demand",
+    "efficient",
+    "bid_price",
+}.union(*RESULT_MARKS)
+
+
 def _header_notices(sheet: Sheet, position: dict[str, int], ignored: list[str]) -> Iterator[str]:
     by_consequence: dict[str | None, list[str]] = {}
-    for heading in ignored:
+    is_our_result = any(marks <= set(sheet.header) for marks in RESULT_MARKS)
+    for heading in (it for it in ignored if not (is_our_result and it in RESULT_COLUMNS)):
         by_consequence.setdefault(unmodelled.consequence(heading), []).append(heading)
     for consequence, names in by_consequence.items():
         notice = f"{sheet.name}: ignored the column{'s' * (len(names) > 1)} {listed(names, 8)}."

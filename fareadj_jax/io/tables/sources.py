@@ -13,7 +13,7 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.files.data_frames import PandasFrame, from_pandas, is_pandas
 from fareadj_jax.io.files.entries import Entry, unpacked
 from fareadj_jax.io.files.filenames import BACKUP, OPENED, stem_of, suffix_of, table_in
-from fareadj_jax.io.files.folders import by_name, ignored_notices, list_folder, merged_notices
+from fareadj_jax.io.files.folders import SCHEDULE, by_name, ignored_notices, list_folder, merged_notices
 from fareadj_jax.io.files.history_names import FORMS, HISTORY, is_dated, may_be_part, words_after_history
 from fareadj_jax.io.files.opening import open_file
 from fareadj_jax.io.files.parts import holds_parts, read_parts, with_notices
@@ -76,7 +76,7 @@ def _forms_of_history(packed: Entry, dialect: Dialect) -> list[Sheet]:
     sheets = [
         it for form, files in tables.items() for file in files for it in _one_table(file, form, dialect)
     ]
-    others = [file for file in others if not table_in(stem_of(file.name), NETWORK_TABLES)]
+    others = [file for file in others if not table_in(stem_of(file.name), [*NETWORK_TABLES, SCHEDULE])]
     return with_notices(sheets, ignored_notices(entry, others, FORMS))
 
 
@@ -140,6 +140,7 @@ def _folder_tables(
         for sheet in read_parts(folder, partial(_one_table, table=named or "", dialect=dialect)):
             yield recognise_any_layout(sheet, stem).name, sheet
         return
+    others = [file for file in others if stem_of(file.name) not in (HISTORY, "sales", "availability")]
     findings.notices += ignored_notices(folder, others, NETWORK_TABLES)
     for name, files in tables.items():
         findings.notices += merged_notices(str(folder), name, [file.name for file in files])
