@@ -7,7 +7,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from experiments.speed import bellman, emsrb, gradient, networks, overbooking, simulator
+from experiments.speed import bellman, emsrb, gradient, networks, overbooking, release, simulator
 
 PARTS = {
     "bellman": bellman.run,
@@ -18,6 +18,7 @@ PARTS = {
     "overbooking": overbooking.run,
     "gradient": gradient.run,
     "simulator": simulator.run,
+    "release": release.run,
 }
 
 

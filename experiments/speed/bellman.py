@@ -107,7 +107,7 @@ def run(folder: Path, device: str | None) -> None:
     plain = show("jit(vmap(scan))", time_calls(in_plain_jax, steps, repeats=1))
     apart = max(abs(other.answer - ours.answer).max() for other in (compiled, plain))
     agree("largest difference, as a share of the top fare", apart / TOP_FARE, 2e-5)
-    verdict("speed relative to C", compiled.warm / ours.warm, least=0.7)
+    verdict("speed relative to C", compiled.warm / ours.warm, least=0.85)
     verdict("speed relative to plain JAX", plain.warm / ours.warm, least=8)
 
     print("The same legs to an error of 0.02% of the top fare")
@@ -119,6 +119,7 @@ def run(folder: Path, device: str | None) -> None:
     # The error is inversely proportional to the steps, which gives C the fewest that will do.
     steps = int(1000 * error(time_calls(in_c, library, 1, 1000, CHECKED, repeats=1).answer) / ACCURACY * 1.02)
     ours = show("fareadj, choosing its own steps", time_calls(in_fareadj, device, None))
+    verdict("speed relative to C at 24 third-order steps", compiled.warm / ours.warm, least=1)
     compiled = show(
         f"C, first order, {steps:,} steps a frame", time_calls(in_c, library, 1, steps, repeats=2)
     )

@@ -50,7 +50,7 @@ def run_hub(folder: Path, device: str | None) -> None:
             abs(timings[-1].answer[:CHECKED] - exact).max() / TOP_FARE,
             2e-4,
         )
-    verdict("time with 500 relative to 10", timings[1].warm / timings[0].warm, most=5)
+    verdict("time with 500 relative to 10", timings[1].warm / timings[0].warm, most=4)
 
 
 def fleet(device: str | None, with_ferry: bool) -> Call:

@@ -45,14 +45,16 @@ def _time_calls(
     )
 
 
-def time_command(*arguments: object, cache: Path, repeats: int = 2) -> Timing:
-    """Time `fareadj` from start to exit. The first run fills the compilation cache."""
+def time_command(*arguments: object, cache: Path, repeats: int = 2, tree: Path | None = None) -> Timing:
+    """Time `fareadj` from start to exit, or that of another checkout. The first run fills the cache."""
     line = [sys.executable, "-m", "fareadj_jax", *map(str, arguments)]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     seconds, peak = [], 0.0
     for _ in range(1 + repeats):
         began = time.perf_counter()
-        child = subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        child = subprocess.Popen(
+            line, cwd=tree, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
         if child.returncode:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Ints
 from fareadj_jax.base.grouping import maxima, namespace, totals
 from fareadj_jax.frontier.transformed import Increments
 from fareadj_jax.network.inventory import Inventory
@@ -37,7 +38,7 @@ def ceilings_of(network: Inventory, increments: Increments) -> Ceilings:
 def ceilings_at(network: Inventory, path_top: Any) -> Ceilings:
     """From each path's top value with demand, in NumPy or JAX. A route is all paths with the same legs."""
     xp, legs = namespace(path_top), len(network.legs)
-    routes, route = np.unique(np.sort(network.path_legs, axis=1), axis=0, return_inverse=True)
+    routes, route = _routes(network.path_legs)
     top = maxima(route, path_top, len(routes))
     user, position = np.nonzero(routes >= 0)
     leg, user_top = routes[user, position], top[user]
@@ -49,3 +50,12 @@ def ceilings_at(network: Inventory, path_top: Any) -> Ceilings:
     most = xp.where(is_first, network.over_legs(second), network.over_legs(first))
     connects = (network.path_legs >= 0).sum(1) > 1
     return Ceilings(xp.where(connects, top[route], np.inf), most)
+
+
+def _routes(path_legs: Ints) -> tuple[Ints, Ints]:
+    """The distinct sets of legs, and each path's. This is `np.unique` by rows, which is much slower."""
+    legs = np.sort(path_legs, axis=1)
+    order = np.lexsort(legs.T)
+    start, route = ragged.run_starts(*legs[order].T), np.empty(len(legs), int)
+    route[order] = ragged.owners(start)
+    return legs[order[start[:-1]]], route

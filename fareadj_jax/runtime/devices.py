@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.runtime.jax_compat import as_one_routine, jit_for_one_core
+from fareadj_jax.runtime.jax_compat import CPU_OPTIONS, NO_LIBRARY, as_one_routine, jit_for_one_core
 
 DeviceChoice: TypeAlias = "str | jax.Device | None"
 _in_use: ContextVar[Any] = ContextVar("in_use", default=None)
@@ -105,6 +105,15 @@ def on_host(function: Callable[..., Any], length: int, *arrays: jax.Array) -> ja
     words = jax.ShapeDtypeStruct((length * dtype.itemsize // 4,), np.uint32)  # type: ignore[no-untyped-call]
     bits = (array.astype(dtype).view(np.uint32) for array in arrays)
     return jax.pure_callback(call, words, *bits, vmap_method="sequential").view(dtype)  # type: ignore[no-any-return]
+
+
+def for_device(
+    function: Callable[..., Any], by_core: bool, donate: tuple[int, ...] = ()
+) -> Callable[..., Any]:
+    """Compile a loop of small steps. XLA would otherwise share each among threads, which takes longer."""
+    if by_core:
+        return jit_for_one_core(function, options=CPU_OPTIONS | NO_LIBRARY, donate=donate)
+    return jax.jit(function, donate_argnums=donate)
 
 
 def on_devices(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:

@@ -19,7 +19,7 @@ def availability(
     rows, seats = _rows_and_seats(network, seats_now)
     path, is_on_sale, value = products.path[rows], products.frame[rows] == 0, classes.value[rows]
     on_offer = solution.bids_met.seats_left if solution.bids_met else network.seats_left
-    faults = [seats > 0, ~is_on_sale, network.over_legs(on_offer == 0).any(1)[path], ~(value >= 0)]
+    faults = [seats > 0, ~is_on_sale, network.over_legs(on_offer == 0).sum(1)[path] > 0, ~(value >= 0)]
     reason = np.select(faults, range(len(faults)), len(faults) + bool(solution.buckets))
     net = 1.0 if showing is None else showing[path]
     return pl.DataFrame(
@@ -44,8 +44,11 @@ def _rows_and_seats(network: Network, seats_now: Ints) -> tuple[Ints, Ints]:
     products = network.products
     rows, seats = np.flatnonzero(products.frame == 0), seats_now
     # Only a row that differs from the same place in the current frame can bring a new class.
-    cell_first = np.repeat(products.cell_start[:-1], np.diff(products.cell_start))
-    twin = network.path_start[products.path] + (np.arange(len(cell_first)) - cell_first)
+    first = products.cell_start[:-1]
+    back = np.repeat(
+        (first - network.path_start[products.path[first]]).astype(np.int32), np.diff(products.cell_start)
+    )
+    twin = np.arange(len(back), dtype=np.int32) - back
     later = np.flatnonzero((products.frame[twin] > 0) | (products.fare_class[twin] != products.fare_class))
     if len(later):
         rows = np.append(rows, later)

@@ -293,7 +293,9 @@ def _unused_options(settings: MethodOptions) -> list[str]:
 def unused_sd(network: Network, where: str) -> list[str]:
     """A notice, if some `sd` differs from that of Poisson demand."""
     products = network.products
-    if np.allclose(products.variance, products.product_demand + products.price_demand, rtol=1e-9, atol=0):
+    poisson = products.product_demand + products.price_demand
+    differs = np.flatnonzero(products.variance != poisson)
+    if np.allclose(products.variance[differs], poisson[differs], rtol=1e-9, atol=0):
         return []
     return [f"The sd column is not used {where}. Only the methods emsrb, davn and probp use it."]
 

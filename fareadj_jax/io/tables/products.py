@@ -80,11 +80,13 @@ def read_products(
         origin, frame = np.repeat(origin, copies), ragged.spans(np.maximum(frame, 0), copies).astype(np.int32)
     fare_class = table.codes("class", classes)
     key = (path[origin].astype(np.int64) * len(days_prior) + frame) * len(classes) + fare_class[origin]
-    order = np.argsort(key, kind="stable")
-    origin, frame, key = origin[order], frame[order], key[order]
+    if (key[1:] < key[:-1]).any():
+        order = np.argsort(key, kind="stable")
+        origin, frame, key = origin[order], frame[order], key[order]
+        del order
     findings.refuse_repeats(table, key, origin, "class", "class {class} of {path}")
     cell_start = ragged.run_starts(key // len(classes))
-    del key, order
+    del key
     _check_class_count(table, path, fare_class, len(classes), findings)
 
     fare = table.numbers("fare", 0.0)

@@ -13,8 +13,7 @@ import numpy as np
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.runtime.devices import works_by_core
-from fareadj_jax.runtime.jax_compat import CPU_OPTIONS, NO_LIBRARY, jit_for_one_core
+from fareadj_jax.runtime.devices import for_device, works_by_core
 from fareadj_jax.runtime.threads import core_count, progress
 from fareadj_jax.simulation.carriers.departures import (
     DEPARTURES_A_CALL,
@@ -122,9 +121,7 @@ def _batches(jobs: Sequence[Job], devices: int) -> list[list[int]]:
 @cache
 def _kernel(program: Program, by_core: bool) -> Any:
     run = partial(run_departures, program)
-    if by_core:
-        return jit_for_one_core(run, options=CPU_OPTIONS | NO_LIBRARY, donate=(1,))
-    return jax.jit(jax.vmap(run, (None, 0, 0, None, None)), donate_argnums=1)
+    return for_device(run if by_core else jax.vmap(run, (None, 0, 0, None, None)), by_core, donate=(1,))
 
 
 def _run_trials(

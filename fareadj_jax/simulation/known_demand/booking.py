@@ -1,13 +1,16 @@
 """The compiled booking loop: each request meets the classes that are open, and buys one of them or leaves."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fareadj_jax.base.arrays import Flags, compiled
+from fareadj_jax.base.arrays import Flags
 from fareadj_jax.policy.availability import after_sale, covers, path_price
+from fareadj_jax.runtime.devices import for_device
 from fareadj_jax.simulation.known_demand.policies import CLOSED, BidTables, Limits, OfferSteps
 from fareadj_jax.simulation.known_demand.requests import (
     CELL_SHIFT,
@@ -39,16 +42,20 @@ class Stock(NamedTuple):
     frame: Any = None  # for which the limits were set
 
 
-@compiled("widths")
+@cache
+def booking_kernel(widths: Widths, by_core: bool) -> Callable[..., tuple[Stock, Array]]:
+    return for_device(partial(book, widths), by_core)
+
+
 def book(
+    widths: Widths,
     stock: Stock,
     draws: Draws,
     count: int,
     choices: Choices,
     offer_steps: OfferSteps,
     controls: BidTables | Limits,
-    widths: Widths,
-    undoes_a_sale: Flags | None = None,
+    undoes_a_sale: Flags | None,
 ) -> tuple[Stock, Array]:
     """Serve the first `count` requests of every run, and give the rows bought, or -1. Times count edges.
 

@@ -10,10 +10,10 @@ import numpy as np
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.network.network import Network
-from fareadj_jax.runtime.devices import double_precision
+from fareadj_jax.runtime.devices import double_precision, works_by_core
 from fareadj_jax.runtime.threads import in_threads
 from fareadj_jax.simulation.known_demand.accounts import Accounts, Outcome
-from fareadj_jax.simulation.known_demand.booking import Stock, Widths, book
+from fareadj_jax.simulation.known_demand.booking import Stock, Widths, booking_kernel
 from fareadj_jax.simulation.known_demand.cancellations import Fates, Manifest
 from fareadj_jax.simulation.known_demand.demand_factors import Learner, draw_factors, draw_requests
 from fareadj_jax.simulation.known_demand.policies import (
@@ -83,6 +83,7 @@ class _Trial:
         listed = int(np.max(cells.end_set - cells.first_set))
         self.widths = Widths(widths[0], widths[1] if len(choices.weight) else 0, listed.bit_length())
         self.device = optimizations[0].settings.hardware.devices()[0]
+        self.book = booking_kernel(self.widths, works_by_core(self.device))
         with double_precision():
             self.choices, self.offer_steps = self._placed(choices), [self._placed(each) for each in by_cell]
             del choices, cells, by_cell
@@ -150,16 +151,8 @@ class _Trial:
                 fate = None if draws.fate is None else draws.fate[:count]
                 for k, manifest in enumerate(manifests):
                     own, undone = manifest.prepared(draws) if manifest else (draws, None)
-                    stocks[k], rows = book(
-                        stocks[k],
-                        own,
-                        count,
-                        self.choices,
-                        self.offer_steps[k],
-                        controls[k],
-                        self.widths,
-                        undone,
-                    )
+                    tables = (self.choices, self.offer_steps[k], controls[k])
+                    stocks[k], rows = self.book(stocks[k], own, count, *tables, undone)
                     chosen = np.asarray(rows)[:count]
                     if probing and draws.probe is not None:
                         if k in learners:
