@@ -2,17 +2,28 @@ PYTHON ?= python3
 UV := .tools/bin/uv
 BIN := .venv/bin
 
-.PHONY: install demo test lint check-install benchmark h100
+.PHONY: install demo test quick docs lint check-install benchmark h100
 
 install: .venv/installed
 
 demo: install
 	rm -rf build/demo
-	$(BIN)/fareadj example build/demo/network
-	$(BIN)/fareadj optimize build/demo/network --out build/demo/results --report
+	$(BIN)/fareadj example build/demo/airline --legs 6 --days 60 --history
+	$(BIN)/fareadj calibrate $(addprefix build/demo/airline/,sales.csv availability.csv) \
+		--today 2027-03-01 --out build/demo/demand
+	$(BIN)/fareadj optimize build/demo/demand $(addprefix build/demo/airline/,schedule.csv paths.csv fares.csv) \
+		--today 2027-03-01 --out build/demo/results --report
 
 test: install
 	$(BIN)/pytest -q -n 2
+
+# The paper's mathematics, the main job and its results.
+quick: install
+	$(BIN)/pytest -q -n 2 tests/test_architecture.py tests/frontier tests/optimizers/test_static_optimizers.py \
+		tests/cli/test_command_line.py tests/io/test_meaning.py tests/workflows/test_reasons.py
+
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: install
 	$(BIN)/ruff check .

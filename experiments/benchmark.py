@@ -18,7 +18,8 @@ PARTS = {
     "overbooking": overbooking.run,
     "gradient": gradient.run,
     "simulator": simulator.run,
-    "release": release.run,
+    "optimize": release.run_optimize,
+    "commands": release.run_others,
 }
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "2"  # it would say again and again that there is no GPU
 os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false"
 
 import jax
@@ -85,11 +86,20 @@ def commands() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "optimize --method lagrangian", partial(fa.optimize, small, method="lagrangian")
     yield "optimize --lp smooth", partial(fa.optimize, small, method="emsrb", lp="smooth")
     yield "optimize, on a schedule", partial(fa.optimize, dated)
+    mixed = fa.read_network(ROOT / "tests" / "format_1" / "scenario")
+    yield "optimize, with every kind of demand", partial(fa.optimize, mixed)
     yield "optimize, with overbooking", partial(fa.optimize, overbooked)
     yield "evaluate", partial(fa.evaluate, small, method=["dp", "davn"], runs=64)
     yield "sensitivity", partial(fa.sensitivity, small, runs=16)
+    yield "sensitivity, with every kind of demand", partial(fa.sensitivity, mixed, runs=16)
+    yield (
+        "sensitivity, on legs alone",
+        partial(fa.sensitivity, fa.read_network(ROOT / "configs" / "two_legs")),
+    )
+    sales = ROOT / "tests" / "release_0_2" / "history"
     yield "calibrate", partial(fa.calibrate, history)
     yield "forecast", partial(fa.forecast, history)
+    yield "forecast, by date", partial(fa.forecast, sales, frat5=2, today="2027-03-01")
     for method in ("hybrid", "conditional"):
         yield f"forecast --method {method}", partial(fa.forecast, history, method=method, frat5=2)
     yield "forecast --method smoothing", partial(fa.forecast, history, method="smoothing")

@@ -479,3 +479,39 @@ def test_passengersim_systems_are_known(shell):
         assert meaning.items() <= summary["settings"]["systems"][system].items()
         revenues.add(summary["revenue"])
     assert len(revenues) == len(passengersim.SYSTEMS)
+
+
+# Version 0.2.0
+
+DATED = FORMAT_1.with_name("release_0_2")
+NIGHT = {"today": "2027-03-01"}
+
+
+def assert_stored(result, folder, tmp_path):
+    result.write(tmp_path, "parquet")
+    for file in json.loads((folder / "summary.json").read_text())["files"]:
+        stored, fresh = (pl.read_parquet(each / file) for each in (folder, tmp_path))
+        assert_frame_equal(fresh.select(stored.columns), stored, rel_tol=1e-3, abs_tol=1e-2)
+
+
+def test_a_stored_schedule_still_gives_its_controls(tmp_path):
+    controls, stored = (
+        fa.optimize(fa.read_network(DATED / "scenario", **NIGHT)),
+        DATED / "results" / "optimize",
+    )
+    assert_stored(controls, stored, tmp_path)
+    assert fa.compare(stored, controls).class_changes.is_empty()
+
+
+def test_a_stored_history_still_gives_its_forecast_which_is_still_input(tmp_path):
+    stored = DATED / "results" / "forecast"
+    assert_stored(fa.forecast(DATED / "history", frat5=2, **NIGHT), stored, tmp_path)
+    schedule = [DATED / "scenario" / f"{name}.csv" for name in ("schedule", "paths", "fares")]
+    old, new = (fa.optimize(fa.read_network(each, *schedule, **NIGHT)) for each in (stored, tmp_path))
+    assert old.expected_revenue == pytest.approx(new.expected_revenue, rel=1e-3)
+
+
+def test_stored_settings_still_earn_the_same():
+    stored = pl.read_parquet(DATED / "results" / "simulate" / "carriers.parquet")
+    fresh = fa.simulate(DATED / "simulation.toml").carriers
+    assert ((fresh["revenue"] - stored["revenue"]).abs() < 4 * stored["revenue_se"]).all()

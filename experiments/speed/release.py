@@ -5,6 +5,7 @@ import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from experiments.speed.timing import Timing, in_process, show, time_command
 
@@ -27,34 +28,53 @@ def write_history(file: Path) -> None:
     known_history(PATHS).history.write_parquet(file)
 
 
-def run(folder: Path, device: str | None) -> None:
-    options = ("--device", device) if device else ()
+def in_turn(folder: Path, rounds: int, jobs: dict[str, tuple[Path, tuple[object, ...]]]) -> list[Timing]:
+    """Each job is a checkout and a command line. They take turns, so that a busy minute slows them alike."""
+    runs: dict[str, list[Timing]] = {title: [] for title in jobs}
+    for _ in range(rounds):
+        for title, (tree, line) in jobs.items():
+            shutil.rmtree(out := folder / "out", ignore_errors=True)
+            cache = folder / "caches" / title
+            runs[title].append(time_command(*line, "--out", out, cache=cache, repeats=0, tree=tree))
+    return [
+        show(title, Timing(own[0].first, min(it.first for it in own[1:] or own), max(it.peak for it in own)))
+        for title, own in runs.items()
+    ]
 
-    def timed(title: str, tree: Path, *line: object, repeats: int) -> Timing:
-        shutil.rmtree(folder / "out", ignore_errors=True)
-        cache = folder / "caches" / tree.name / title
-        timing = time_command(*line, "--out", folder / "out", cache=cache, repeats=repeats, tree=tree)
-        return show(f"{title}, {'now' if tree == ROOT else RELEASE}", timing)
 
-    def both(title: str, *line: object, repeats: int = 1) -> Timing:
-        old, new = (timed(title, tree, *line, repeats=repeats) for tree in (release, ROOT))
-        print(f"  => {old.warm / new.warm:.2f} times as fast, and {old.first / new.first:.2f} with no cache")
-        return old
+def compared(
+    folder: Path, release: Path, title: str, rounds: int, *line: object, **more: Any
+) -> list[Timing]:
+    jobs = {f"{title}, {RELEASE}": (release, line), f"{title}, now": (ROOT, line)}
+    old, new, *_ = timings = in_turn(folder, rounds, jobs | more)
+    print(f"  => {old.warm / new.warm:.2f} times as fast, and {old.first / new.first:.2f} with no cache")
+    return timings
 
-    for name, size in (("small", ()), ("large", ("--legs", LEGS)), ("year", ("--days", DAYS))):
-        time_command("example", folder / name, *size, cache=folder / "caches", repeats=0)
-    in_process(write_history, folder / "history.parquet")
-    print(f"Whole commands against {RELEASE}")
+
+def example(folder: Path, name: str, *size: object) -> Path:
+    time_command("example", folder / name, *size, cache=folder / "caches", repeats=0)
+    return folder / name
+
+
+def run_optimize(folder: Path, device: str | None) -> None:
+    print(f"fareadj optimize against {RELEASE}")
+    optimize = ("optimize", *(("--device", device) if device else ()))
+    year = (*optimize, example(folder, "year", "--days", DAYS), "--today", "2027-03-01")
     with checked_out(folder / "release") as release:
-        both(f"optimize, {EXAMPLE_LEGS} legs", "optimize", folder / "small", *options, repeats=2)
-        large = both(f"optimize, {LEGS:,} legs", "optimize", folder / "large", *options, repeats=2)
-        year = ("optimize", folder / "year", "--today", "2027-03-01", *options)
-        dated = timed(f"optimize, {DAYS} dates", ROOT, *year, repeats=1)
-        share = dated.warm / (DAYS * EXAMPLE_LEGS) / (large.warm / LEGS)
-        print(f"  => time for a dated leg, against a leg of the large run of {RELEASE}: {share:.2f}")
-        network_d = (
-            release / "configs" / "network_d" / f"{name}.toml" for name in ("network", "competition")
-        )
-        both("simulate, network D", "simulate", *network_d, "--scenario", "davn-mr", *options)
-        both("calibrate", "calibrate", folder / "history.parquet")
-        both(f"sensitivity, {LEGS:,} legs", "sensitivity", folder / "large", *options, repeats=0)
+        compared(folder, release, f"{EXAMPLE_LEGS} legs", 4, *optimize, example(folder, "small"))
+        large = (*optimize, example(folder, "large", "--legs", LEGS))
+        old, _, dated = compared(folder, release, f"{LEGS:,} legs", 3, *large, dates=(ROOT, year))
+    share = dated.warm / (DAYS * EXAMPLE_LEGS) / (old.warm / LEGS)
+    print(f"  => time for a dated leg, against a leg of the large run of {RELEASE}: {share:.2f}")
+
+
+def run_others(folder: Path, device: str | None) -> None:
+    print(f"The other commands against {RELEASE}")
+    options = ("--device", device) if device else ()
+    in_process(write_history, history := folder / "history.parquet")
+    with checked_out(folder / "release") as release:
+        settings = (release / "configs" / "network_d" / f"{it}.toml" for it in ("network", "competition"))
+        compared(folder, release, "simulate", 2, "simulate", *settings, "--scenario", "davn-mr", *options)
+        compared(folder, release, "calibrate", 2, "calibrate", history)
+        large = example(folder, "large", "--legs", LEGS)
+        compared(folder, release, "sensitivity", 1, "sensitivity", large, *options)

@@ -181,7 +181,7 @@ def _summarise_classes(controls: "Controls") -> None:
     say(f"  Open now          {(seats > 0).sum():,} of {counted(len(seats), 'class')}")
     if controls.summary["settings"]["adjust"]:
         losing = [(table["adjusted_fare"].fill_null(-1) < 0).sum() for table in (now, fares)]
-        later = f" now, {losing[1]:,} over all frames" if len(fares) > len(now) else ""
+        later = f" now, or {losing[1]:,} counting every frame" if len(fares) > len(now) else ""
         say(f"  Closed by adjustment, as buy-down would cost more than they earn: {losing[0]:,}{later}")
     say()
     if 0 < len(now) <= CLASSES_SHOWN:

@@ -36,7 +36,12 @@ class Choice(NamedTuple):
 
 
 def all_offer_sets(classes: int) -> Flags:
-    """The `2 ** classes` offer sets as flags [sets, classes], the empty one first. At most 16 classes."""
+    """The `2 ** classes` offer sets as flags [sets, classes], the empty one first. At most 16 classes.
+
+    Examples:
+        >>> fa.all_offer_sets(3).shape[-1]
+        3
+    """
     classes = whole("classes", classes, 1, MAX_ENUMERATED_CLASSES)
     return np.asarray((np.arange(1 << classes)[:, None] >> np.arange(classes)) & 1, bool)
 
@@ -50,6 +55,10 @@ def logit_sales(offered: Numbers, arrivals: Numbers, weight: Numbers) -> Float[A
         offered: [sets, classes], true where a class is open.
         arrivals: passengers; one number, or [segments].
         weight: [classes], or [segments, classes], relative to 1 for not buying.
+
+    Examples:
+        >>> fa.logit_sales([[1, 0], [1, 1]], arrivals=12, weight=[1, 2]).tolist()
+        [[6.0, 0.0], [3.0, 6.0]]
     """
     offered = jnp.asarray(offered, bool)
     arrivals, weight = aligned(

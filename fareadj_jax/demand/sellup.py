@@ -18,6 +18,10 @@ def frat5_to_beta(frat5: Numbers, base_fare: Numbers) -> Array:
     """The beta at which half of the passengers would pay `frat5` times the base fare.
 
     `beta = ln 2 / (base_fare * (frat5 - 1))`, per unit of currency. The arguments broadcast.
+
+    Examples:
+        >>> print(f"{fa.frat5_to_beta(2, base_fare=100):.5f}")
+        0.00693
     """
     frat5, base_fare = jnp.broadcast_arrays(checked("frat5", frat5), checked("base_fare", base_fare))
     is_defined = (frat5 > 1) & (base_fare > 0)
@@ -39,6 +43,12 @@ def sellup_demand(
         demand: [...], passengers who would pay the base fare.
         beta: [...], per unit of currency.
         base_fare: [...]. The default is the lowest fare.
+
+    Examples:
+        Of the 40 who would pay 100, half would pay 200.
+
+        >>> fa.sellup_demand([200, 100], demand=40, beta=fa.frat5_to_beta(2, 100)).round().tolist()
+        [20.0, 20.0]
     """
     fare = jnp.atleast_1d(checked("fare", fare))
     base_fare = fare.min(-1) if base_fare is None else checked("base_fare", base_fare)

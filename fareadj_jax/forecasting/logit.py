@@ -73,6 +73,13 @@ def fit_logit(attributes: Mapping[str, Numbers], chosen: Numbers, case: Numbers)
 
     Raises:
         InputError: also when the records cannot determine a coefficient, naming the attributes.
+
+    Examples:
+        Three times as many choose the flexible fare, so its coefficient is log 3.
+
+        >>> fit = fa.fit_logit({"flexible": [1, 0]}, chosen=[30, 10], case=["Mon", "Mon"])
+        >>> print(f"{fit.coefficients['flexible']:.2f}")
+        1.10
     """
     values, counts, labels = _matrix(attributes), _matrix({"chosen": chosen})[:, 0], np.asarray(case)
     if not labels.shape == counts.shape == values.shape[:1]:

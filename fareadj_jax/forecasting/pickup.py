@@ -50,6 +50,10 @@ def standard_forecast(bookings: Numbers, open: Numbers) -> StandardDemand:
     Args:
         bookings: [..., departures, frames, classes].
         open: the same shape: true or false, or the share of the frame for which the class was open.
+
+    Examples:
+        >>> fa.standard_forecast([[[4]], [[6]]], open=[[[1]], [[1]]]).mean.tolist()
+        [[5.0]]
     """
     bookings, share = checked_history(bookings, open)
     return _standard(bookings, share)
@@ -70,6 +74,13 @@ def hybrid_forecast(
         fare: [..., frames, classes] or [classes], in any order: the fares to forecast for.
         frat5: [..., frames] or one number, above 1.
         past_fare: shaped like `bookings`, if the fares were different then.
+
+    Examples:
+        With a FRAT5 of 2, half of those who bought at 100 would pay 200.
+
+        >>> demand = fa.hybrid_forecast([[[1, 12]]], [[[1, 1]]], fare=[200, 100], frat5=2)
+        >>> demand.price_demand.round(1).tolist()
+        [[6.0, 6.0]]
     """
     return forecast_with_sellup(bookings, open, fare, frat5, past_fare)
 

@@ -52,6 +52,12 @@ def adjust_fares(
             but not the next one up.
         sd: of the class's whole demand. The default is its square root.
         family: an integer label. Each family is a ladder of its own, with no buy-down to another.
+
+    Examples:
+        Opening the 200 fare doubles the sales and adds no revenue.
+
+        >>> fa.adjust_fares([400, 200], price_demand=[10, 10]).fare.tolist()
+        [400.0, 0.0]
     """
     fare, product_demand, price_demand, spread, labels = aligned(
         fare=checked("fare", fare),
@@ -73,6 +79,10 @@ def adjust_logit_fares(fare: Numbers, arrivals: Numbers, weight: Numbers) -> Adj
         fare: [..., classes], in any order.
         arrivals: [...], passengers.
         weight: [..., classes], relative to 1 for not buying.
+
+    Examples:
+        >>> print(fa.adjust_logit_fares([400, 200], arrivals=30, weight=[1, 1]).fare.round())
+        [400.   0.]
     """
     return _adjust_logit(
         *aligned(

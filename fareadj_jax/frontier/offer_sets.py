@@ -55,6 +55,12 @@ def efficient_frontier(fare: Numbers, offered: Numbers, sales: Numbers) -> Front
         fare: [classes], in any order.
         offered: [sets, classes], the sets that may be offered. The empty set always may.
         sales: [sets, classes], expected sales of each class under each set.
+
+    Examples:
+        >>> offered, sales = [[1, 0], [1, 1]], [[10, 0], [4, 26]]
+        >>> frontier = fa.efficient_frontier([400, 200], offered, sales)
+        >>> frontier.fare[: frontier.size].tolist()
+        [400.0, 140.0]
     """
     offered = jnp.asarray(offered, bool)
     fare, sales = checked("fare", fare), checked("sales", sales)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, Int
-from scipy import special
 
 from fareadj_jax.base.arrays import Numbers, compiled
 from fareadj_jax.base.checks import aligned, checked
@@ -44,6 +43,12 @@ def emsrb(fare: Numbers, demand: Numbers, sd: Numbers | None = None, *, seats: N
         demand: [..., classes], the mean still to come.
         sd: [..., classes]. The default is the square root of the mean.
         seats: [...], the seats left.
+
+    Examples:
+        Littlewood's rule protects the mean demand when the lower fare is half the higher.
+
+        >>> fa.emsrb([400, 200], [30, 90], [8, 15], seats=100).booking_limit.tolist()
+        [100, 70]
     """
     fare, demand, spread, left = aligned(
         fare=checked("fare", fare, signed=True),
@@ -56,6 +61,8 @@ def emsrb(fare: Numbers, demand: Numbers, sd: Numbers | None = None, *, seats: N
 
 def chance_to_sell(mean: Any, sd: Any, seats: Any) -> Any:
     """That a normal demand, rounded, takes all these seats. NumPy or JAX arrays."""
+    from scipy import special  # slow to import, and the main job does without
+
     xp = namespace(mean, seats)
     below = ndtr if xp is jnp else special.ndtr
     return xp.where(sd > 0, below(ratio(mean - seats + 0.5, sd)), mean >= seats - 0.5)

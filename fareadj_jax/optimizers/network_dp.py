@@ -60,6 +60,12 @@ def dp_decomposition(
         paths: the legs of each path, numbered from 0.
         seats: the seats left on each leg.
         steps: as for `bellman`.
+
+    Examples:
+        A connection over two legs of one seat each earns what one leg would.
+
+        >>> print(f"{fa.dp_decomposition([[100]], [[2]], paths=[[0, 1]], seats=[1, 1]).revenue:.1f}")
+        86.5
     """
     counts = tuple(whole("seats", count, 0, MAX_SEATS) for count in seats)
     fare, demand, routes = checked_network(fare, demand, paths, len(counts))

@@ -118,6 +118,15 @@ def solve(
         method, adjust, adjustment, steps, buckets, bucket_rule, proration: as for `optimize`.
         lp: "smooth" stays on the device, and has derivatives. "exact" calls HiGHS on the host, and gives the
             controls of `optimize`.
+
+    Examples:
+        One seat earns 100 * (1 - exp(-demand)), and this is its derivative.
+
+        >>> import jax
+        >>> def revenue(demand):
+        ...     return fa.solve(fa.Problem([100], [demand], seats=1)).revenue
+        >>> print(f"{jax.grad(revenue)(2.0):.1f}")
+        13.5
     """
     if not isinstance(problem, Problem):
         fault = f"problem has the type {type(problem).__name__}"

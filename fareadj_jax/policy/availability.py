@@ -29,6 +29,10 @@ def seats_from_limits(booking_limit: Numbers, sold: Numbers = 0) -> Int[Array, "
     Args:
         booking_limit: [..., classes], nested limits of classes or virtual buckets, in any order.
         sold: [..., classes], bookings taken since the limits were set.
+
+    Examples:
+        >>> fa.seats_from_limits([100, 70], sold=[5, 20]).tolist()
+        [75, 50]
     """
     limit, sold = aligned(booking_limit=checked("booking_limit", booking_limit), sold=checked("sold", sold))
     own = limit[..., :, None]
@@ -53,6 +57,10 @@ def seats_from_bid_prices(fare: Numbers, bid_price: Numbers, seats_left: Numbers
         fare: [classes], adjusted fares.
         bid_price: [seats] or [legs, seats], for 1, 2, ... seats left, as `bellman` gives a frame's.
         seats_left: a number for each leg: its capacity less the seats already sold.
+
+    Examples:
+        >>> fa.seats_from_bid_prices([400, 150], bid_price=[300, 200, 100], seats_left=3).tolist()
+        [3, 1]
     """
     fare = jnp.atleast_1d(checked("fare", fare, signed=True))
     bid_price = jnp.atleast_2d(checked("bid_price", bid_price, signed=True))

@@ -55,7 +55,7 @@ def _of_network(controls: Controls, legs: list[str], paths: list[str]) -> Conten
         part.top_k(count, by="loss").sort("loss", descending=True, nulls_last=True)
         for part, count in (*((closed.filter(path=path), 3) for path in paths), (closed, 10))
     ).unique(maintain_order=True)
-    later = f" now, and {len(closed):,} over all frames" * (len(fares) > len(now))
+    later = f" now, or {len(closed):,} counting every frame" * (len(fares) > len(now))
     tightest = _by_tightness(controls.leg_results)
     open_now = int((controls.availability["seats"] > 0).sum())
     answer = f"{open_now:,} of {len(controls.availability):,} classes are open now. " + (

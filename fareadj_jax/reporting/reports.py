@@ -22,6 +22,13 @@ def report(result: Results, *, legs: str | Sequence[str] = (), paths: str | Sequ
         result: of `optimize`, `compare`, `evaluate`, `forecast`, `calibrate`, `sensitivity` or `simulate`.
         legs: to show in detail, for `optimize` and `sensitivity`. The default is those that matter most.
         paths: likewise, and for `forecast` and `calibrate` too.
+
+    Examples:
+        >>> import polars as pl
+        >>> classes = {"class": ["Y", "Q"], "fare": [400, 150], "demand": [6, 30]}
+        >>> network = fa.read_network(pl.DataFrame({"leg": "A", "capacity": 20} | classes))
+        >>> "frontier A" in fa.report(fa.optimize(network)).charts
+        True
     """
     legs, paths = ([names] if isinstance(names, str) else list(names) for names in (legs, paths))
     if isinstance(result, Controls):

@@ -13,6 +13,9 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
     Args:
         folder: the default is `JAX_COMPILATION_CACHE_DIR`, or else `fareadj` in the user's cache folder.
             One that cannot be written, or whose files are damaged, only costs the time to compile.
+
+    Examples:
+        >>> fa.use_cache()
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     folder = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home) / "fareadj"

@@ -138,6 +138,16 @@ def calibrate(
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
+
+    Examples:
+        Half as many buy when 200 is the lowest open fare as when 100 is.
+
+        >>> import polars as pl
+        >>> rows = [("A", day, 7, "Y", 200, 1, 40 * (day % 2)) for day in range(40)]
+        >>> rows += [("A", day, 7, "Q", 100, 1 - day % 2, 80 * (1 - day % 2)) for day in range(40)]
+        >>> columns = ["path", "departure", "days_prior", "class", "fare", "open", "bookings"]
+        >>> round(fa.calibrate(pl.DataFrame(rows, columns, orient="row")).sellup["frat5"][0], 1)
+        2.0
     """
     if sellup not in FORMS:
         raise InputError(InputProblem(f"sellup is {sellup!r}", f"Choose {' or '.join(FORMS)}"))

@@ -42,6 +42,14 @@ def compare(old: Results | str | os.PathLike[str], new: Results | str | os.PathL
     Args:
         old: what `optimize` returned, or the folder that it wrote in this or an earlier release.
         new: the same for the other run.
+
+    Examples:
+        >>> import polars as pl
+        >>> classes = {"class": ["Y", "Q"], "fare": [400, 150], "demand": [6, 30]}
+        >>> network = fa.read_network(pl.DataFrame({"leg": "A", "capacity": 20} | classes))
+        >>> smaller = fa.read_network(pl.DataFrame({"leg": "A", "capacity": 4} | classes))
+        >>> fa.compare(fa.optimize(network), fa.optimize(smaller)).class_changes["class", "change"].rows()
+        [('Q', 'closed')]
     """
     runs = _stored(old, "old"), _stored(new, "new")
     notices = [*runs[0].notices, *runs[1].notices]

@@ -107,6 +107,13 @@ def evaluate(
             prices are compared with the face fares, unless adjusted fares come with them.
         encoding, decimal: as for `read_network`, for the files of controls.
         today: as for `read_network`, in place of the one given there.
+
+    Examples:
+        >>> import polars as pl
+        >>> classes = {"class": ["Y", "Q"], "fare": [400, 150], "demand": [6, 30]}
+        >>> network = fa.read_network(pl.DataFrame({"leg": "A", "capacity": 20} | classes))
+        >>> fa.evaluate(network, method=["dp", "lp"], runs=200).methods["method"].to_list()
+        ['dp', 'lp']
     """
     options = dict(locals())
     network, hardware = check_network(network, today), Hardware(device, precision)

@@ -114,6 +114,14 @@ def forecast(
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
+
+    Examples:
+        >>> import polars as pl
+        >>> rows = [("A", day, 7, "Y", 300, 1, 4 + 2 * (day % 2)) for day in range(10)]
+        >>> columns = ["path", "departure", "days_prior", "class", "fare", "open", "bookings"]
+        >>> history = pl.DataFrame(rows, columns, orient="row")
+        >>> round(fa.forecast(history).products["demand"][0], 1)
+        5.0
     """
     method = method or METHODS[frat5 is not None]
     if type(method) in (ConditionalForecaster, QForecaster, SmoothingForecaster):

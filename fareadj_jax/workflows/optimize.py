@@ -117,6 +117,13 @@ def optimize(
             leg's values into bands of equal width, for dp and lagrangian too, as the simulator does.
         proration: "equal" or "distance", for emsrb.
         today: as for `read_network`, in place of the one given there.
+
+    Examples:
+        >>> import polars as pl
+        >>> classes = {"class": ["Y", "Q"], "fare": [400, 150], "demand": [6, 30]}
+        >>> network = fa.read_network(pl.DataFrame({"leg": "A", "capacity": 20} | classes))
+        >>> fa.optimize(network, method="emsrb").availability["class", "seats"].rows()
+        [('Y', 20), ('Q', 13)]
     """
     network, hardware = check_network(network, today), Hardware(device, precision)
     settings = MethodOptions(

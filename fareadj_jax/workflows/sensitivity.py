@@ -90,6 +90,13 @@ def sensitivity(
         seed: fixes the passengers of those runs.
         steps, device, precision: as for `optimize`.
         today: as for `read_network`, in place of the one given there.
+
+    Examples:
+        >>> import polars as pl
+        >>> classes = {"class": ["Y", "Q"], "fare": [400, 150], "demand": [6, 30]}
+        >>> network = fa.read_network(pl.DataFrame({"leg": "A", "capacity": 20} | classes))
+        >>> fa.sensitivity(network, runs=0).leg_sensitivity["leg"].to_list()
+        ['A']
     """
     options = dict(locals())
     has_own_model = isinstance(network, Problem) and isinstance(network.demand, DemandModel)

@@ -38,7 +38,7 @@ class Simulation(Results):
             revenue is net, bookings are gross, and there are refunds and denied boardings too.
         class_mix: bookings and revenue by class.
         bookings_by_frame: when the bookings came, beside the forecast, the passengers and the legs' prices.
-        revenue_by_departure: the course of a trial, burn included, as a mean over the trials.
+        revenue_by_departure: the mean over the trials for each departure, from the first of the burn.
         leg_loads: the seats sold on each leg.
         differences: each scenario against each earlier one, on the same passengers. None for one scenario.
         history: the last departures of each trial, ready for `calibrate` and `forecast`, if asked for.
@@ -100,6 +100,13 @@ def simulate(
 
     Raises:
         InputError: with the file, place and remedy of each problem.
+
+    Examples:
+        In a clone of the project:
+
+        >>> result = fa.simulate("configs/two_carriers.toml", scenarios="standard", departures=30, burn=20)
+        >>> result.carriers["carrier"].to_list()
+        ['Blue', 'Red']
     """
     seconds, hardware = Stopwatch(), Hardware(device)
     options = {"trials": trials, "departures": departures, "burn": burn, "seed": seed}

@@ -55,6 +55,14 @@ def sellup_log_likelihood(
         closed_by_sale: one number, or shaped like `bookings`: the chance that a closure within a frame was
             set off by a sale on this path, as under a booking limit. Each such closure adds the log of the
             rate of sales before it. `calibrate` estimates these chances.
+
+    Examples:
+        >>> bookings, is_open = [[[0, 40]], [[20, 0]]], [[[1, 1]], [[1, 0]]]
+        >>> def fit(beta):
+        ...     terms = {"demand": 40, "beta": beta, "departure_cv": 0.1}
+        ...     return float(fa.sellup_log_likelihood(bookings, is_open, [200, 100], **terms))
+        >>> max([0.003, 0.007, 0.012], key=fit)
+        0.007
     """
     bookings, share = checked_history(bookings, open)
     fare, departure_cv = jnp.atleast_1d(checked("fare", fare)), checked("departure_cv", departure_cv)

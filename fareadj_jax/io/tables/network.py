@@ -60,6 +60,13 @@ def read_network(
 
     Raises:
         InputError: with the file, row, column and remedy of each problem.
+
+    Examples:
+        >>> import polars as pl
+        >>> classes = {"class": ["Y", "Q"], "fare": [400, 150], "demand": [6, 30]}
+        >>> network = fa.read_network(pl.DataFrame({"leg": "A", "capacity": 20} | classes))
+        >>> network
+        Network(1 legs, 1 paths, 1 frames)
     """
     if structure not in STRUCTURES:
         raise InputError(InputProblem(f"structure is {structure!r}", f"Choose {' or '.join(STRUCTURES)}"))

@@ -67,6 +67,12 @@ def bellman(fare: Numbers, demand: Numbers, *, seats: int, steps: int | None = N
         seats: the seats left. It fixes the result's shape, so it must be a plain integer.
         steps: the paper's recursion with this many periods a frame, each with at most one request.
             The default is its limit for Poisson arrivals, within 0.02% of the top fare.
+
+    Examples:
+        One seat sells unless nobody asks, so it earns 100 * (1 - exp(-2)).
+
+        >>> print(f"{fa.bellman([100], [2], seats=1).revenue:.1f}")
+        86.5
     """
     fare, demand = aligned(fare=checked("fare", fare, signed=True), demand=checked("demand", demand))
     seats = whole("seats", seats, 0, MAX_SEATS)
@@ -97,6 +103,11 @@ def pricing_dp(
 
     The best fare maximises `buyers(fare) * (fare - bid price)`: it is the lowest whose adjusted fare
     reaches the bid price. `price_demand` is as in `adjust_fares`, and the rest as in `bellman`.
+
+    Examples:
+        >>> solution = fa.pricing_dp([400, 150], price_demand=[2, 30], seats=10)
+        >>> bool(solution.revenue > 10 * 150)
+        True
     """
     fare, price_demand = aligned(
         fare=checked("fare", fare), price_demand=checked("price_demand", price_demand)

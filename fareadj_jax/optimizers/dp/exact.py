@@ -58,6 +58,12 @@ def exact_network_dp(
             Poisson arrivals.
         poisson: with `steps`, integrate Poisson arrivals in that many steps a frame. Traced demand
             needs this, because the count cannot be chosen from values that are unknown.
+
+    Examples:
+        A request comes with a chance of 0.5 in each of two periods.
+
+        >>> float(fa.exact_network_dp([[100]], [[1]], paths=[[0, 1]], seats=[1, 1], steps=2).revenue)
+        75.0
     """
     shape = tuple(whole("seats", count, 0, MAX_SEATS) + 1 for count in seats)
     if math.prod(shape) > MAX_EXACT_STATES:

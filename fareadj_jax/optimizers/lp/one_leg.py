@@ -38,6 +38,10 @@ def deterministic_optimum(fare: Numbers, demand: Numbers, *, seats: Numbers) -> 
         fare: [..., classes], face or adjusted, in any order.
         demand: [..., classes].
         seats: [...], the seats left.
+
+    Examples:
+        >>> float(fa.deterministic_optimum([400, 150], [6, 30], seats=20).revenue)
+        4500.0
     """
     return _allocate(
         *aligned(
