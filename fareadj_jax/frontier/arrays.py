@@ -85,8 +85,10 @@ def transform_arrays(
 
         is_crossed = any_in_ladder(~first & (worths > jnp.roll(worths, 1, axis=0)))
         is_apart, is_mixed = crossed_kinds(is_crossed, product, buyers, any_in_ladder)
-        own = zip((worths, product, spread.variance, True), found, strict=True)
-        found = type(found)(*(jnp.where(is_apart, *pair) for pair in own))
+        apart: tuple[Any, ...] = (worths, product, spread.variance, True)
+        found = type(found)(
+            *(jnp.where(is_apart, own, other) for own, other in zip(apart, found, strict=True))
+        )
         if searches:
             choices = (_flagged_cells(is_mixed.any(0).ravel(), fare), *choices)
         elif searches is not None:

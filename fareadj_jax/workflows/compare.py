@@ -52,7 +52,7 @@ def compare(old: Results | str | os.PathLike[str], new: Results | str | os.PathL
         [('Q', 'closed')]
     """
     runs = _stored(old, "old"), _stored(new, "new")
-    notices = [*runs[0].notices, *runs[1].notices]
+    notices: list[str] = []
     classes, legs = _classes(runs, notices), _legs(runs)
     if classes.is_empty() and legs.is_empty():
         fault = "the two runs have no path or leg in common"

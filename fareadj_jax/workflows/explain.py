@@ -32,7 +32,7 @@ def ladders(
     stored: Stored, path: str, departure: str | None, fare_class: str | None
 ) -> tuple[list[Ladder], list[str]]:
     """A ladder for each cabin, and notices."""
-    rows, notices = stored.collected(stored.classes().filter(path=path)), list(stored.notices)
+    rows, notices = stored.collected(stored.classes().filter(path=path)), list[str]()
     if rows.is_empty():
         known = stored.collected(stored.classes().select(pl.col("path").unique().sort()))["path"]
         raise _unknown("path", path, known.to_list(), stored)

@@ -106,7 +106,7 @@ def test_explain_shows_each_cabin_and_an_upgrades_two_legs(command, tmp_path):
         ("explain results --path A --departure 2027-03-01", "have no dates"),
         ("explain cut --path A", "incomplete"),
         ("compare results lacking", "leg_results.csv: the results are incomplete"),
-        ("compare results damaged", "cannot be read"),
+        ("compare results damaged", "changed or saved again"),
         (f"compare results {FORMAT_1}/results/evaluate", "results of evaluate"),
         (f"compare results {FORMAT_1}/results/optimize", "no path or leg in common"),
     ],

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from fareadj_jax.base.checksums import checksum
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.names import undefused
 
@@ -25,7 +26,6 @@ class Stored(NamedTuple):
     place: str
     summary: Mapping[str, Any]
     tables: Mapping[str, pl.LazyFrame]
-    notices: tuple[str, ...] = ()
 
     @property
     def has_reasons(self) -> bool:
@@ -68,26 +68,28 @@ def near(name: str, known: Iterable[str]) -> list[str]:
 
 
 def read_stored(folder: Path) -> Stored:
-    summary, tables, notices = _summary(folder), {}, []
+    summary, tables = _summary(folder), {}
     for name in summary["files"]:
         file = folder / Path(name).name
         if file.stem not in TABLES:
             continue
         if not file.is_file():
             raise InputError(InputProblem("the results are incomplete without this", RUN_AGAIN, str(file)))
-        size = file.stat().st_size
-        if summary.get("checksums", {}).get(name, {}).get("bytes", size) != size:
-            notices.append(f"{file} has changed since optimize wrote it, and is read as it is now.")
+        if name in summary.get("checksums", {}) and checksum(file) != summary["checksums"][name]:
+            fault = "this has been changed or saved again since optimize wrote it"
+            raise InputError(InputProblem(fault, f"Put the original back, or {RUN_AGAIN.lower()}", str(file)))
         try:
             tables[file.stem] = _scanned(file)
             absent = NEEDED.get(file.stem, set()) - set(tables[file.stem].collect_schema())
+            is_empty = file.stem in NEEDED and tables[file.stem].head(1).collect().is_empty()
         except Exception as error:  # the reader of workbooks has errors of its own
             raise _unreadable(str(file), error) from error
-        if absent:
-            raise InputError(InputProblem(f"it has no column {min(absent)}", RUN_AGAIN, str(file)))
+        if absent or is_empty:
+            fault = f"it has no column {min(absent)}" if absent else "it has no rows"
+            raise InputError(InputProblem(fault, RUN_AGAIN, str(file)))
     if absent := set(TABLES[:3]) - tables.keys():
         raise InputError(InputProblem(f"the results have no {min(absent)} table", RUN_AGAIN, str(folder)))
-    return Stored(str(folder), summary, tables, tuple(notices))
+    return Stored(str(folder), summary, tables)
 
 
 def _unreadable(place: str, error: Exception) -> InputError:
@@ -148,4 +150,5 @@ def _scanned(file: Path) -> pl.LazyFrame:
     kinds |= {name: pl.col(name).str.head(10).str.to_date("%Y-%m-%d") for name in DATES}
     kinds |= {name: pl.col(name).cast(pl.Float64) for name in AMOUNTS}
     kinds |= {name: pl.col(name).cast(pl.Float64).cast(pl.Int64) for name in COUNTS}
+    rows = rows.filter(pl.nth(0).is_not_null())  # a spreadsheet may leave empty rows
     return rows.with_columns(kinds[name] for name in rows.collect_schema() if name in kinds)
