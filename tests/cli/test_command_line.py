@@ -13,8 +13,10 @@ from tests.conftest import ROOT
 PAPER = ROOT / "configs" / "two_legs"
 COLUMNS = {
     "adjusted_fares": "path class days_prior fare adjusted_fare adjusted_demand efficient fare_modifier",
-    "availability": "path class seats",
-    "leg_results": "leg seats_left bid_price displacement_cost authorized",
+    "availability": "path class seats days_prior fare adjusted_fare bid_price reason adjusted_demand",
+    "path_legs": "path leg",
+    "leg_results": "leg seats_left bid_price displacement_cost authorized capacity demand_to_come "
+    "expected_load",
     "booking_limits": "leg bucket value demand protection booking_limit days_prior",
     "allocation": "path class days_prior seats",
     "bid_prices": "leg days_prior seats_left bid_price",
@@ -68,7 +70,7 @@ def test_a_new_run_replaces_the_last_and_leaves_other_files(command, tmp_path):
     before = pl.read_csv(tmp_path / "leg_results.csv")["displacement_cost"].to_frame()
     command("optimize", PAPER, "--out", tmp_path, "--method", "lp", "--format", "parquet")
     tables = {f"{name}.parquet" for name in ("adjusted_fares", "availability", "leg_results", "allocation")}
-    assert set(contents(tmp_path)) == {"mine.csv", "summary.json", *tables}
+    assert set(contents(tmp_path)) == {"mine.csv", "summary.json", "path_legs.parquet", *tables}
     assert_frame_equal(
         pl.read_parquet(tmp_path / "leg_results.parquet", columns=["displacement_cost"]), before
     )
