@@ -24,7 +24,13 @@ def exceptions(legs: pl.DataFrame) -> pl.DataFrame:
     spills = (SEATS > 0) & (excess > DEMAND.sqrt()) & (pl.col("bid_price") > 0)
     found = [
         kind("Will spill", spills, excess * pl.col("bid_price"), "{} more passengers than seats", excess),
-        kind("Will leave empty", pl.col("expected_load") < EMPTY_BELOW, empty, "{} seats stay empty", empty),
+        kind(
+            "Will leave empty",
+            (SEATS > 0) & (pl.col("expected_load") < EMPTY_BELOW),
+            empty,
+            "{} seats stay empty",
+            empty,
+        ),
     ]
     if "demand_so_far" in legs.columns:
         sold, words = pl.col("capacity") - SEATS, "{} sold, against a forecast of {}"

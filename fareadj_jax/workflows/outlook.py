@@ -28,9 +28,9 @@ def outlook(network: Network, increments: Increments, cost: Floats, held: Floats
     turned_away = spread * np.logaddexp(0, (accepted - room) / np.maximum(spread, 1e-9))
     boarding = np.minimum(held + np.maximum(accepted - turned_away, 0), network.capacity)
     seats = network.in_own_cabin(network.capacity)
-    load = np.where(seats > 0, 100 * network.in_own_cabin(boarding) / np.maximum(seats, 1), np.nan)
+    load = 100 * network.in_own_cabin(boarding) / np.maximum(seats, 1)
     return [
         pl.Series("capacity", seats, pl.Int64),
         pl.Series("demand_to_come", network.in_own_cabin(wanted)),
-        pl.Series("expected_load", load, nan_to_null=True),
+        pl.Series("expected_load", load),
     ]

@@ -171,7 +171,7 @@ def test_row_order_and_currency_change_nothing(random, method):
         assert_frame_equal(getattr(plain, name), getattr(shuffled, name), check_exact=True)
     rescale = (pl.col("^fare$") * 1000, pl.col("^beta$") / 1000)
     scaled = solve(*(table.with_columns(*rescale) for table in tables), method=method)
-    assert_frame_equal(plain.availability, scaled.availability)
+    assert_frame_equal(*(each.availability["path", "class", "seats", "reason"] for each in (plain, scaled)))
     assert_allclose(scaled.leg_results["bid_price"] / 1000, plain.leg_results["bid_price"], rtol=1e-5)
 
 
@@ -204,7 +204,7 @@ def test_edge_cases_are_ordinary(table, seats, method, adjust):
     controls = solve(table, pl.DataFrame({"leg": ["unused"], "capacity": [5]}), method=method, adjust=adjust)
     assert controls.availability["seats"].to_list() == seats
     assert np.isfinite(controls.leg_results.drop("leg").to_numpy()).all()
-    assert controls.leg_results.row(1) == ("unused", 5, 0, 0, 0)
+    assert controls.leg_results.row(1) == ("unused", 5, 0, 0, 0, 5, 0, 0)
 
 
 @pytest.mark.parametrize("method", METHODS)
