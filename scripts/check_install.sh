@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Install the built wheel and the git URL into empty environments away from the checkout, and run the main job.
-#   scripts/check_install.sh [PYTHON] [--tests]      after `make install`; --tests runs them against the wheel
+#   scripts/check_install.sh [PYTHON] [--tests | --lowest]      after `make install`
+# --tests also runs the tests against the wheel, and --lowest runs them on each dependency's lower bound.
 set -euo pipefail
 checkout="$(cd "$(dirname "$0")/.." && pwd)"
 uv="$checkout/.tools/bin/uv"
@@ -31,8 +32,11 @@ print(f"The {sys.argv[1]} install works on Python {sys.version.split()[0]}, with
 CHECK
 done
 
-if [ "${2:-}" = --tests ]; then
-    cp -r "$checkout"/{tests,experiments,configs,docs,README.md,pyproject.toml} .
+if [ "${2:-}" = --tests ] || [ "${2:-}" = --lowest ]; then
+    cp -r "$checkout"/{tests,experiments,configs,docs,notebooks,README.md,pyproject.toml} .
     "$uv" pip install --quiet --python wheel --group dev
+    if [ "$2" = --lowest ]; then
+        "$uv" pip install --python wheel --resolution lowest-direct --upgrade -r "$checkout/pyproject.toml"
+    fi
     wheel/bin/pytest -q -n 2
 fi

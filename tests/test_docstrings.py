@@ -1,4 +1,4 @@
-"""Every public function has an example, and it prints what it shows."""
+"""Every public function and class has an example, and it prints what it shows."""
 
 import doctest
 import inspect
@@ -9,7 +9,7 @@ import fareadj_jax as fa
 from tests.conftest import ROOT
 
 
-@pytest.mark.parametrize("name", [name for name in fa.__all__ if name[0].islower()])
+@pytest.mark.parametrize("name", [name for name in fa.__all__ if name[0] != "_"])
 def test_the_example_runs(name, monkeypatch):
     monkeypatch.chdir(ROOT)
     example = doctest.DocTestParser().get_doctest(

@@ -23,7 +23,15 @@ class InputProblem:
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message has a line for each problem, with its place and remedy."""
+    """Input that cannot be used. The message has a line for each problem, with its place and remedy.
+
+    Examples:
+        >>> try:
+        ...     fa.bellman([100], [-2], seats=1)
+        ... except fa.InputError as error:
+        ...     print(len(error.problems))
+        1
+    """
 
     def __init__(self, *problems: InputProblem) -> None:
         super().__init__(*problems)

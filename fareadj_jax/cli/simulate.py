@@ -41,7 +41,7 @@ def simulate(
         config: TOML settings, or PassengerSim's YAML. Later files override earlier ones.
         out: The folder for the results. An interrupted run goes on from the trials that it kept there.
         trials: Independent chains of departures.
-        departures: In each trial, with the burn.
+        departures: in each trial, including the burn-in.
         burn: The first departures of each trial, which are left out of the means.
         seed: Fixes the passengers, who are the same in every scenario.
         scenario: Run only this one. Repeat it for several.

@@ -37,6 +37,12 @@ class DemandArrays(NamedTuple):
         sellup_demand, beta, base_fare: a family's sell-up curve, repeated in each of its classes.
         variance: of product and price demand. Where `variance_is_total`, it covers all the class's demand.
         choice_cells: the logit and offers tables.
+
+    Examples:
+        In a clone of the project:
+
+        >>> fa.read_network("configs/two_legs").problem().demand.product_demand.shape
+        (2, 1, 6)
     """
 
     product_demand: Array

@@ -22,6 +22,16 @@ class ConditionalForecaster(Forecaster):
 
     Attributes:
         frat5: one number above 1, or one for each frame from the earliest.
+
+    Examples:
+        Q is (1 * 12 + 0.5 * 9) / (1 + 0.25), and half of it would pay 200.
+
+        >>> import jax.numpy as jnp
+        >>> bookings = jnp.array([[[[0.0, 12.0]], [[9.0, 0.0]]]])  # 1 path, 2 departures, 1 frame, 2 classes
+        >>> is_open, fare = jnp.array([[[[1.0, 1.0]], [[1.0, 0.0]]]]), jnp.array([[[200.0, 100.0]]])
+        >>> history = fa.BookingHistory(bookings, is_open, fare[:, None], fare, fare > 0)
+        >>> print(fa.ConditionalForecaster(frat5=2).predict(history).price_demand.round(1))
+        [[[6.6 6.6]]]
     """
 
     frat5: float | Sequence[float]
@@ -35,7 +45,18 @@ class ConditionalForecaster(Forecaster):
 
 
 class QForecaster(ConditionalForecaster):
-    """The same with the weights `1 / x**2`, so Q is the mean of `y / x`. A booking counts as 10 at most."""
+    """The same with the weights `1 / x**2`, so Q is the mean of `y / x`. A booking counts as 10 at most.
+
+    Examples:
+        Q is the mean of 12 / 1 and 9 / 0.5, and half of it would pay 200.
+
+        >>> import jax.numpy as jnp
+        >>> bookings = jnp.array([[[[0.0, 12.0]], [[9.0, 0.0]]]])  # 1 path, 2 departures, 1 frame, 2 classes
+        >>> is_open, fare = jnp.array([[[[1.0, 1.0]], [[1.0, 0.0]]]]), jnp.array([[[200.0, 100.0]]])
+        >>> history = fa.BookingHistory(bookings, is_open, fare[:, None], fare, fare > 0)
+        >>> print(fa.QForecaster(frat5=2).predict(history).price_demand.round(1))
+        [[[7.5 7.5]]]
+    """
 
     name = "q"
 
@@ -46,6 +67,15 @@ class SmoothingForecaster(Forecaster):
 
     Attributes:
         alpha: above 0 and at most 1. Each departure weighs `1 - alpha` times as much as the next.
+
+    Examples:
+        With an alpha of 1, only the last departure counts.
+
+        >>> import polars as pl
+        >>> past = {"departure": [1, 2, 3, 4], "days_prior": 7, "class": "Y", "fare": 300, "open": 1}
+        >>> history = pl.DataFrame(past | {"bookings": [4, 6, 4, 6]})
+        >>> fa.forecast(history, method=fa.SmoothingForecaster(alpha=1)).products["demand"].to_list()
+        [6.0]
     """
 
     alpha: float = USUAL_ALPHA

@@ -23,6 +23,14 @@ class BookingHistory(NamedTuple):
         past_fare: the fares then.
         fare: the fares to forecast for. A class that is not on sale has one just under the lowest.
         on_sale: false for padding and outside advance purchase. Demand for such a class is dropped.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> bookings = jnp.array([[[[0.0, 12.0]], [[9.0, 0.0]]]])  # 1 path, 2 departures, 1 frame, 2 classes
+        >>> is_open, fare = jnp.array([[[[1.0, 1.0]], [[1.0, 0.0]]]]), jnp.array([[[200.0, 100.0]]])
+        >>> history = fa.BookingHistory(bookings, is_open, fare[:, None], fare, fare > 0)
+        >>> fa.standard_forecast(history.bookings, history.open).mean.tolist()
+        [[[4.5, 12.0]]]
     """
 
     bookings: Float[Array, "paths departures frames classes"]
@@ -36,6 +44,16 @@ class Forecaster(ABC):
     """A forecasting method of your own, for `forecast` and for a system's `forecast` in `simulate`.
 
     Subclass it and write `predict`. Results call it by its attribute `name`, or else by its class.
+
+    Examples:
+        >>> import polars as pl
+        >>> past = {"departure": [1, 2, 3, 4], "days_prior": 7, "class": "Y", "fare": 300, "open": 1}
+        >>> history = pl.DataFrame(past | {"bookings": [4, 6, 4, 6]})
+        >>> class Busiest(fa.Forecaster):
+        ...     def predict(self, history):
+        ...         return history.bookings.max(1)
+        >>> fa.forecast(history, method=Busiest()).products["product_demand"].to_list()
+        [6.0]
     """
 
     @abstractmethod

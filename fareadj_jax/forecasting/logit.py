@@ -26,6 +26,11 @@ class LogitFit:
         coefficients: by attribute, as are `standard_errors`.
         covariance: of the coefficients, in the same order.
         converged: false when the search stopped short of the maximum.
+
+    Examples:
+        >>> fit = fa.fit_logit({"flexible": [1, 0]}, chosen=[30, 10], case=["Mon", "Mon"])
+        >>> print(f"{fit.standard_errors['flexible']:.3f}", fit.converged)
+        0.365 True
     """
 
     coefficients: dict[str, float]

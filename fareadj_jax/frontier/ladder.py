@@ -23,6 +23,10 @@ class Adjusted(NamedTuple):
         sd: the standard deviation of that demand. Variances add when classes merge.
         modifier: the face fare less the adjusted fare.
         efficient: false for a class under the hull or past the revenue maximum.
+
+    Examples:
+        >>> fa.adjust_fares([400, 200], price_demand=[10, 10]).modifier.tolist()
+        [0.0, 200.0]
     """
 
     fare: Float[Array, "*batch classes"]

@@ -34,6 +34,11 @@ class Frontier(NamedTuple):
         by_class: adjusted fares for class-level controls. They are exact when the frontier is
             nested, and otherwise come from a greedy chain.
         nesting_loss: the most revenue that the chain gives up at any capacity.
+
+    Examples:
+        >>> frontier = fa.efficient_frontier([400, 200], [[1, 0], [1, 1]], [[10, 0], [4, 26]])
+        >>> frontier.demand[: frontier.size].tolist(), bool(frontier.nested)
+        ([10.0, 20.0], True)
     """
 
     offered: Bool[Array, "sets classes"]

@@ -27,7 +27,14 @@ from fareadj_jax.network.products import Logit, Offers, Products, Sellup
 
 @dataclass(frozen=True, repr=False)
 class Network(Inventory, metaclass=ShowsPublicNames):
-    """Legs, paths, fares and demand, as `read_network` returns them. The fields are not public."""
+    """Legs, paths, fares and demand, as `read_network` returns them. The fields are not public.
+
+    Examples:
+        In a clone of the project:
+
+        >>> fa.read_network("configs/two_legs").problem().fare.shape
+        (2, 1, 6)
+    """
 
     _PUBLIC: ClassVar[tuple[str, ...]] = ("problem",)
 

@@ -67,6 +67,11 @@ class Problem(Pytree):
         refund: the share of the fare that is paid back, which broadcasts against `fare`. The default is 1.
         upgrade_to: [legs], the cabin above each leg or -1. A lower cabin's `seats` and `sold` include those
             above it, and a higher cabin's paths list the lower one too.
+
+    Examples:
+        >>> problem = fa.Problem([400, 150], [6, 30], seats=20)
+        >>> fa.solve(problem.replace(seats=[3])).available.tolist()
+        [[3, 0]]
     """
 
     fare: Array

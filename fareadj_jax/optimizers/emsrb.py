@@ -23,6 +23,10 @@ class BookingLimits(NamedTuple):
         protection: seats kept for this class and those worth more, not rounded.
         booking_limit: seats that this class and those worth less may take together.
         bid_price: the expected marginal revenue of the last seat.
+
+    Examples:
+        >>> fa.emsrb([400, 200], [30, 90], [8, 15], seats=100).protection[0].round().item()
+        30.0
     """
 
     protection: Float[Array, "*batch classes"]

@@ -30,6 +30,11 @@ class DecompositionSolution(NamedTuple):
         bid_price: of each leg's next seat. A full leg's is its top value.
         displacement_cost: the duals of the smoothed LP.
         valid: false, with NaN for the numbers, where traced input broke a limit or the LP did not converge.
+
+    Examples:
+        >>> solved = fa.dp_decomposition([[100]], [[2]], paths=[[0, 1]], seats=[1, 1])
+        >>> solved.bid_price.shape, bool(solved.valid)
+        ((2,), True)
     """
 
     revenue: Float[Array, ""]

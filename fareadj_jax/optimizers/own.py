@@ -19,6 +19,14 @@ class Optimizer(ABC):
     """A method of your own, for `solve`, `optimize` and `evaluate`, and a system's `optimizer` in `simulate`.
 
     Subclass it and write `solve`. Results call it by its attribute `name`, or else by its class.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> class Floor(fa.Optimizer):
+        ...     def solve(self, problem):
+        ...         return fa.Policy(bid_price=jnp.full(problem.seats.shape, 200.0))
+        >>> fa.solve(fa.Problem([400, 150], [6, 30], seats=20), method=Floor()).available.tolist()
+        [[20, 0]]
     """
 
     @abstractmethod

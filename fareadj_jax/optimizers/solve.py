@@ -65,6 +65,11 @@ class Solution(NamedTuple):
     With cancellations or overbooking, the revenue and the bound are after refunds and denied costs, and the
     prices and adjusted fares are net. `policy.bid_price[leg, frame, -1 - n]` is then for n bookings held, and
     is infinite where no more are accepted.
+
+    Examples:
+        >>> solution = fa.solve(fa.Problem([400, 150], [6, 30], seats=20), method="lp")
+        >>> round(float(solution.upper_bound), -2), bool(solution.valid)
+        (4500.0, True)
     """
 
     revenue: Float[Array, ""]

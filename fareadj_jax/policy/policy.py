@@ -23,6 +23,10 @@ class Policy(NamedTuple):
             protects as many of them as its limits would protect now.
         bucket: [paths, frames, classes, legs of a path], each class's bucket on each of its legs, or -1 to
             close it. An axis of length 1 stands for all. By default class k is bucket k.
+
+    Examples:
+        >>> fa.solve(fa.Problem([400, 150], [6, 30], seats=20)).policy.bid_price.shape
+        (1, 1, 20)
     """
 
     bid_price: Numbers | None = None

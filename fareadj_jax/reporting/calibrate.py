@@ -50,8 +50,9 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
         y=alt.Y("frat5:Q", title=title)
     )
     text = (
-        "Lines are the fit. A point is what a class sold while it was the lowest open, less its fitted "
-        "product-oriented demand, and its size is for how long that was. Busy departures close cheap classes "
+        "The lines are the fitted curves. A point is what a class sold while it was the lowest open, less "
+        "its fitted product-oriented demand. A larger point was the lowest open for longer. "
+        "Busy departures close cheap classes "
         "sooner, so points at high fares tend to lie above the line: the fit allows for that. A path "
         "that was fitted with others shows their market. Ask for other paths with --path."
     )

@@ -36,7 +36,7 @@ def listings(result: Comparison, most: int) -> Iterator[Listing]:
     every = [
         Listing(
             "Inputs that differ",
-            "A file counts as the same wherever it lies, if its contents are.",
+            "Files are compared by their contents, not by their folders.",
             result.input_changes,
             {"kind": ("Kind", "{}"), "name": ("Name", "{}"), "change": ("Change", "{}")},
         ),

@@ -44,7 +44,8 @@ def contents(made: Forecast, paths: list[str]) -> Contents:
         figures["Of that, not cancelled"] = f"{summary['net_demand']:,.1f}"
     dated = dated_sections(made, paths)
     text = (
-        "What the average departure booked by the end of each frame, and its demand with every class open. "
+        "The lines show what the average departure booked by the end of each frame, "
+        "and its demand with every class open. "
         f"{'Both count bookings that later cancel. ' * named.is_gross}"
         "The gap is what closed classes turned away. Ask for other paths with --path."
     )
@@ -75,11 +76,11 @@ def dated_sections(result: Forecast | Calibration, paths: list[str]) -> DatedSec
     departures = departures_of(result._history, result._demand)
     curves_text = (
         "Solid lines are bookings on hand, and grey ones those of the last departures flown. Dashes are the "
-        "forecast with every class open, and the bar is the 90% interval of its final."
+        "forecast with every class open, and the bar is the 90% interval of the final bookings."
     )
     factors_text = (
-        "What multiplies the average departure's demand to come: weekday, trend, season and the update from "
-        "bookings on hand together."
+        "These factors multiply the average departure's demand to come. They combine the weekday, the trend, "
+        "the season and the update from bookings on hand."
     )
     curves = {f"curves {path}": _curves(result, departures, result.departures, path) for path in paths}
     factors = {f"factors {path}": _factors(rows_of(result, result.factors, path), path) for path in paths}
@@ -89,7 +90,9 @@ def dated_sections(result: Forecast | Calibration, paths: list[str]) -> DatedSec
     ]
     busiest = np.sort(np.argsort(-departures.demand.sum(1), kind="stable")[:TESTED_PATHS])
     if (tested := backtest(departures.of_paths(busiest))) is None:
-        return DatedSections({}, [*sections, Section("Backtest", "Too few departures have flown for one.")])
+        return DatedSections(
+            {}, [*sections, Section("Backtest", "Too few departures have flown for a backtest.")]
+        )
     figures, section = _backtest(tested, len(busiest))
     return DatedSections(figures, [*sections, section])
 

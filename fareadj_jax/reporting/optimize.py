@@ -141,7 +141,7 @@ def _closed(fares: pl.DataFrame, costliest: pl.DataFrame) -> Section:
         "lost to others who buy down to it. The table has the costliest. A class with no "
         "adjusted fare adds nobody."
         if len(costliest)
-        else "None: every class earns more than it loses to buy-down."
+        else "No class is closed by adjustment. Each earns more than it loses to buy-down."
     )
     columns = {
         "path": ("Path", "{}"),
@@ -197,7 +197,7 @@ def _availability(controls: Controls, paths: list[str]) -> Section:
         "bid_price": ("Bid price", MONEY),
         "seats": ("Seats", COUNT),
     }
-    text = "These are the classes now of the paths that are charted below. Ask for others with --path."
+    text = "These are the current classes of the paths that are charted below. Ask for others with --path."
     return Section(
         "Availability", text, {}, rows.with_columns(pl.col("reason").replace(REASON_WORDS)), columns
     )
@@ -289,7 +289,7 @@ def _leg_controls(controls: Controls, legs: list[str]) -> Section:
             charts[f"booking limits {leg}"] = marks.titled(steps.encode(x=x, y=y), leg)
         return Section("Booking limits", "Ask for other legs with --leg.", charts)
     if (bids := bid_prices_over_time(controls, legs)) is None:
-        text = "This run has one fixed price for each leg. Use dp for these."
+        text = "This run has one fixed price for each leg. Use dp to see them change."
         return Section(
             "Bid prices by seats and time",
             text if controls.bid_prices is None else "Add --all-frames for these.",

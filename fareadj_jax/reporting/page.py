@@ -73,7 +73,13 @@ class Contents:
 
 
 class Report(metaclass=ShowsPublicNames):
-    """What `report` returns. In a notebook it shows as the page, and each of its charts shows by itself."""
+    """What `report` returns. In a notebook it shows as the page, and each of its charts shows by itself.
+
+    Examples:
+        >>> report = fa.report(fa.optimize(fa.Problem([400, 150], [6, 30], seats=20)))
+        >>> any(name.startswith("frontier") for name in report.charts)
+        True
+    """
 
     _PUBLIC = ("charts", "html")
 

@@ -39,7 +39,7 @@ def of_evaluation(result: Evaluation) -> Contents:
         "difference": ("Against the first", "{:+,.0f}"),
         "difference_se": ("Its std error", "{:,.1f}"),
     }
-    text = "The methods met the same passengers, so their differences are surer than the intervals suggest."
+    text = "All methods met the same passengers, so differences are more exact than the intervals suggest."
     revenue = Section("Revenue", text, {"revenue": _revenue(rows, label)}, rows, columns)
     passengers = _passengers(rows, result.class_mix.with_columns(name=name), label)
     return Contents(
@@ -99,7 +99,10 @@ def of_simulation(result: Simulation) -> Contents:
         answer += _against_first(changes.filter(carrier=best["carrier"]), best["scenario"], result)
     figures = {title: COUNT.format(settings[title.lower()]) for title in ("Trials", "Departures", "Burn")}
     figures["Passengers"] = COUNT.format(result.summary["passengers"])
-    text = "Means for one departure after the burn, with 95% intervals. Scenarios meet the same passengers."
+    text = (
+        "These are means for one departure after the burn-in, with 95% intervals. "
+        "All the scenarios meet the same passengers."
+    )
     text += " Revenue is after refunds and denied costs, and load factor counts those who board." * is_net
     text += f" These are the first {MOST_ROWS} rows of carriers." * (len(every) > MOST_ROWS)
     mix = rows.select("name").join(
@@ -169,6 +172,6 @@ def _course(result: Simulation, carriers: list[str]) -> Section:
     text = (
         "Carriers learn from their own bookings. Where they mistake buy-down for cheap demand, yield stays "
         f"low or falls: that is spiral-down. A point is the mean of {span:,} in each trial, and the dashed "
-        "line ends the burn."
+        "line ends the burn-in."
     )
     return Section("Spiral-down over departures", text, charts)

@@ -55,7 +55,8 @@ def _prices(rows: pl.DataFrame) -> Section:
         if len(known := rows.select("name", "days_prior", column).drop_nulls())
     }
     text = (
-        "Means at each frame's start, over the legs that have seats left. Displacement costs come from an LP."
+        "These are means at the start of each frame, over the legs that have seats left. "
+        "Displacement costs come from an LP."
     )
     return Section("Prices over time", text, charts)
 
@@ -76,8 +77,8 @@ def _forecasts(rows: pl.DataFrame, scenarios: pl.Series) -> Section:
             lines, "variable", ("value", "Passengers in the frame"), scenario
         )
     text = (
-        "Forecasts and bookings are summed over the carriers that forecast. Those who came are all the "
-        "passengers, also those who found nothing to buy. A forecast near the bookings misses them."
+        "Forecasts and bookings are summed over the carriers that forecast. Those who came include the "
+        "passengers who found nothing to buy. A forecast that stays near the bookings has missed that demand."
     )
     return Section("Forecast against actual demand", text, charts)
 

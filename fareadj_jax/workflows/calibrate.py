@@ -52,6 +52,15 @@ class Calibration(Results):
         departures: the bookings on hand and the final expected of each that has not flown. None likewise.
         cancellations: each path's rate in each frame. The demand is gross with it, and net if it is None.
         no_shows: each path's rate. None if the history does not show them.
+
+    Examples:
+        One fare says nothing of sell-up, and the result admits it.
+
+        >>> import polars as pl
+        >>> past = {"departure": [1, 2, 3, 4], "days_prior": 7, "class": "Y", "fare": 300, "open": 1}
+        >>> history = pl.DataFrame(past | {"bookings": [4, 6, 4, 6]})
+        >>> fa.calibrate(history).path_fit["beta_source"].to_list()
+        ['assumed']
     """
 
     _TABLES: ClassVar = (

@@ -27,6 +27,11 @@ class Comparison(Results):
         class_changes: the classes that opened or closed, by falling revenue at stake.
         bid_price_changes: likewise the legs whose bid price moved.
         input_changes: the files and settings that differ, and what the results show of the differences.
+
+    Examples:
+        >>> old, new = (fa.optimize(fa.Problem([400, 150], [6, 30], seats=seats)) for seats in (4, 20))
+        >>> fa.compare(old, new).class_changes["change"].to_list()
+        ['opened']
     """
 
     _TABLES: ClassVar = ("class_changes", "bid_price_changes", "input_changes")

@@ -52,6 +52,13 @@ class Evaluation(Results):
         revenue, revenue_se: of the first row of `methods`: the mean over the runs, and its standard error.
         upper_bound: no policy earns more on average. It is the Lagrangian bound if that method ran with
             adjustment and no `demand_cv`, and otherwise the LP's.
+
+    Examples:
+        One seat earns 100 * (1 - exp(-2)) on average, which is 86.5.
+
+        >>> earned = fa.evaluate(fa.Problem([100], [2], seats=1), runs=1000)
+        >>> abs(earned.revenue - 86.5) < 3 * earned.revenue_se
+        True
     """
 
     _TABLES: ClassVar = ("methods", "class_mix", "leg_loads")

@@ -52,6 +52,13 @@ class Forecast(Results):
         departures: the bookings on hand and the final expected of each that has not flown. None likewise.
         cancellations: each path's rate in each frame. The demand is gross with it, and net if it is None.
         no_shows: each path's rate. None if the history does not show them.
+
+    Examples:
+        >>> import polars as pl
+        >>> past = {"departure": [1, 2, 3, 4], "days_prior": 7, "class": "Y", "fare": 300, "open": 1}
+        >>> history = pl.DataFrame(past | {"bookings": [4, 6, 4, 6]})
+        >>> fa.forecast(history).products.select("class", pl.col("demand").round(1)).rows()
+        [('Y', 5.0)]
     """
 
     _TABLES: ClassVar = ("products", "offers", "sellup", "factors", "departures", "cancellations", "no_shows")

@@ -53,6 +53,11 @@ class Controls(Results):
             network, and the LP's own value for lp. Without adjustment it is what the optimiser believes,
             not what it would earn. `evaluate` measures it for any method.
         upper_bound: no policy earns more than this on average.
+
+    Examples:
+        >>> controls = fa.optimize(fa.Problem([400, 150], [6, 30], seats=20))
+        >>> controls.availability["reason"].to_list(), controls.booking_limits
+        (['open', 'open'], None)
     """
 
     _TABLES: ClassVar = (

@@ -57,6 +57,13 @@ class Sensitivity(Results):
         classes_in_doubt: those that beta's errors could open or close. None without `beta_se`.
         wrong_beta: what controls earn when they are built on a multiple of the true beta, or not adjusted.
         expected_revenue: exact for legs on their own, and an estimate on a network.
+
+    Examples:
+        One seat earns 100 * (1 - exp(-2)), and that is proportional to its fare.
+
+        >>> found = fa.sensitivity(fa.Problem([100], [2], seats=1), runs=0)
+        >>> round(found.path_sensitivity["per_fare"][0])
+        86
     """
 
     _TABLES: ClassVar = ("leg_sensitivity", "path_sensitivity", "classes_in_doubt", "wrong_beta")

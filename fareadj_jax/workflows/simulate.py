@@ -31,19 +31,26 @@ MOST_HISTORY_ROWS = 200_000_000
 class Simulation(Results):
     """What `simulate` returns. The tables have the columns of the files of the same names.
 
-    Figures are means for one departure after the burn, and a column that ends in `_se` is a standard error.
+    Figures are means for one departure after the burn-in. A column that ends in `_se` is a standard error.
 
     Attributes:
         carriers: revenue, load factor and yield, by scenario and carrier. With cancellations or no-shows,
             revenue is net, bookings are gross, and there are refunds and denied boardings too.
         class_mix: bookings and revenue by class.
         bookings_by_frame: when the bookings came, beside the forecast, the passengers and the legs' prices.
-        revenue_by_departure: the mean over the trials for each departure, from the first of the burn.
+        revenue_by_departure: the mean over the trials for each departure, including the burn-in.
         leg_loads: the seats sold on each leg.
         differences: each scenario against each earlier one, on the same passengers. None for one scenario.
         history: the last departures of each trial, ready for `calibrate` and `forecast`, if asked for.
         bookings_by_segment: who made the bookings in each frame.
         load_factors: the share of flights in each band of load factors.
+
+    Examples:
+        In a clone of the project:
+
+        >>> result = fa.simulate("configs/two_carriers.toml", scenarios="standard", departures=30, burn=20)
+        >>> (result.carriers["load_factor"] <= 100).all()
+        True
     """
 
     _TABLES: ClassVar = (
@@ -89,7 +96,7 @@ def simulate(
             override earlier ones. In a mapping, a system's `optimizer` may be your own `Optimizer`, and its
             `forecast` your own `Forecaster`.
         trials: independent chains of departures. This and the next three override the settings.
-        departures: in each trial, with the burn.
+        departures: in each trial, including the burn-in.
         burn: the first departures of each trial, which are left out of the means.
         seed: fixes the passengers.
         scenarios: the names of those to run. The default is all.

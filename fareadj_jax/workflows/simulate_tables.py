@@ -1,4 +1,4 @@
-"""A simulation's result tables. Figures are means for one departure, after the burn."""
+"""A simulation's result tables. Figures are means for one departure, after the burn-in."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -159,7 +159,7 @@ def _load_factors(outcome: ScenarioSamples) -> pl.DataFrame:
 
 
 def _revenue_by_departure(outcome: ScenarioSamples) -> pl.DataFrame:
-    """Means over the trials, with the burn, where spiral-down shows."""
+    """Means over the trials, with the burn-in, where spiral-down shows."""
     run = outcome.study.run
     revenue = np.array([trial.revenue.T for trial in outcome.trials])
     seat_miles = np.mean([trial.seat_miles for trial in outcome.trials], 0)

@@ -77,7 +77,9 @@ def test_explain_reads_a_connection_in_any_format_and_without_jax(tmp_path, form
     controls.write(tmp_path, format)
     line = ["explain", str(tmp_path), "--path", ODD_NAME, "--departure", "2027-03-02"]
     script = f"import sys; from fareadj_jax.cli.main import main; main({line}); print('jax' in sys.modules)"
-    shown = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    shown = done.stdout
+    assert not done.stderr
     day = pl.col("departure") == pl.date(2027, 3, 2)
     legs = controls.path_legs.filter(day, path=ODD_NAME).join(controls.leg_results.filter(day), "leg")
     assert len(legs) == 2 and shown.endswith("False\n") and "1 day before departure" in shown
@@ -196,3 +198,11 @@ def test_help_shows_no_python_tuple(command, name, monkeypatch):
     monkeypatch.setenv("COLUMNS", "400")
     shown = command(name, "--help").stdout
     assert "--out" in shown and not re.search(r"default: [(\[]", shown)
+
+
+def test_an_empty_column_of_a_workbook_is_read_without_a_remark(process, tmp_path):
+    controls = fa.optimize(fa.read_network(tight(no_show=0.1, denied_cost=3000)), method="emsrb")
+    assert controls.leg_results["denied_boardings"].is_null().all()
+    controls.write(tmp_path, "xlsx")
+    shown, remarks = process("explain", tmp_path, "--path", controls.availability["path"][0]).communicate()
+    assert "Reason" in shown and not remarks

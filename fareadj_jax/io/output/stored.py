@@ -1,6 +1,7 @@
 """Reading back what `optimize` wrote, in any release and format. It needs no JAX."""
 
 import json
+import logging
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from difflib import get_close_matches
@@ -20,6 +21,9 @@ COUNTS = ("seats", "seats_left", "capacity")
 AMOUNTS = ("days_prior", "fare", "adjusted_fare", "adjusted_demand", "bid_price")
 NEEDED = {"availability": {"path", "class", "seats"}, "leg_results": {"leg", "seats_left", "bid_price"}}
 RUN_AGAIN = "Run fareadj optimize again"
+
+# With no handler, its remark on each empty column of a workbook would reach standard error.
+logging.getLogger("fastexcel").addHandler(logging.NullHandler())
 
 
 class Stored(NamedTuple):

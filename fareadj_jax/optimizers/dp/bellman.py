@@ -46,6 +46,12 @@ class LegSolution(NamedTuple):
         bid_price: `J(x) - J(x-1)` at the start of each frame, for x from 1 to `seats`.
         valid: false, with NaN for the numbers, where traced input broke a limit. Input whose values
             are known raises `InputError` instead.
+
+    Examples:
+        The second seat sells when two or more ask, so it is worth 100 * (1 - 3 * exp(-2)).
+
+        >>> fa.bellman([100], [2], seats=2).bid_price.round().tolist()
+        [[86.0, 59.0]]
     """
 
     revenue: Float[Array, "*batch"]
@@ -88,7 +94,14 @@ def bellman(fare: Numbers, demand: Numbers, *, seats: int, steps: int | None = N
 
 
 class PricingSolution(NamedTuple):
-    """`LegSolution`, with the best fare to post. It is infinite where nothing should be sold."""
+    """`LegSolution`, with the best fare to post. It is infinite where nothing should be sold.
+
+    Examples:
+        So many would pay 400 that it is the fare to post, however many seats are left.
+
+        >>> fa.pricing_dp([400, 150], price_demand=[20, 10], seats=2).best_fare.tolist()
+        [[400.0, 400.0]]
+    """
 
     revenue: Float[Array, "*batch"]
     bid_price: Float[Array, "*batch frames seats"]

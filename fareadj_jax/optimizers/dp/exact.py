@@ -29,6 +29,10 @@ class ExactSolution(NamedTuple):
     Attributes:
         revenue: the expected revenue of the best policy with the given seats.
         value: J at the start of each frame, with an axis for each leg's seats left, from 0.
+
+    Examples:
+        >>> fa.exact_network_dp([[100]], [[1]], paths=[[0, 1]], seats=[1, 1], steps=2).value[0].tolist()
+        [[0.0, 0.0], [0.0, 75.0]]
     """
 
     revenue: Array

@@ -21,6 +21,10 @@ class Allocation(NamedTuple):
         open_share: the share of the time for which the class is open. A fraction marks the mixed
             strategy: offer the set with the class for that share, and the set without it otherwise.
         bid_price: the adjusted fare of the last seat, or 0 when seats are left over.
+
+    Examples:
+        >>> fa.deterministic_optimum([400, 150], [6, 28], seats=20).open_share.tolist()
+        [1.0, 0.5]
     """
 
     revenue: Float[Array, "*batch"]

@@ -35,9 +35,9 @@ _compiling = threading.Lock()
 
 
 class Trial(NamedTuple):
-    """One trial's results. Sums over a batch of departures leave out the burn."""
+    """One trial's results. Sums over a batch of departures leave out the burn-in."""
 
-    revenue: Floats  # [departures, carriers], with the burn, after refunds and denied costs
+    revenue: Floats  # [departures, carriers], with the burn-in, after refunds and denied costs
     seat_miles: Floats  # [departures, carriers], flown
     class_bookings: Floats  # [batches, carriers, classes]
     class_revenue: Floats  # [batches, carriers, classes]
@@ -178,7 +178,7 @@ def _blank_trial(study: Study, batches: int) -> Trial:
 
 
 def _count(study: Study, scenario: Scenario, tally: Tally, first: int, batch: int, trial: Trial) -> None:
-    """Add some departures to the trial's totals. Batch -1 is the burn."""
+    """Add some departures to the trial's totals. Batch -1 is the burn-in."""
     if tally.passengers.max() + QUEUE > scenario.program.most_passengers:
         raise MemoryError("a day drew more passengers than there was room for")
     for day, carrier in np.argwhere(tally.invalid)[:1]:
