@@ -31,6 +31,10 @@ def name_of(method: object) -> str:
     return method if isinstance(method, str) else str(getattr(method, "name", type(method).__name__))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
 def html_text(text: str) -> str:
     """Safe in a page, with control characters spelt out."""
     return escape("".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text))

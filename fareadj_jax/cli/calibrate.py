@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.cli.dated_forecast import say_departures
 from fareadj_jax.cli.options import Device, Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.reporting import NO_REPORT, PathReporting
-from fareadj_jax.cli.screen import counted, note, say, say_table, say_written, working
+from fareadj_jax.cli.screen import note, say, say_table, say_written, working
 
 if TYPE_CHECKING:
     from fareadj_jax.workflows.calibrate import Calibration

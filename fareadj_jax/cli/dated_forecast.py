@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from fareadj_jax.cli.screen import counted, say
+from fareadj_jax.base.display import counted
+from fareadj_jax.cli.screen import say
 
 if TYPE_CHECKING:
     import polars as pl

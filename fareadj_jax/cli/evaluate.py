@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.cli.options import (
     USUAL_PARTS,
     Device,
@@ -19,7 +20,7 @@ from fareadj_jax.cli.options import (
 )
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, Reporting
-from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.cli.screen import figure, note, say, say_table, say_written, working
 from fareadj_jax.reporting.assumptions import of_evaluation
 
 if TYPE_CHECKING:

@@ -5,8 +5,9 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.cli.screen import counted, logged_as_notes, note, say
+from fareadj_jax.cli.screen import logged_as_notes, note, say
 
 if TYPE_CHECKING:
     import polars as pl

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from fareadj_jax.cli.screen import counted, figure, note, say, say_table
+from fareadj_jax.base.display import counted
+from fareadj_jax.cli.screen import figure, note, say, say_table
 
 if TYPE_CHECKING:
     from fareadj_jax.workflows.explain import Ladder

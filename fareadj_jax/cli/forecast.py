@@ -6,12 +6,13 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.cli.dated_forecast import say_departures
 from fareadj_jax.cli.options import Device, Format
 from fareadj_jax.cli.reading import HISTORY_AS_SAVED, HistoryReading
 from fareadj_jax.cli.reporting import NO_REPORT, PathReporting
-from fareadj_jax.cli.screen import counted, note, say, say_written, working
+from fareadj_jax.cli.screen import note, say, say_written, working
 
 
 def forecast(

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.cli.options import (
     HOSTS,
@@ -21,7 +22,7 @@ from fareadj_jax.cli.options import (
 )
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
-from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.cli.screen import figure, note, say, say_table, say_written, working
 from fareadj_jax.optimizers.presets import PRESETS
 from fareadj_jax.reporting.assumptions import of_optimize
 

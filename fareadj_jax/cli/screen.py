@@ -31,10 +31,6 @@ def note(notices: Iterable[str]) -> None:
         warn(f"note: {notice}")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
-
-
 def figure(number: float | None, form: str = "{:,.2f}") -> str:
     return "" if number is None else form.format(number)
 

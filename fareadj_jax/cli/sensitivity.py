@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.cli.options import Device, Format, Precision, Structure, leg_noun, load_network, plainly
 from fareadj_jax.cli.reading import AS_SAVED, Reading
 from fareadj_jax.cli.reporting import NO_REPORT, FocusedReporting
-from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, working
+from fareadj_jax.cli.screen import figure, note, say, say_table, say_written, working
 from fareadj_jax.reporting.assumptions import of_sensitivity
 
 if TYPE_CHECKING:

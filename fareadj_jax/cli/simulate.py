@@ -5,9 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.cli.options import HOSTS, Device, Format
 from fareadj_jax.cli.reporting import NO_REPORT, Reporting
-from fareadj_jax.cli.screen import counted, figure, note, say, say_table, say_written, warn, working
+from fareadj_jax.cli.screen import figure, note, say, say_table, say_written, warn, working
 
 if TYPE_CHECKING:
     from fareadj_jax.workflows.simulate import Simulation

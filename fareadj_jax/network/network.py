@@ -18,7 +18,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.base.display import ShowsPublicNames, first_few, html_card
+from fareadj_jax.base.display import ShowsPublicNames, counted, first_few, html_card
 from fareadj_jax.network.inventory import Inventory
 from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.network.problem import Problem
@@ -94,7 +94,8 @@ class Network(Inventory, metaclass=ShowsPublicNames):
         return checksum_of(getattr(part, each.name) for part in parts for each in fields(part))
 
     def __repr__(self) -> str:
-        return f"Network({len(self.legs)} legs, {len(self.paths)} paths, {len(self.days_prior)} frames)"
+        sizes = {"leg": self.legs, "path": self.paths, "frame": self.days_prior}
+        return f"Network({', '.join(counted(len(each), noun) for noun, each in sizes.items())})"
 
     def _listed(self) -> dict[str, list[str]]:
         days = [f"{day:g}" for day in self.days_prior]

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.optimizers.presets import PRESETS
 
 
 def arrivals(steps: int | None) -> str:
     if not steps:
         return "Arrivals are taken as Poisson."
-    return f"Each frame has {steps:,} period{'s' * (steps != 1)} of at most one request."
+    return f"Each frame has {counted(steps, 'period')} of at most one request."
 
 
 def of_optimize(settings: Mapping[str, Any], connected: bool) -> list[str]:

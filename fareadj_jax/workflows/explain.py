@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.output.stored import Stored, near
 
@@ -111,7 +112,7 @@ def advice(row: dict[str, Any], legs: pl.DataFrame | None) -> str:
 def _sentences(row: dict[str, Any], legs: pl.DataFrame | None) -> Iterator[str]:
     reason, fare, worth, price = (row[key] for key in ("reason", "fare", "adjusted_fare", "bid_price"))
     if reason == "open":
-        yield f"is open. It closes after {row['seats']:,} more sale{'s' * (row['seats'] > 1)}."
+        yield f"is open. It closes after {counted(row['seats'], 'more sale')}."
     elif reason == "not_on_sale":
         yield "is not on sale now. It needs a fare and demand in this frame, within its advance purchase."
     elif reason == "rival":

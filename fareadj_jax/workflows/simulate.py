@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.io.config.study import Config, ReadStudy, read_study
@@ -213,7 +214,7 @@ def _other_runs(folder: Path | None, claim: trial_store.Claim) -> list[str]:
     if not folder or not (count := len(trial_store.trials_of_others(folder, claim))):
         return []
     return [
-        f"{folder} keeps {count:,} finished trial{'s' * (count > 1)} for a run with other settings. "
+        f"{folder} keeps {counted(count, 'finished trial')} for a run with other settings. "
         "Repeat that run to go on with it, or delete the trials if it is no longer wanted."
     ]
 

@@ -90,10 +90,11 @@ def test_a_network_survives_the_way_to_arrays_and_back(double):
     there, back = fa.optimize(network), fa.optimize(network.problem())
     for name in ("adjusted_fares", "availability", "frontier", "bid_prices"):
         assert_frame_equal(getattr(there, name), getattr(back, name))
-    # A problem that cannot overbook has only the seats left, and `authorized` counts those sold too.
-    sold = network.capacity - network.seats_left
+    # A problem that cannot overbook has only the seats left, and these columns count those sold too.
+    sold, legs = network.capacity - network.seats_left, back.leg_results
+    load = (legs["expected_load"] * legs["capacity"] + 100 * sold) / network.capacity
     assert_frame_equal(
-        there.leg_results, back.leg_results.with_columns(back.leg_results["authorized"] + sold)
+        there.leg_results, legs.with_columns(legs["authorized"] + sold, legs["capacity"] + sold, load)
     )
 
 

@@ -66,7 +66,7 @@ def read_network(
         >>> classes = {"class": ["Y", "Q"], "fare": [400, 150], "demand": [6, 30]}
         >>> network = fa.read_network(pl.DataFrame({"leg": "A", "capacity": 20} | classes))
         >>> network
-        Network(1 legs, 1 paths, 1 frames)
+        Network(1 leg, 1 path, 1 frame)
     """
     if structure not in STRUCTURES:
         raise InputError(InputProblem(f"structure is {structure!r}", f"Choose {' or '.join(STRUCTURES)}"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fareadj_jax.base.display import counted
 from fareadj_jax.io.parsing.table import Table
 from fareadj_jax.network.timetable import CABIN, DEPARTURE
 
@@ -58,8 +59,7 @@ def place_of(table: Table, rows: pl.DataFrame) -> str:
 
 
 def and_more(count: int, noun: str) -> str:
-    plural = "" if count == 2 else "es" if noun.endswith("s") else "s"
-    return f" The same holds for {count - 1:,} more {noun}{plural}." if count > 1 else ""
+    return f" The same holds for {counted(count - 1, f'more {noun}')}." if count > 1 else ""
 
 
 def flags(frame: pl.DataFrame, condition: pl.Expr) -> np.ndarray:
