@@ -28,7 +28,7 @@ def assert_shown(expected, printed):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
 def test_examples(page, command, capsys, tmp_path, monkeypatch):
     """A `text` block is output of an earlier block. Commands that cannot run here are indented instead."""

@@ -58,7 +58,8 @@ def test_an_optimizer_gives_what_the_built_in_method_does(method):
     network, own = fa.read_network(ROOT / "tests" / "format_1" / "scenario"), Wrapped(method)
     ours, theirs = (fa.optimize(network, method=each, precision="float64") for each in (method, own))
     assert theirs.summary["settings"]["method"] == f"own {method}"
-    assert_frame_equal(ours.availability, theirs.availability)
+    differs = ["bid_price"] * (method == "davn")  # a user's limits have only the LP's costs as their prices
+    assert_frame_equal(ours.availability.drop(differs), theirs.availability.drop(differs))
     earned = fa.evaluate(network, method=[method, own], runs=8, reoptimize=1, precision="float64").methods
     assert earned["method"].to_list() == [method, own.name]
     assert abs(earned["difference"][1]) <= 4 * earned["difference_se"][1]
