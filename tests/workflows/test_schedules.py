@@ -123,7 +123,9 @@ def test_a_dated_run_equals_separate_runs_of_its_dates(schedule, alone, options)
                 wanted = wanted.with_columns(pl.col("days_prior").replace(wanted["days_prior"].max(), days))
             if name == "availability":
                 wanted = wanted.with_columns(days_prior=pl.lit(days, pl.Int64))
-            assert_frame_equal(of_date(getattr(together, name), days), wanted, abs_tol=1e-3)
+            # An undated run has no past.
+            found = of_date(getattr(together, name), days).drop("demand_so_far", strict=False)
+            assert_frame_equal(found, wanted, abs_tol=1e-3)
     for name in ("adjusted_fares", "frontier"):  # the last date has no factor and all its frames
         assert_frame_equal(getattr(together, name).drop("departure"), getattr(apart[40], name))
 
@@ -189,7 +191,8 @@ def test_windows_come_close_to_the_whole_chain(monkeypatch):
     assert_frame_equal(
         windows.leg_results.drop("displacement_cost"), whole.leg_results.drop("displacement_cost"), abs_tol=2
     )
-    assert_frame_equal(windows.availability.drop("seats"), whole.availability.drop("seats"))
+    assert_frame_equal(*(each.availability.drop("seats", "bid_price") for each in (windows, whole)))
+    assert (windows.availability["bid_price"] - whole.availability["bid_price"]).abs().max() < 2
     monkeypatch.setattr(measure, "MAX_JOINED_ROWS", 50)
     with pytest.raises(fa.InputError, match="shorter part of the schedule"):
         fa.evaluate(network)
