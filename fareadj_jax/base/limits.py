@@ -2,6 +2,10 @@
 
 MAX_CLASSES = 64  # a path's offer set fits in one 64-bit word
 MAX_LEGS_PER_PATH = 32
+TOO_MANY_LEGS = (
+    "Join legs that carry just the same paths into one, with the fewest seats left of any of them. If there "
+    "are none, the network cannot be solved"
+)
 MAX_SEATS = 5_000
 MAX_BOOKINGS = 8_000  # held on one leg, which overbooking takes beyond its seats
 MAX_FRAMES = 1_000

@@ -63,6 +63,6 @@ def _has_met_address_limit() -> bool:
 
 
 def memory_remedy() -> str:
-    if limit := _address_limit():
-        return f"Raise ulimit -v, which allows {limit >> 20:,} MB, or split the network."
-    return "Split the network, or use a larger machine."
+    limit = _address_limit()
+    more = f"Raise ulimit -v, which allows {limit >> 20:,} MB" if limit else "Use a larger machine"
+    return f"{more}, or split the network into parts that share no leg."

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from fareadj_jax.base.arrays import Numbers, is_traced
 from fareadj_jax.base.checks import checked, require_axes, whole
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_BOOKINGS, MAX_LEGS_PER_PATH, MAX_SEATS
+from fareadj_jax.base.limits import MAX_BOOKINGS, MAX_LEGS_PER_PATH, MAX_SEATS, TOO_MANY_LEGS
 from fareadj_jax.base.pytrees import Pytree
 from fareadj_jax.demand.arrays import Demand, DemandArrays, amounts_of, by_cell, common_shape, demand_arrays
 from fareadj_jax.network.inventory import Inventory
@@ -223,14 +223,19 @@ def paths_of(network: Inventory) -> Paths:
 
 def checked_paths(paths: Sequence[Sequence[int]], legs: int) -> Paths:
     try:
-        routes = tuple(tuple(whole("a path's leg", leg, 0, legs - 1) for leg in path) for path in paths)
+        routes = tuple(
+            tuple(whole(f"a leg of paths[{k}]", leg, 0, legs - 1) for leg in path)
+            for k, path in enumerate(paths)
+        )
     except TypeError:
         remedy = "List the legs of each path, such as [[0], [1], [0, 1]]"
         raise InputError(InputProblem("paths is not a list of lists", remedy)) from None
-    if any(not route or len(set(route)) < len(route) for route in routes):
-        raise InputError(InputProblem("a path is empty or repeats a leg", "List each of its legs once"))
-    if any(len(route) > MAX_LEGS_PER_PATH for route in routes):
-        raise InputError(InputProblem(f"a path has over {MAX_LEGS_PER_PATH} legs", "Split it"))
+    for k, route in enumerate(routes):
+        if not route or len(set(route)) < len(route):
+            fault = f"paths[{k}] is empty or repeats a leg"
+            raise InputError(InputProblem(fault, "List each of its legs once"))
+        if len(route) > MAX_LEGS_PER_PATH:
+            raise InputError(InputProblem(f"paths[{k}] has over {MAX_LEGS_PER_PATH} legs", TOO_MANY_LEGS))
     return routes
 
 

@@ -8,7 +8,7 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_BOOKINGS, MAX_LEGS_PER_PATH, MAX_SEATS
+from fareadj_jax.base.limits import MAX_BOOKINGS, MAX_LEGS_PER_PATH, MAX_SEATS, TOO_MANY_LEGS
 from fareadj_jax.io.parsing.near_names import Hints
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
 
@@ -20,10 +20,6 @@ ONE_VALUE = {
 TOO_MANY_SEATS = (
     "If the number is right, divide the capacity, sold and demand of the whole network by one factor. The "
     "results are then approximate, and their seats and revenue are divided by it too"
-)
-TOO_MANY_LEGS = (
-    "Join legs that carry just the same paths into one, with the fewest seats left of any of them. If there "
-    "are none, the network cannot be solved"
 )
 
 
