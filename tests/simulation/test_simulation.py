@@ -92,7 +92,8 @@ def test_no_system_oversells_and_revenue_is_the_fares_paid():
     rows = result.history.with_columns(pl.col("path").cast(str).str.split(" ")).with_columns(
         carrier=pl.col("path").list.first(), flight=pl.col("path").list.last().str.split("+")
     )
-    loads = rows.explode("flight").group_by("carrier", "flight", "departure").agg(sold=pl.sum("bookings"))
+    by_flight = rows.explode("flight", empty_as_null=False)
+    loads = by_flight.group_by("carrier", "flight", "departure").agg(sold=pl.sum("bookings"))
     fullest = result.leg_loads.join(
         loads.group_by("carrier", "flight").agg(pl.max("sold")), ["carrier", "flight"]
     )
