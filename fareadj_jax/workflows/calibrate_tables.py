@@ -179,7 +179,7 @@ def fit_table(named: NamedHistory, model: Model, estimates: Estimates, markets: 
     fits = fits.fill_nan(None).hstack(held_out_errors(estimates.held_out))[markets.market]
     bookings = np.bincount(history.path, history.bookings).astype(np.int64)
     sizes = pl.DataFrame({"departures": history.departures, "bookings": bookings})
-    return pl.concat([named.paths.to_frame("path"), fits[:, :4], sizes, fits[:, 4:]], how="horizontal")
+    return named.paths.to_frame("path").hstack([*fits[:, :4], *sizes, *fits[:, 4:]])
 
 
 def _borrowed_frames(model: Model) -> pl.Series:
