@@ -1,18 +1,22 @@
 import gc
 import itertools
+import json
 import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
+import polars as pl
 import pytest
 
 import fareadj_jax as fa
 from fareadj_jax.cli.main import main
 
 ROOT = Path(__file__).parent.parent
+FORMAT_1 = ROOT / "tests" / "format_1"
 TESTS_BEGUN = itertools.count()
 
 
@@ -57,6 +61,23 @@ def command(capsys):
     def run(*arguments):
         status = main([str(argument) for argument in arguments])
         return subprocess.CompletedProcess(arguments, status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def written(command, tmp_path_factory):
+    """Run a command that must succeed, and read back the summary and the tables that it wrote."""
+
+    def run(*arguments):
+        folder = tmp_path_factory.mktemp("out")
+        done = command(*arguments, "--out", folder)
+        assert done.returncode == 0, done.stderr
+        return SimpleNamespace(
+            folder=folder,
+            summary=json.loads((folder / "summary.json").read_text(encoding="utf-8")),
+            tables={file.stem: pl.read_csv(file) for file in folder.glob("*.csv")},
+        )
 
     return run
 

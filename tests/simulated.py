@@ -1,5 +1,6 @@
 """Small settings for the simulator's tests. Most share a shape, so that they share a compiled program."""
 
+import copy
 from itertools import pairwise
 from pathlib import Path
 
@@ -84,6 +85,18 @@ def one_leg(fares, system, seats=100, frames=(1,), advance_purchase=None):
         ],
     }
     return study_of(settings)
+
+
+def changed(settings, changes):
+    """A copy with new values at places such as `legs.0.capacity`."""
+    settings = copy.deepcopy(settings)
+    for place, value in changes.items():
+        *sections, key = place.split(".")
+        parent = settings
+        for section in sections:
+            parent = parent[int(section)] if isinstance(parent, list) else parent.setdefault(section, {})
+        parent[key] = value
+    return settings
 
 
 def study_of(*configs):

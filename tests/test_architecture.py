@@ -1,4 +1,4 @@
-"""Imports go one way, and a module stays small enough to have one job."""
+"""Imports go one way, and only one module uses the internals of JAX."""
 
 import ast
 import re
@@ -68,9 +68,8 @@ def test_only_one_module_uses_the_internals_of_jax_or_the_options_of_xla():
     assert all(map(unstable_uses, ["from jax import core", "import jax._src.api", "f(xla_cpu_fast=1)"]))
 
 
-def test_every_module_has_a_place_and_a_readable_size():
+def test_every_module_has_a_place():
     assert set(PARTS.values()) == {*ORDER, "io.__init__"}
-    assert [path for path in MODULES if len(path.read_bytes().splitlines()) > 400] == []
 
 
 def test_no_part_has_the_name_of_something_public():

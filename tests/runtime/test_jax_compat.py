@@ -14,7 +14,7 @@ from fareadj_jax.optimizers.dp.kernel import tile_kernel
 from fareadj_jax.runtime import jax_compat
 from fareadj_jax.runtime.devices import on_devices
 from fareadj_jax.runtime.hosts import Cluster, Team, find_cluster
-from tests.promises.inputs import FORMAT_1
+from tests.conftest import FORMAT_1
 
 METADATA = "jax.experimental.xla_metadata"
 NUMBERS = np.array([[3.0, 1.0, 2.0]], np.float32)

@@ -5,8 +5,7 @@ import pytest
 from scipy.stats import binom
 
 import fareadj_jax as fa
-from tests.promises.settings import changed
-from tests.simulated import market
+from tests.simulated import changed, market
 
 WHERE = {"origin": "A", "destination": "B"}
 FARES, SEATS, RATES = np.array([400, 150]), 30, np.array([0.2, 0.05])

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import fareadj_jax as fa
-from tests.promises.settings import changed
+from tests.simulated import changed
 
 WHERE = {"origin": "A", "destination": "B"}
 TIMES = np.array([[7 * 60, 9 * 60], [13 * 60, 16 * 60], [23 * 60, 25 * 60]])

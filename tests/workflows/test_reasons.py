@@ -12,8 +12,7 @@ from polars.testing import assert_frame_equal
 import fareadj_jax as fa
 from fareadj_jax.examples.airline import airline_tables
 from fareadj_jax.examples.hub import example_tables
-from tests.conftest import ROOT
-from tests.promises.inputs import FORMAT_1
+from tests.conftest import FORMAT_1, ROOT
 from tests.scenarios import MODELS, PAPER_DEMAND, PAPER_FARES, Scenario, one_leg
 
 METHODS = ("dp", "lagrangian", "lp", "probp", "davn", "emsrb")

@@ -1,1 +1,0 @@
-"""The inputs, cases and tools of `tests/test_interface.py`."""
