@@ -34,6 +34,9 @@ class Schema:
     name: str
     columns: tuple[Column, ...]
     fixed: dict[str, int] = field(default_factory=dict, compare=False)  # positions that are known already
+    for_reference: tuple[
+        str, ...
+    ] = ()  # our own commands write these columns for people, and none reads them
 
     @property
     def required(self) -> list[str]:
@@ -54,7 +57,7 @@ WHEN_AND_WHERE = (optional("departure", "text"), optional("cabin", "text"))
 MARKET, ADVANCE_PURCHASE = optional("market", "text"), optional("advance_purchase", "count")
 DAY_OFFSET = Column("day_offset", "count", required=False, may_be_empty=True, may_be_negative=True)
 
-REFUND = optional("refund", "share")
+REFUND, EVIDENCE = optional("refund", "share"), optional("evidence", "share")
 LEG_TERMS = (optional("no_show", "share"), optional("denied_cost", "money"), optional("upgrade_to", "text"))
 
 LEGS = Schema(
@@ -68,6 +71,7 @@ PRODUCTS = Schema(
         *(optional(name) for name in (*DEMANDS, "sd")),
         *(Column("capacity", "count", required=False), SOLD),
         *(*WHEN_AND_WHERE, MARKET, ADVANCE_PURCHASE, optional("demand_to_come"), REFUND, *LEG_TERMS),
+        EVIDENCE,
     ),
 )
 SELLUP = Schema(
@@ -76,8 +80,9 @@ SELLUP = Schema(
         *(PATH, DAYS_PRIOR, FAMILY, Column("demand"), optional("base_fare", "money")),
         *map(optional, ("beta", "frat5", "beta_se")),
         *WHEN_AND_WHERE,
-        *(optional("beta_shared_se"), optional("beta_group", "text")),
+        *(optional("beta_shared_se"), optional("beta_group", "text"), EVIDENCE),
     ),
+    for_reference=("fitted_demand", "fitted_beta", "fitted_frat5"),
 )
 LOGIT = Schema(
     "logit",
@@ -192,6 +197,7 @@ def match_header(sheet: Sheet, schema: Schema) -> tuple[dict[str, int], list[str
     if {"product_demand", "price_demand"} <= set(position):
         absent = [name for name in absent if name != "demand"]  # what looks like it is their total
     ignored = [k for k in range(len(keys)) if k not in position.values()]
+    ignored = [k for k in ignored if plain(sheet.header[k]) not in schema.for_reference]
     for k in ignored:
         twin = _numbered_column(sheet.header[k], wanted)
         if twin and twin in position and not _adds_to(sheet, k, position[twin]):

@@ -14,6 +14,7 @@ from fareadj_jax.io.tables.products import Catalogue, check_copies, frame_of, sp
 from fareadj_jax.network.products import Logit, Offers, Sellup
 
 ADD_PRODUCT = "Correct the name, or give it a fare in products"
+FIT_BY_FAMILY = "If the demand was fitted to a history, give the fares table to calibrate and fit it again"
 
 
 def read_sellup(table: Table, catalogue: Catalogue, findings: Findings) -> Sellup:
@@ -85,7 +86,7 @@ def _ladder_of(table: Table, cell: Ints, catalogue: Catalogue, findings: Finding
     only_one = np.bincount(pairs // count)[path] == 1
     fault, hint = "path {path} has no family {family}{hint}", Hints(table.text("family"), catalogue.families)
     findings.refuse(table, ~known & ~unnamed, "family", fault, ADD_PRODUCT, hint=hint)
-    fault, remedy = "path {path} has several families", "Name the one that this demand buys"
+    fault, remedy = "path {path} has several families", f"Name the one that this demand buys. {FIT_BY_FAMILY}"
     findings.refuse(table, ~known & unnamed & ~only_one, "family", fault, remedy)
     return np.where(unnamed & only_one & (cell >= 0), np.searchsorted(owner, cell), ladder)
 

@@ -173,7 +173,8 @@ def _demands(table: Table, structure: str, findings: Findings) -> tuple[Floats, 
 def _notice_fixed_sellup(table: Table, findings: Findings) -> None:
     """A hybrid forecast comes from a FRAT5, so it seems to follow the fares. An edit leaves no trace."""
     for number, position in enumerate(table.positions):
-        if position.keys() >= HYBRID_FORECAST and (table.frame["price_demand"] > 0).any():
+        is_hybrid = position.keys() >= HYBRID_FORECAST and "evidence" not in position
+        if is_hybrid and (table.frame["price_demand"] > 0).any():
             findings.notices.append(
                 f"{table.sheets[number].name}: tabulated demand, such as a hybrid forecast's, holds only at "
                 "the fares it was made for, and cannot answer to a changed fare. To try other fares, use a "

@@ -35,7 +35,7 @@ from fareadj_jax.network.timetable import CABIN, DEPARTURE, day_number
 CELLS_SAMPLED = 20
 # These are read only under one of their own headings, so that cabin_crew or market_share can be ignored.
 TERMS = ("refund", "no_show", "denied_cost", "upgrade_to")
-EXACTLY_SPELT = (DEPARTURE, CABIN, "market", "distance", *TERMS)
+EXACTLY_SPELT = (DEPARTURE, CABIN, "market", "distance", "evidence", *TERMS)
 TIME_OF_DAY = r"(?i)(?:T|,? +)\d\d?:\d\d.*$"
 # In fares and factors, a column such as this would confine a row to some flights or some bookings.
 CONFINING = re.compile(
@@ -94,13 +94,12 @@ def fitted(schema: Schema, sheet: Sheet) -> Schema:
         if k is None and (name in (DEPARTURE, *TERMS) or schema.name not in UNREAD)
     ]
     columns = tuple(column for column in schema.columns if column.name not in lacking)
-    return Schema(
-        schema.name, columns, schema.fixed | {name: k for name, k in places.items() if k is not None}
-    )
+    found = {name: k for name, k in places.items() if k is not None}
+    return replace(schema, columns=columns, fixed=schema.fixed | found)
 
 
 def _place_of(name: str, schema: Schema, sheet: Sheet) -> int | None:
-    spellings = [{key(name)}, ALIASES[name]]
+    spellings = [{key(name)}, ALIASES.get(name, set())]
     if name == DEPARTURE:
         # Beside demand or a fare, a plain date may be that of a frame or of a filing.
         spellings += [set(DEPARTURES.headings), {"date", "day"} if schema in (LEGS, FACTORS) else set()]

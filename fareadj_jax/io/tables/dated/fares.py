@@ -8,6 +8,7 @@ import polars as pl
 from fareadj_jax.io.parsing.near_names import Hints, folded
 from fareadj_jax.io.parsing.schema import DEMANDS, ONLY_IN_PRODUCTS
 from fareadj_jax.io.parsing.table import Findings, Table, joined, listed
+from fareadj_jax.io.tables.choice import FIT_BY_FAMILY
 from fareadj_jax.io.tables.dated.frames import DAYS
 from fareadj_jax.io.tables.dated.rows import (
     IN_ORDER,
@@ -23,6 +24,7 @@ from fareadj_jax.network.timetable import CABIN, DEPARTURE
 
 PRODUCT = ["pattern", "class"]
 NEVER = np.inf  # the advance purchase of a class that is not on sale at all
+SAME_FARE = 1e-6  # a fare that was averaged, or saved in single precision, has not changed
 UNFILED = (
     "class {class} of {path} has no fare in the fares table, so it is not on sale.{more} If it is on sale, "
     "add its fare."
@@ -102,6 +104,7 @@ def priced(
     products = with_columns(
         tables["products"], refund=pl.Float64, fare=pl.Float64, advance_purchase=pl.Float64, family=pl.String
     )
+    products, sellup = _in_filed_families(products, tables["sellup"], fares, findings)
     filed = fares.frame.select(*PRODUCT, filed="fare", filed_days="advance_purchase", filed_refund="refund")
     rows = products.frame.join(filed, PRODUCT, "left", **IN_ORDER)
     is_unfiled = pl.col("filed").is_null()
@@ -121,12 +124,16 @@ def priced(
     has_curve = pl.col("pattern").is_in(tables["sellup"].frame["pattern"].unique().implode())
     _notice(products, rows.filter(is_unfiled & has_fares), UNFILED, findings)
     _notice(products, rows.filter(~has_fares), KEEPS_ITS_FARES, findings)
-    _notice(products, rows.filter(pl.col("filed") != pl.col("fare"), ~has_curve), TABULATED, findings)
+    is_refiled = ~pl.col("filed").is_close(pl.col("fare"), rel_tol=SAME_FARE)
+    _notice(products, rows.filter(is_refiled, ~has_curve | _buys_down(products)), TABULATED, findings)
     chosen = pl.concat(tables[name].frame.select(PRODUCT) for name in ("logit", "offers"))
     _notice(fares, new.filter(~has_curve).join(chosen, PRODUCT, "anti", **IN_ORDER), NO_DEMAND, findings)
 
     sole_family = rows.group_by("pattern").agg(
         sole=pl.when(pl.col("family").n_unique() == 1).then(pl.col("family").first())
+    )
+    uses_filed_names = pl.col("pattern").is_in(
+        rows.join(fares.frame, ["pattern", "family"], "semi")["pattern"].unique().implode()
     )
     added = (
         new.join(sole_family, "pattern", "left", **IN_ORDER)
@@ -144,12 +151,12 @@ def priced(
                 "_row",
                 "_faulty",
             ),
-            family=pl.coalesce("sole", "family"),
+            family=pl.coalesce(pl.when(uses_filed_names).then("family"), "sole", "family"),
             product_demand=pl.lit(0.0 if len(products) else None, pl.Float64),
             _sheet=(pl.col("_sheet") + len(products.sheets)).cast(pl.UInt16),
         )
     )
-    sellup = _with_base_fares(tables["sellup"], rows, findings)
+    sellup = _with_base_fares(sellup, rows, findings)
     rows = rows.with_columns(
         fare=pl.coalesce("filed", "fare"),
         refund=pl.coalesce("filed_refund", "refund"),
@@ -160,6 +167,44 @@ def priced(
     rows = pl.concat([rows.drop("filed", "filed_days", "filed_refund"), added], how="diagonal")
     sources = {"sheets": products.sheets + fares.sheets, "positions": products.positions + fares.positions}
     return tables | {"products": replace(with_rows(products, rows), **sources), "sellup": sellup}  # type: ignore[arg-type]
+
+
+def _buys_down(products: Table) -> pl.Expr:
+    return pl.col("price_demand").fill_null(0) > 0 if products.has("price_demand") else pl.lit(False)
+
+
+def _in_filed_families(
+    products: Table, sellup: Table, fares: Table, findings: Findings
+) -> tuple[Table, Table]:
+    """Products that name no family take those of their fares. One ladder over several is refused."""
+    if not fares.frame["family"].count():
+        return products, sellup
+    sellup, family = with_columns(sellup, family=pl.String), pl.col("family")
+    filed = fares.frame.select(*PRODUCT, filed_family="family")
+    rows = products.frame.join(filed, PRODUCT, "left", **IN_ORDER)
+    bare = rows.filter(family.is_null().all().over("pattern"))
+    spans = bare.group_by("pattern").agg(families=pl.col("filed_family").drop_nulls().unique().sort())
+    rows, curves = (each.join(spans, "pattern", "left", **IN_ORDER) for each in (rows, sellup.frame))
+
+    is_mixed = pl.col("families").list.len() > 1
+    fault = "the price demand of {path} is one ladder, but its fares are in the families {names}"
+    remedy = f"Give the demand a family column. {FIT_BY_FAMILY}"
+    unnamed_curve = family.is_null() & (pl.col("demand") > 0)
+    for table, frame, is_one_ladder in (
+        (sellup, curves, unnamed_curve),
+        (products, rows, _buys_down(products)),
+    ):
+        first = frame.filter(is_mixed & is_one_ladder).unique("path", keep="first", maintain_order=True)
+        first = first.with_columns(names=pl.col("families").list.join(", "))
+        findings.refuse(with_rows(table, first), np.ones(len(first), bool), "family", fault, remedy)
+        findings.stop_if_any()
+
+    # A class that is no longer filed, or a curve with no family, belongs to the only family that there is.
+    sole = pl.when(~is_mixed).then(pl.col("families").list.first())
+    taken = pl.when(pl.col("families").is_not_null()).then("filed_family")
+    rows = rows.with_columns(pl.coalesce(family, taken, sole)).drop("families", "filed_family")
+    curves = curves.with_columns(pl.coalesce(family, sole)).drop("families")
+    return with_rows(products, rows), with_rows(sellup, curves)
 
 
 def _refuse_unpriced(products: Table, unpriced: pl.Expr, fares: Table, findings: Findings) -> None:
