@@ -8,6 +8,8 @@ from fareadj_jax.io.parsing.headings import plain, spaced
 
 HISTORY = "history"
 FORMS = ("sales", "snapshots", "bookings", "pickup", "availability")
+EVENTS = "events"
+COMPANIONS = ("fares", EVENTS)  # the tables that are read beside a history
 MONTH = (
     "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?"
     "|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"

@@ -113,6 +113,9 @@ def read_history(
         has_fares=framed.has_fares,
         is_gross=framed.is_gross,
         flows=flows,
+        events=forms.events.frame.select("event", "date", "market").unique(maintain_order=True)
+        if forms.events
+        else None,
         _make_curves=curves,
     )
 

@@ -14,14 +14,22 @@ from fareadj_jax.io.files.data_frames import PandasFrame, from_pandas, is_pandas
 from fareadj_jax.io.files.entries import Entry, unpacked
 from fareadj_jax.io.files.filenames import BACKUP, OPENED, stem_of, suffix_of, table_in
 from fareadj_jax.io.files.folders import SCHEDULE, by_name, ignored_notices, list_folder, merged_notices
-from fareadj_jax.io.files.history_names import FORMS, HISTORY, is_dated, may_be_part, words_after_history
+from fareadj_jax.io.files.history_names import (
+    COMPANIONS,
+    EVENTS,
+    FORMS,
+    HISTORY,
+    is_dated,
+    may_be_part,
+    words_after_history,
+)
 from fareadj_jax.io.files.opening import open_file
 from fareadj_jax.io.files.parts import holds_parts, read_parts, with_notices
 from fareadj_jax.io.files.topaloglu import is_topaloglu, read_topaloglu
 from fareadj_jax.io.parsing.days import with_plain_days
 from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
 from fareadj_jax.io.parsing.headings import meanings, plain
-from fareadj_jax.io.parsing.schema import NETWORK_TABLES, Schema
+from fareadj_jax.io.parsing.schema import NETWORK_TABLES, ONLY_IN_PRODUCTS, Schema
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.table import Findings, listed
 from fareadj_jax.io.tables.wide import recognise_any_layout, unpivoted
@@ -47,36 +55,55 @@ def table_sheets(
 
 
 def history_sheets(source: Source, dialect: Dialect, name: str) -> list[Sheet]:
-    """As saved. A folder or workbook with no history may have tables that are named after its forms."""
+    """Return a history's sheets as saved, and the fares and events that its folder or workbook holds."""
     found = _locate(source, name, dialect)
-    sheets = [found] if isinstance(found, Sheet) else _forms_of_history(found, dialect)
-    return list(map(with_plain_days, sheets))
+    if isinstance(found, Sheet):
+        sheets, beside = [found], []
+    elif (entry := unpacked(found)).is_folder:
+        sheets, beside = _history_in_folder(found, entry, dialect), _companions_in_folder(entry, dialect)
+    elif isinstance(opened := open_file(entry, dialect), Sheet):
+        sheets, beside = [opened], []
+    else:
+        sheets = _history_in_workbook(opened)
+        beside = [opened.sheet(title) for title in opened.titles if table_in(title, COMPANIONS)]
+    # A table that is called fares may be the products of `optimize`.
+    beside = [sheet for sheet in beside if sheet.header and not meanings(sheet.header) & ONLY_IN_PRODUCTS]
+    read = {sheet.name for sheet in sheets}
+    return [*map(with_plain_days, sheets), *(sheet for sheet in beside if sheet.name not in read)]
 
 
-def _forms_of_history(packed: Entry, dialect: Dialect) -> list[Sheet]:
-    def holds_forms(stems: list[str]) -> bool:
-        has_history = any(table_in(stem, [HISTORY]) or words_after_history(stem) for stem in stems)
-        return not has_history and any(table_in(stem, FORMS) for stem in stems)
+def _holds_forms(stems: list[str]) -> bool:
+    """Say whether there is no table called history, but some that are named after its forms."""
+    has_history = any(table_in(stem, [HISTORY]) or words_after_history(stem) for stem in stems)
+    return not has_history and any(table_in(stem, FORMS) for stem in stems)
 
-    if not (entry := unpacked(packed)).is_folder:
-        book = open_file(entry, dialect)
-        if isinstance(book, Sheet):
-            return [book]
-        if not holds_forms(list(book.titles)):
-            return _sheets_named(book, HISTORY)
-        titles = [title for title in book.titles if table_in(title, FORMS)]
-        return with_notices(
-            [book.sheet(title) for title in titles], _ignored_sheets(book, titles, list(FORMS))
-        )
+
+def _history_in_workbook(book: "Workbook") -> list[Sheet]:
+    if not _holds_forms(list(book.titles)):
+        return _sheets_named(book, HISTORY)
+    titles = [title for title in book.titles if table_in(title, FORMS)]
+    notices = _ignored_sheets(book, titles, list(FORMS))
+    return with_notices([book.sheet(title) for title in titles], notices)
+
+
+def _companions_in_folder(folder: Entry, dialect: Dialect) -> list[Sheet]:
+    names = {table_in(stem_of(child.name), COMPANIONS) for child in folder.children()}
+    tables = list_folder(folder, [name for name in COMPANIONS if name in names]).tables
+    return [it for name, files in tables.items() for file in files for it in _one_table(file, name, dialect)]
+
+
+def _history_in_folder(packed: Entry, entry: Entry, dialect: Dialect) -> list[Sheet]:
     stems = [stem_of(child.name) for child in entry.children()]
-    tables, others = list_folder(entry, FORMS) if holds_forms(stems) else ({}, [])
+    tables, others = list_folder(entry, FORMS) if _holds_forms(stems) else ({}, [])
     if not tables:
         is_form = not any(plain(stem).startswith(HISTORY) for stem in stems)
         return _one_table(packed, (is_form and table_in(stem_of(packed.name), FORMS)) or HISTORY, dialect)
     sheets = [
         it for form, files in tables.items() for file in files for it in _one_table(file, form, dialect)
     ]
-    others = [file for file in others if not table_in(stem_of(file.name), [*NETWORK_TABLES, SCHEDULE])]
+    others = [
+        file for file in others if not table_in(stem_of(file.name), [*NETWORK_TABLES, SCHEDULE, EVENTS])
+    ]
     return with_notices(sheets, ignored_notices(entry, others, FORMS))
 
 
@@ -140,7 +167,7 @@ def _folder_tables(
         for sheet in read_parts(folder, partial(_one_table, table=named or "", dialect=dialect)):
             yield recognise_any_layout(sheet, stem).name, sheet
         return
-    others = [file for file in others if stem_of(file.name) not in (HISTORY, "sales", "availability")]
+    others = [file for file in others if stem_of(file.name) not in (HISTORY, "sales", "availability", EVENTS)]
     findings.notices += ignored_notices(folder, others, NETWORK_TABLES)
     for name, files in tables.items():
         findings.notices += merged_notices(str(folder), name, [file.name for file in files])
@@ -164,7 +191,7 @@ def _one_table(packed: Entry, table: str, dialect: Dialect) -> list[Sheet]:
         # Such a folder is not one table, whatever its own name and the format of its files.
         has_versions = len(parts) < len(akin) or HISTORY in map(plain, stems)
         files += [file for file in parts if _is_more_history(file, dialect)]
-        others = [file for file in others if not table_in(stem_of(file.name), NETWORK_TABLES)]
+        others = [file for file in others if not table_in(stem_of(file.name), [*NETWORK_TABLES, EVENTS])]
     stem = stem_of(packed.name)
     is_named = table_in(stem, [table]) or (table == HISTORY and words_after_history(stem))
     if not has_versions and ((not files and is_named) or (holds_parts(entry) and (is_named or not files))):
@@ -212,15 +239,21 @@ def _sheets_named(book: "Workbook", table: str) -> list[Sheet]:
             and _looks_like_history(more := book.sheet(title))
         ):
             sheets[title] = more
-    if not sheets and len(sheets := _table_sheets(book)) > 1:
-        remedy = f"Name the one to read {table}, or name them {table}_1, {table}_2 and so on to read them all"
-        remedy = remedy if table else "Save each on its own"
-        raise InputError(
-            InputProblem(f"the sheets {listed(list(sheets))} all hold tables", remedy, book.name)
-        )
+    if not sheets:
+        sheets = _table_sheets(book)
+        if table == HISTORY:
+            sheets = {title: it for title, it in sheets.items() if not table_in(title, COMPANIONS)} or sheets
+        if len(sheets) > 1:
+            _refuse_several(book, list(sheets), table)
     filled = {title: sheet for title, sheet in sheets.items() if sheet.header} or sheets
     notices = _ignored_sheets(book, list(sheets), [table]) + merged_notices(book.name, table, list(filled))
     return with_notices(list(filled.values()), notices)
+
+
+def _refuse_several(book: "Workbook", titles: list[str], table: str) -> None:
+    remedy = f"Name the one to read {table}, or name them {table}_1, {table}_2 and so on to read them all"
+    remedy = remedy if table else "Save each on its own"
+    raise InputError(InputProblem(f"the sheets {listed(titles)} all hold tables", remedy, book.name))
 
 
 def _workbook_tables(book: "Workbook", findings: Findings) -> Iterator[tuple[str, Sheet]]:
@@ -249,7 +282,8 @@ def _table_sheets(book: "Workbook") -> dict[str, Sheet]:
 
 
 def _ignored_sheets(book: "Workbook", read: list[str], tables: list[str]) -> list[str]:
-    others = [title for title in book.titles if title not in read]
+    expected = COMPANIONS if {HISTORY, *FORMS} & set(tables) else [EVENTS]
+    others = [title for title in book.titles if title not in read and not table_in(title, expected)]
     akin = {title: name for title in others for name in tables if name and plain(title).startswith(name)}
     others.sort(key=lambda title: title not in akin)  # so that a long list cannot hide them
     notice = f"{book.name}: ignored the sheet{'s' * (len(others) > 1)} {listed(others, 8)}."

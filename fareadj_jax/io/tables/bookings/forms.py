@@ -8,15 +8,17 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.io.files.history_names import EVENTS
 from fareadj_jax.io.parsing.cells import WORDS
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.headings import ALIASES
-from fareadj_jax.io.parsing.schema import Column, Kind, Schema, holds_cells, optional
+from fareadj_jax.io.parsing.schema import FAMILY, FARES, Column, Kind, Schema, holds_cells, optional
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.stacking import as_text
 from fareadj_jax.io.parsing.table import Findings, Table, joined, listed, read_table
 from fareadj_jax.io.tables.bookings import gross, wide
 from fareadj_jax.io.tables.bookings.calendar import with_days_prior, with_plain_dates
+from fareadj_jax.io.tables.bookings.companions import companion_in, read_events, read_fares
 from fareadj_jax.io.tables.bookings.headings import (
     BOOKINGS,
     DEPARTURE,
@@ -40,10 +42,10 @@ def _may_lack(name: str, kind: Kind = "text") -> Column:
 
 
 COLUMNS = (
-    *map(_may_lack, ("path", "origin", "destination")),
+    *(_may_lack("path"), optional("origin", "text"), optional("destination", "text")),
     *(optional("market", "text"), optional("cabin", "text"), DEPARTURE),
     *(_may_lack("days_prior", "number"), _may_lack("date", "date"), _may_lack("booking_date", "date")),
-    _may_lack("class"),
+    *(_may_lack("class"), FAMILY),
     Column("fare", "money", required=False, may_be_empty=True),
     *(_may_lack("open", "share"), optional("seats", "text"), optional("closed", "share")),
     optional("lowest_open", "text"),
@@ -63,12 +65,19 @@ NEEDED = {
 
 @dataclass(frozen=True)
 class Forms:
-    """Each table has days_prior, whatever its files have. `bookings` has one for each form that was given."""
+    """The checked tables of a history. Bookings and availability have days_prior, whatever their files have.
+
+    Attributes:
+        bookings: one table for each form that was given.
+        availability: its own tables, and those of bookings that have it, unless as pick-up's open.
+        fares: the filed fares, with those columns of the `fares` schema that were given.
+        events: event, date and market, which is null for all markets.
+    """
 
     bookings: dict[str, Table]
-    availability: list[
-        Table
-    ]  # with the tables of bookings that have it in a column, unless as pick-up's open
+    availability: list[Table]
+    fares: Table | None
+    events: Table | None
     files: tuple[Path, ...]
     rows: int
 
@@ -81,6 +90,14 @@ def read_forms(sources: Sequence[Source], dialect: Dialect, on_hand: str | None,
         if again := {sheet.name for sheet in more} & {sheet.name for sheet in sheets}:
             raise InputError(InputProblem("the file is given twice", "Give it once", min(again)))
         sheets += more
+    files, kinds = files_of(sheets), [companion_in(sheet) for sheet in sheets]
+    fares, events = (
+        [sheet for sheet, kind in zip(sheets, kinds, strict=True) if kind == name]
+        for name in (FARES.name, EVENTS)
+    )
+    # With nothing else, a table that looks like fares is a history that lacks its counts.
+    if None in kinds:
+        sheets = [sheet for sheet, kind in zip(sheets, kinds, strict=True) if kind is None]
     if on_hand is not None and not any(wide.named_counts(sheet, on_hand) for sheet in sheets):
         remedy = (
             f"Give the heading of the counts, with * for the day. There are {listed(sheets[0].header, 8)}"
@@ -105,7 +122,14 @@ def read_forms(sources: Sequence[Source], dialect: Dialect, on_hand: str | None,
     for form, tables in parts.items():
         columns = ("seats", "lowest_open") if form == "history" else ("seats", "lowest_open", "open")
         offered += [it for it in tables if any(map(it.has, columns))]
-    return Forms(bookings, offered, files_of(sheets), rows)
+    return Forms(
+        bookings=bookings,
+        availability=offered,
+        fares=read_fares(fares, findings),
+        events=read_events(events, findings),
+        files=files,
+        rows=rows,
+    )
 
 
 def _refuse_no_bookings(sheet: Sheet, availability: list[Table]) -> None:
@@ -191,10 +215,13 @@ def _claim_names(header: Header) -> None:
     if len(paths) == 2 and len(flights) == 1 and {header.keys[k] for k in paths} & {"route", "od"}:
         header.position |= {"path": flights[0], "market": sum(paths) - flights[0]}
     header.claim("path")
-    for name in ("market", "cabin"):
+    for name in ("market", "cabin", "family"):
         if (found := header.find(name)) and holds_cells(header.sheet, found[0]):
             header.position.setdefault(name, found[0])
-    if not header.has("path", "market") and header.has("origin") and header.has("destination"):
+    ends = [header.find("origin"), header.find("destination")]
+    if not header.has("market") and all(len(found) == 1 for found in ends):
+        header.position |= {"origin": ends[0][0], "destination": ends[1][0]}
+    elif not header.has("path", "market") and all(ends):
         header.claim("origin")
         header.claim("destination")
 

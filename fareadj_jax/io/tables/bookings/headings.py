@@ -23,6 +23,8 @@ SPELLINGS = {
     "origin": "orig from origin_airport from_airport",
     "destination": "dest to destination_airport to_airport",
     "cabin": "cabins",
+    "event": "event_name holiday holiday_name",
+    "event_date": "holiday_date day",
     "departure": "dep dep_dt dept_date depart_date departure_dt departure_day date_of_departure flt_date "
     "flight_dt travel_date service_date departure_datetime departure_date_time departs",
     "days_prior": "days_before days_to_go days_left days_until_departure days_prior_to_departure days_to_dep "

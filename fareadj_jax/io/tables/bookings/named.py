@@ -30,6 +30,7 @@ class NamedHistory:
         has_fares: if not, `history` has a fare of 1 everywhere, and `products` has no such column.
         is_gross: whether `history` counts all bookings made. If not, it counts those that stay.
         flows: what each departure booked and lost, if the history is gross or shows no-shows.
+        events: event, date and market, which is null for all markets. None unless the user gave some.
     """
 
     history: History
@@ -44,6 +45,7 @@ class NamedHistory:
     has_fares: bool
     is_gross: bool
     flows: Flows | None
+    events: pl.DataFrame | None
     _make_curves: Callable[[], pl.DataFrame]
 
     @cached_property
