@@ -183,6 +183,6 @@ def _revenue(
 ) -> tuple[Array, Any]:
     def total(leg_revenue: Array, cost: Array, surplus: Array, seats: Array) -> Any:
         share = coupling.valuation(jnp.append(cost, 0)[path_legs]).share
-        return network_revenue(leg_revenue, cost * seats, surplus, path_legs, share)
+        return network_revenue(leg_revenue, cost * seats, surplus, path_legs, share).total()
 
     return jax.value_and_grad(total, (0, 1, 2, 3))(leg_revenue, cost, surplus, seats)

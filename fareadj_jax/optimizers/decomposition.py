@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from fareadj_jax.base.grouping import namespace
 from fareadj_jax.optimizers.booking_limits import davn_buckets, emsrb_buckets
 from fareadj_jax.optimizers.driver import Buckets, Driver, LegPrices
-from fareadj_jax.optimizers.network_revenue import network_revenue
+from fareadj_jax.optimizers.network_revenue import RevenueParts, network_revenue
 from fareadj_jax.optimizers.probp import next_seat_prices, probp_buckets
 from fareadj_jax.optimizers.valuation import coupling_of
 
@@ -22,6 +22,7 @@ class Decomposition(NamedTuple):
     revenue: Any = None  # expected, where the method has an estimate of its own
     legs: LegPrices | None = None
     buckets: Buckets | None = None
+    revenue_parts: RevenueParts | None = None  # where dynamic programs estimate a network's revenue
 
 
 def decompose(driver: Driver) -> Decomposition:
@@ -52,8 +53,8 @@ def _coupled_programs(driver: Driver) -> Decomposition:
 
     cost, legs = driver.repeat(one_round, lp.displacement_cost, coupling.coupled.any())
     share, rent = coupling.valuation(network.over_legs(cost)).share, cost * network.seats_left
-    revenue = network_revenue(legs.revenue, rent, driver.surplus(cost), network.path_legs, share)
-    return _programs(driver, legs, lp.revenue, revenue)
+    parts = network_revenue(legs.revenue, rent, driver.surplus(cost), network.path_legs, share)
+    return _programs(driver, legs, lp.revenue, parts.total())._replace(revenue_parts=parts)
 
 
 def _split_programs(driver: Driver) -> Decomposition:

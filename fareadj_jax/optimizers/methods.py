@@ -18,6 +18,7 @@ from fareadj_jax.optimizers.dp.engine import BidPrices, solve_legs
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.driver import Buckets
 from fareadj_jax.optimizers.lp.simplex import LpSolution, solve_lp
+from fareadj_jax.optimizers.network_revenue import RevenueParts
 from fareadj_jax.optimizers.options import MethodOptions as MethodOptions
 from fareadj_jax.optimizers.overbooked import OverbookedDriver
 from fareadj_jax.optimizers.own_tables import OwnTables, ragged_bids
@@ -38,6 +39,7 @@ class MethodResult:
     leg_demand: LegDemand | None = None  # of the dynamic programs
     buckets: Buckets | None = None
     expected_revenue: float | None = None
+    revenue_parts: RevenueParts | None = None  # before the denials of bookings that are held already
     notices: tuple[str, ...] = ()
 
 
@@ -109,6 +111,7 @@ def _decomposed(driver: BlockedDriver, result: MethodResult) -> MethodResult:
         upper_bound=float(solved.upper_bound),
         buckets=solved.buckets,
         expected_revenue=None if solved.revenue is None else float(solved.revenue),
+        revenue_parts=solved.revenue_parts,
     )
     if solved.legs is None:
         return result

@@ -1,11 +1,21 @@
 """A network's expected revenue under DP decomposition, estimated from its costs and its legs' DPs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from fareadj_jax.base.grouping import totals
 
 
-def network_revenue(leg_revenue: Any, rent: Any, surplus: Any, path_legs: Any, share: Any) -> Any:
+class RevenueParts(NamedTuple):
+    """An expected revenue, divided so that any set of legs and paths can claim its own."""
+
+    rent: Any  # of each leg
+    surplus: Any  # of each path
+
+    def total(self) -> Any:
+        return self.rent.sum() + self.surplus.sum()
+
+
+def network_revenue(leg_revenue: Any, rent: Any, surplus: Any, path_legs: Any, share: Any) -> RevenueParts:
     """The revenue if demand were certain, with each part discounted by what uncertainty costs its legs.
 
     The parts are each leg's `rent`, which is its seats times its cost, and each path's `surplus` over those
@@ -18,4 +28,4 @@ def network_revenue(leg_revenue: Any, rent: Any, surplus: Any, path_legs: Any, s
     certain = rent + totals(leg.ravel(), (share * surplus[:, None]).ravel(), len(rent))
     kept = xp.where(certain > 0, leg_revenue / xp.where(certain > 0, certain, 1), 1)
     path_kept = xp.prod(xp.maximum(kept, 1e-30)[leg] ** share, axis=1)
-    return xp.sum(kept * rent) + xp.sum(path_kept * surplus)
+    return RevenueParts(rent=kept * rent, surplus=path_kept * surplus)

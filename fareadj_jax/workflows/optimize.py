@@ -213,9 +213,13 @@ def _solved(settings: MethodOptions, has_dates: bool, network: Network, transfor
     tables["path_legs"] = path_legs(network)
     loss = float(solution.transformed.nesting_loss.sum())
     figures = (solution.expected_revenue, solution.upper_bound, loss)
-    leg_revenue = solution.bids.revenue if solution.bids else None
     return Solved(
-        tables, *figures, solution.notices, seconds, leg_demand=solution.leg_demand, leg_revenue=leg_revenue
+        tables,
+        *figures,
+        solution.notices,
+        seconds,
+        leg_demand=solution.leg_demand,
+        revenue_parts=solution.revenue_parts,
     )
 
 

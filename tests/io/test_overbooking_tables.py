@@ -200,8 +200,7 @@ def test_windows_of_overnight_connections_keep_a_bound(monkeypatch):
     windows = fa.optimize(network)
     assert any("windows" in notice for notice in windows.notices)
     assert whole.upper_bound * (1 - 1e-4) <= windows.upper_bound <= whole.upper_bound * 1.005
-    # Both are estimates, and on legs this small the whole's is 1.7% above what is earned.
-    assert windows.expected_revenue == pytest.approx(whole.expected_revenue, rel=0.017)
+    assert windows.expected_revenue == pytest.approx(whole.expected_revenue, rel=0.005)
 
 
 @pytest.mark.parametrize(("command", "words"), [("optimize", "Authorized"), ("evaluate", "Denied in 10,000")])

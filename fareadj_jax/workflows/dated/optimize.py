@@ -26,6 +26,7 @@ from fareadj_jax.network.selection import members, of_cells
 from fareadj_jax.network.timetable import CABIN, DEPARTURE, DatedNetwork
 from fareadj_jax.optimizers.dp.leg_demand import LegDemand
 from fareadj_jax.optimizers.methods import MethodOptions
+from fareadj_jax.optimizers.network_revenue import RevenueParts
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, in_threads, progress, quietly
 from fareadj_jax.workflows.dated.pieces import renamed, timing_notices, with_dates
@@ -50,7 +51,7 @@ class Solved:
     open_classes: int = 0
     spooled: dict[str, Parts] = field(default_factory=dict)  # tables that are here, and empty in `tables`
     leg_demand: LegDemand | None = None
-    leg_revenue: Floats | None = None  # of the dynamic programs
+    revenue_parts: RevenueParts | None = None
     closed_for_rivals: int = 0
 
     def matching_rivals(self, network: Network, paths: Flags | None = None) -> "Solved":
@@ -139,9 +140,9 @@ def _solve_span(
                 pl.Series("demand_so_far", so_far, nan_to_null=True)
             )
     revenue = solved.expected_revenue
-    if span.margin:
+    if span.margin and revenue is not None:
         cost = solved.tables["leg_results"]["displacement_cost"].to_numpy()
-        revenue = own_revenue(piece, own, cost, revenue, solved.leg_revenue)
+        revenue = own_revenue(piece, own, cost, solved.revenue_parts)
     cell_path = piece.network.products.path[piece.network.products.cell_start[:-1]]
     loss = float(own.nesting_loss[piece.own_paths[cell_path]].sum())
     return replace(
@@ -151,7 +152,7 @@ def _solve_span(
         nesting_loss=loss,
         seconds=seconds,
         leg_demand=None,
-        leg_revenue=None,
+        revenue_parts=None,
     )
 
 

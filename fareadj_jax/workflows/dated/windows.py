@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.base.arrays import Floats
 from fareadj_jax.frontier.transform import transform
 from fareadj_jax.frontier.transformed import Transformed
 from fareadj_jax.network.horizon import Piece
@@ -12,20 +12,20 @@ from fareadj_jax.network.network import Network
 from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.network.shows import in_shows
 from fareadj_jax.optimizers.lp.simplex import margins
+from fareadj_jax.optimizers.network_revenue import RevenueParts
 from fareadj_jax.optimizers.overbooked import in_planned_shows
 
-EVERY = slice(None)
 
-
-class _Certain(NamedTuple):
-    """The LP's value at some costs, by its duality."""
+class _Value(NamedTuple):
+    """A revenue as a sum over legs and paths."""
 
     rent: Floats  # of each leg
     surplus: Floats  # of each path, above its legs' costs
     cost_of_held: Floats  # of each leg's denied boardings, if nothing more were sold
 
     @classmethod
-    def of(cls, network: Network, transformed: Transformed, cost: Floats) -> "_Certain":
+    def of_lp(cls, network: Network, transformed: Transformed, cost: Floats) -> "_Value":
+        """The LP's value at these costs follows from its duality."""
         steps, cost_of_held = transformed.increments, np.zeros(len(cost))
         if network.overbooking:
             network = in_shows(network).sliced
@@ -36,24 +36,20 @@ class _Certain(NamedTuple):
         surplus, _ = margins(steps, network.over_legs(cost).sum(1))
         return cls(cost * network.seats_left, surplus * (network.full_legs_of_paths() == 0), cost_of_held)
 
-    def total(self, legs: Flags | slice = EVERY, paths: Flags | slice = EVERY) -> float:
-        return float((self.rent - self.cost_of_held)[legs].sum() + self.surplus[paths].sum())
+    def of_own_dates(self, piece: Piece) -> float:
+        return float(
+            (self.rent - self.cost_of_held)[piece.own_legs].sum() + self.surplus[piece.own_paths].sum()
+        )
 
 
 def own_bound(piece: Piece, transformed: Transformed, cost: Floats) -> float:
     """These add up to a bound at any costs, if every window takes the same ones."""
-    return _Certain.of(piece.network, transformed, cost).total(piece.own_legs, piece.own_paths)
+    return _Value.of_lp(piece.network, transformed, cost).of_own_dates(piece)
 
 
-def own_revenue(
-    piece: Piece, transformed: Transformed, cost: Floats, revenue: float | None, leg_revenue: Floats | None
-) -> float | None:
-    """The LP's value, less a share of what uncertainty costs the window, by what it costs each leg."""
-    if revenue is None:
-        return None
-    certain = _Certain.of(piece.network, transformed, cost)
-    own = certain.total(piece.own_legs, piece.own_paths)
-    if leg_revenue is None:
-        return own
-    loss = np.maximum(certain.rent + piece.network.onto_legs(certain.surplus) - leg_revenue, 0)
-    return float(own - loss[piece.own_legs].sum() / (loss.sum() or 1) * (certain.total() - revenue))
+def own_revenue(piece: Piece, transformed: Transformed, cost: Floats, parts: RevenueParts | None) -> float:
+    """A window earns its own legs' and paths' parts of the method's estimate, or else of the LP's value."""
+    value = _Value.of_lp(piece.network, transformed, cost)
+    if parts is not None:
+        value = value._replace(rent=parts.rent, surplus=parts.surplus)
+    return value.of_own_dates(piece)
