@@ -34,11 +34,34 @@ def independent(demand):
     return offer_sets(lambda is_open: np.asarray(demand) * is_open, len(demand))
 
 
-def reference(sales, fare, refund, cancel, *, capacity, no_show=0.0, cost=None, sold=0, steps=600, most=None):
+def middle_of_slice(time, shares):
+    """Time runs from the frame's end to its start, and the slices' shares from its start."""
+    edges = np.append(0, np.cumsum(shares[::-1]))
+    place = np.searchsorted(edges, time)
+    return (edges[place - 1] + edges[place]) / 2
+
+
+def reference(
+    sales,
+    fare,
+    refund,
+    cancel,
+    *,
+    capacity,
+    no_show=0.0,
+    cost=None,
+    sold=0,
+    steps=600,
+    most=None,
+    slices=None,
+):
     """The revenue, the bid prices by bookings held, and the final denied boardings and empty seats.
 
     `sales` has each frame's `offer_sets`. The best set is found afresh at each moment's net fares. Time is
     integrated by the classical Runge-Kutta method, with the two expectations beside the value.
+
+    `slices` gives each frame's slices as shares of it. A fare's worth for a show is then held constant
+    through each, as the optimisers hold it.
     """
     fare, refund = np.asarray(fare, float), np.asarray(refund, float)
     held = np.arange((most or 3 * capacity + 10) + 1 if cost else max(capacity, sold) + 1)
@@ -46,11 +69,14 @@ def reference(sales, fare, refund, cancel, *, capacity, no_show=0.0, cost=None, 
     denied, empty = shows @ np.maximum(held - capacity, 0), shows @ np.maximum(capacity - held, 0)
     state, showing = np.stack([-(cost or 0) * denied, denied, empty]), 1 - no_show
     may_sell = held < (held[-1] if cost else capacity)
-    for sets, rate in zip(sales[::-1], cancel[::-1], strict=True):
+    for frame in reversed(range(len(sales))):
+        sets, rate = sales[frame], cancel[frame]
         hazard = -np.log(1 - rate)
 
-        def slope(state, time, sets=sets, hazard=hazard, showing=showing):
-            net = fare * (1 - refund * (1 - showing * np.exp(-hazard * time)))
+        def slope(state, time, valued_at, sets=sets, hazard=hazard, showing=showing):
+            chance = showing * np.exp(-hazard * time)
+            valued = chance if valued_at is None else showing * np.exp(-hazard * valued_at)
+            net = fare * (1 - refund * (1 - valued)) * chance / valued
             up, down = np.diff(state, append=0), -np.diff(state, prepend=0)
             best = ((sets @ net)[:, None] + sets.sum(1)[:, None] * up[0]).argmax(0)
             change = may_sell * sets.sum(1)[best] * up + hazard * held * down
@@ -58,10 +84,11 @@ def reference(sales, fare, refund, cancel, *, capacity, no_show=0.0, cost=None, 
             return change
 
         for time in np.arange(steps) / steps:
-            first = slope(state, time)
-            second = slope(state + first / (2 * steps), time + 0.5 / steps)
-            third = slope(state + second / (2 * steps), time + 0.5 / steps)
-            fourth = slope(state + third / steps, time + 1 / steps)
+            valued_at = middle_of_slice(time + 0.5 / steps, slices[frame]) if slices else None
+            first = slope(state, time, valued_at)
+            second = slope(state + first / (2 * steps), time + 0.5 / steps, valued_at)
+            third = slope(state + second / (2 * steps), time + 0.5 / steps, valued_at)
+            fourth = slope(state + third / steps, time + 1 / steps, valued_at)
             state = state + (first + 2 * second + 2 * third + fourth) / (6 * steps)
         showing *= 1 - rate
     return state[0, sold], -np.diff(state[0]), state[1, sold], state[2, sold]

@@ -197,7 +197,8 @@ def test_calibrate_gives_the_demand_with_every_class_open(ladders):
     far = whole_factors(made).filter(pl.col("departure") > TODAY + timedelta(60))
     usual = frame_demand(made).group_by("path").agg(pl.sum("demand")).sort("path")["demand"]
     factor = far.group_by("path").agg(pl.mean("factor")).sort("path")["factor"]
-    # Closures turn a third away. One path's level so far ahead has an sd of 10%, so the three are added up.
+    # Closures turn a third away. Over seeds, one path's level so far ahead has an sd of 6%, and the sum's 4%.
+    assert_allclose(usual * factor, truth.price.sum(1) + truth.product.sum((1, 2)), rtol=0.2)
     assert (usual * factor).sum() == pytest.approx(truth.price.sum() + truth.product.sum(), rel=0.1)
 
 

@@ -8,6 +8,7 @@ from scipy.stats import binom
 
 import fareadj_jax as fa
 from fareadj_jax.base import binomial
+from fareadj_jax.network.overbooking import slice_shares
 from tests.overbooked import independent, known_leg, offer_sets, reference
 
 METHODS = ("dp", "lagrangian", "davn", "emsrb", "lp", "probp")
@@ -118,10 +119,15 @@ def test_every_demand_model_agrees_with_the_best_offer_set_at_each_moment(
     np.testing.assert_allclose(
         table["bid_price"], bids[capacity - table["seats_left"].to_numpy()], atol=1e-3 * 400
     )
-    # Slices move the moment at which a class opens. That costs almost no revenue, but it moves the denials.
-    allowed = 0.03 if min(refund) == 1 or not any(cancel) else 0.05
-    assert controls.leg_results["denied_boardings"][0] == pytest.approx(denied, rel=allowed, abs=0.003)
-    assert controls.leg_results["empty_seats"][0] == pytest.approx(empty, rel=0.03, abs=0.003)
+    gate = controls.leg_results.row(0, named=True)
+    assert gate["empty_seats"] == pytest.approx(empty, rel=0.03, abs=0.003)
+    if min(refund) < 1 and any(cancel):
+        # Slices open a class at another moment than the optimum does. That costs almost no revenue, but it is
+        # another policy with other denials, and those are the ones to be reported.
+        assert gate["denied_boardings"] == pytest.approx(denied, rel=0.05, abs=0.003)
+        slices = slice_shares(-np.log1p(-np.array([cancel])))
+        denied = reference(sets, FARES, refund, cancel, **terms, steps=250, slices=slices)[2]
+    assert gate["denied_boardings"] == pytest.approx(denied, rel=0.03, abs=0.003)
 
 
 def test_bid_prices_of_every_frame_are_those_of_a_leg_that_starts_there():

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import fareadj_jax as fa
+from fareadj_jax.network.overbooking import MOST_ADDED_SLICES
 from tests.overbooked import independent, known_leg, offer_sets, reference
 
 FARE, REFUND, CANCEL = np.array([400.0, 150.0]), (1.0, 0.0), (0.2, 0.05)
@@ -18,10 +19,19 @@ def small_leg(**changes):
     return fa.Problem(FARE, DEMAND[None], seats=[10], **terms | changes)
 
 
-def small_reference(cancel=CANCEL, refund=REFUND, no_show=0.1, cost=600, sold=3):
+def small_reference(cancel=CANCEL, refund=REFUND, no_show=0.1, cost=600, sold=3, slices=None):
     sales = [independent(frame) for frame in DEMAND]
     return reference(
-        sales, FARE, refund, cancel, capacity=10, no_show=no_show, cost=cost, sold=sold, steps=100
+        sales,
+        FARE,
+        refund,
+        cancel,
+        capacity=10,
+        no_show=no_show,
+        cost=cost,
+        sold=sold,
+        steps=100,
+        slices=slices,
     )
 
 
@@ -79,12 +89,22 @@ def test_derivatives_are_those_of_the_reference(no_show, cancel):
         terms = {"denied_cost": at["cost"], "cancel_rate": at["cancel"], "refund": at["refund"]}
         return fa.solve(small_leg(no_show=at["no_show"], most_seats=45, **terms)).revenue
 
-    slopes, level = jax.grad(revenue)(at), small_reference(**at)[0]
+    # Traced rates get equal slices. The reference needs them too, for without them the derivative by a
+    # cancellation rate differs by 0.15% of the revenue, which the manual allows.
+    count = MOST_ADDED_SLICES // 2 + 1
+    slices = [[1 / count] * count] * 2
+
+    def expected(name, step, slices):
+        ends = (at, at | {name: at[name] + 1e-5 * np.array(step)})
+        level, moved = (small_reference(**end, slices=slices)[0] for end in ends)
+        return (moved - level) / 1e-5
+
+    level, slopes = jax.value_and_grad(revenue)(at)
     for name, step in (("no_show", 1), ("cost", 1000), ("cancel", [0, 1]), ("refund", [0, 1])):
-        moved = small_reference(**at | {name: at[name] + 1e-5 * np.array(step)})[0]
-        # That by a cancellation rate nearly cancels out, and keeps the ripple of the time steps.
-        ripple = 0.002 * level if name == "cancel" else 0.5
-        assert np.dot(slopes[name], step) == pytest.approx((moved - level) / 1e-5, rel=0.01, abs=ripple), name
+        found = np.dot(slopes[name], step)
+        assert found == pytest.approx(expected(name, step, slices), rel=0.01, abs=0.5), name
+        allowed = 0.002 * float(level) if name == "cancel" else 0.5
+        assert found == pytest.approx(expected(name, step, None), rel=0.01, abs=allowed), name
 
 
 def test_a_network_has_the_derivative_of_its_revenue():
