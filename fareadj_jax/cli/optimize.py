@@ -51,6 +51,7 @@ def optimize(
     structure: Structure = "differentiated",
     steps: int | None = None,
     all_frames: bool = False,
+    explore: bool = False,
     buckets: int | None = None,
     format: Format = "csv",
     device: Device | None = None,
@@ -75,6 +76,8 @@ def optimize(
         structure: What `demand` means where products has no structure column.
         steps: Run the paper's recursion with this many periods a frame, not Poisson arrivals.
         all_frames: Write bid prices or booking limits for every frame, not only the current one.
+        explore: On a schedule, move the lowest open class one up or down in some frames, so that the next
+            calibration learns more about sell-up. It fades as the evidence grows.
         buckets: The most virtual buckets on a leg. The default is 256 for emsrb and otherwise 16.
         format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
@@ -91,6 +94,7 @@ def optimize(
         "adjust": not no_adjust,
         "steps": steps,
         "all_frames": all_frames,
+        "explore": explore,
     }
     options |= {"buckets": buckets, "device": device, "precision": precision} | parts.keywords()
     reporting.check(out)
@@ -157,6 +161,9 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
     if isinstance(network, DatedNetwork):
         classes = counted(controls._rows("availability"), "class")
         say(f"  Open now          {controls._open_classes:,} of {classes}")
+        if explored := controls.summary["explored"]:
+            ladders, changed = counted(explored["ladders"], "ladder"), counted(explored["classes"], "class")
+            say(f"  Exploring now     {ladders}, which opens or closes {changed}")
         say()
     else:
         _summarise_classes(controls)

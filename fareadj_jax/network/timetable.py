@@ -78,6 +78,9 @@ class Patterns:
     first_day: Floats  # the days prior of the first frame, whether or not anything is on sale in it
     cell_end: Ints  # the frame that follows each cell, or the number of frames
     closing: pl.DataFrame  # pattern, class, and the days prior from which the class is off sale for good
+    market: pl.Series  # of each pattern
+    family: Ints  # of each ladder
+    evidence: Floats  # for each ladder's sell-up, or NaN if it has no price demand
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -10,7 +10,7 @@ from fareadj_jax.workflows.explain import REASON_WORDS
 
 FLIGHTS_SHOWN, DAYS_SHOWN, WIDTH, DETAIL_WIDTH, CELL = 20, 56, 840, 280, 16
 SOLD_OUT = "#3b1f4a"
-REASON_COLOURS = (marks.BLUE, marks.ORANGE, "#8456b8", "#8456b8", SOLD_OUT, marks.GREY, "#2e8b6a")
+REASON_COLOURS = (marks.BLUE, marks.ORANGE, "#8456b8", "#8456b8", SOLD_OUT, marks.GREY, "#2e8b6a", "#c2437f")
 MEASURES = ("Expected load (%)", "Bid price")
 
 

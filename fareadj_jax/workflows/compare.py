@@ -16,7 +16,7 @@ from fareadj_jax.workflows.explain import keys_of
 LEAST_MOVE = 0.005  # of a price: anything less is not seen in cents
 OF_CLASSES = ("seats", "reason", "fare", "adjusted_fare", "bid_price", "adjusted_demand")
 # What a release that had no such option did.
-EARLIER_SETTINGS = {"lp": "exact", "bucket_rule": "balanced", "proration": "equal"}
+EARLIER_SETTINGS = {"lp": "exact", "bucket_rule": "balanced", "proration": "equal", "explore": False}
 
 
 @dataclass(frozen=True, repr=False)

@@ -19,6 +19,7 @@ REASON_WORDS = {
     "full": "Closed, as a leg is full",
     "not_on_sale": "Not on sale",
     "rival": "Closed to match a rival",
+    "explore": "Changed to explore",
 }
 
 
@@ -113,6 +114,10 @@ def _sentences(row: dict[str, Any], legs: pl.DataFrame | None) -> Iterator[str]:
     reason, fare, worth, price = (row[key] for key in ("reason", "fare", "adjusted_fare", "bid_price"))
     if reason == "open":
         yield f"is open. It closes after {counted(row['seats'], 'more sale')}."
+    elif reason == "explore":
+        state, otherwise = ("open", "closed") if row["seats"] else ("closed", "open")
+        yield f"is {state} to learn about sell-up, and would be {otherwise} without --explore."
+        yield "Until this frame ends, the classes of its ladder have their neighbours' adjusted fares."
     elif reason == "not_on_sale":
         yield "is not on sale now. It needs a fare and demand in this frame, within its advance purchase."
     elif reason == "rival":

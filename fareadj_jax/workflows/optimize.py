@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
+from fareadj_jax.base.arrays import Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_ENUMERATED_CLASSES
 from fareadj_jax.base.stopwatch import Stopwatch
@@ -35,6 +36,7 @@ from fareadj_jax.workflows import optimize_tables
 from fareadj_jax.workflows.availability import availability, path_legs
 from fareadj_jax.workflows.dated.optimize import Solved, by_pattern, solve_dates
 from fareadj_jax.workflows.dated.pieces import dated_summary, sizes
+from fareadj_jax.workflows.exploring import explored_fares
 from fareadj_jax.workflows.outlook import outlook
 from fareadj_jax.workflows.overbooked import net_bid_prices, overbooked_tables
 from fareadj_jax.workflows.rivals import matching_notices
@@ -102,6 +104,7 @@ def optimize(
     bucket_rule: BucketRule = "balanced",
     proration: Proration = "equal",
     today: date | str | None = None,
+    explore: bool = False,
 ) -> Controls:
     """Turn a network's fares and demand into tables of seat controls. Under `jit`, use `solve`.
 
@@ -122,6 +125,8 @@ def optimize(
             leg's values into bands of equal width, for dp and lagrangian too, as the simulator does.
         proration: "equal" or "distance", for emsrb.
         today: as for `read_network`, in place of the one given there.
+        explore: on a schedule, move the lowest open class one up or down in some frames, so that the next
+            calibration learns more. Up to a fifth of them do, and fewer as the demand's `evidence` grows.
 
     Examples:
         >>> import polars as pl
@@ -136,10 +141,14 @@ def optimize(
     )
     if steps is None and settings.preset.leg_solver in ("bellman", "own"):
         settings = replace(settings, steps=network.steps)
-    return controls_of(network, settings)
+    if explore and not (isinstance(network, DatedNetwork) and network.has_dates):
+        fault = "exploring chooses among departure dates, but no leg has one"
+        remedy = "Give the legs a departure column of dates such as 2027-03-01, or leave out explore"
+        raise InputError(InputProblem(fault, remedy))
+    return controls_of(network, settings, explore=bool(explore))
 
 
-def controls_of(network: Network, settings: MethodOptions) -> Controls:
+def controls_of(network: Network, settings: MethodOptions, *, explore: bool = False) -> Controls:
     seconds, hardware = Stopwatch(), settings.hardware
     device_name = hardware.name(None if settings.is_dynamic else 1)
     horizon = Horizon(network) if isinstance(network, DatedNetwork) else None
@@ -148,13 +157,14 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
             transformed = transform(network, adjust=settings.adjust, scale=settings.scale)
         solver = partial(_solved, settings, bool(horizon and horizon.schedule.has_dates))
         solved = (
-            solve_dates(horizon, transformed, solver, settings)
+            solve_dates(horizon, transformed, solver, settings, explore=explore)
             if horizon
-            else solver(network, transformed).matching_rivals(network)
+            else solver(network, transformed, None).matching_rivals(network)
         )
         seconds |= {stage: seconds.get(stage, 0) + taken for stage, taken in solved.seconds.items()}
         with seconds.timing("controls"):
-            fares = {} if "adjusted_fares" in solved.tables else _fare_tables(network, transformed, settings)
+            is_net = "net_fare" in solved.tables.get("adjusted_fares", pl.DataFrame()).columns
+            fares = {} if is_net else _fare_tables(network, transformed, settings)
             fares = {name: by_pattern(table, horizon) for name, table in fares.items()} if horizon else fares
     notices = (
         *network.notices,
@@ -170,7 +180,7 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
     )
     summary = summary_of(
         "optimize",
-        settings=settings_record(network, settings),
+        settings=settings_record(network, settings) | {"explore": explore},
         device=device_name,
         processes=team.get().size,
         seconds=dict(seconds),
@@ -180,6 +190,9 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
         expected_revenue=solved.expected_revenue,
         upper_bound=solved.upper_bound,
         nesting_loss=solved.nesting_loss,
+        explored={"ladders": solved.explored_ladders, "classes": solved.explored_classes}
+        if explore
+        else None,
         inputs=[
             {"file": str(file), **digest} for file, digest in zip(network.files, network.digests, strict=True)
         ],
@@ -201,15 +214,19 @@ def controls_of(network: Network, settings: MethodOptions) -> Controls:
     )
 
 
-def _solved(settings: MethodOptions, has_dates: bool, network: Network, transformed: Transformed) -> Solved:
+def _solved(
+    settings: MethodOptions, has_dates: bool, network: Network, transformed: Transformed, moves: Ints | None
+) -> Solved:
     seconds = Stopwatch()
     if network.overbooking:
-        every_frame = settings.all_frames or not has_dates
-        tables, solution = overbooked_tables(network, transformed, settings, seconds, every_frame=every_frame)
+        tables, solution = overbooked_tables(network, transformed, moves, settings, seconds)
     else:
         solution = solve(network, settings, seconds, transformed=transformed)
         with seconds.timing("controls"):
-            tables = _control_tables(network, solution, settings)
+            tables = _control_tables(network, solution, moves, settings)
+    if has_dates and not settings.all_frames:  # fares that differ from date to date would take too many rows
+        for name in {"adjusted_fares", "frontier"} & tables.keys():
+            tables[name] = tables[name].filter(days_prior=network.days_prior[0])
     tables["path_legs"] = path_legs(network)
     loss = float(solution.transformed.nesting_loss.sum())
     figures = (solution.expected_revenue, solution.upper_bound, loss)
@@ -235,15 +252,18 @@ def _fare_tables(
 
 
 def _control_tables(
-    network: Network, solution: MethodResult, settings: MethodOptions
+    network: Network, solution: MethodResult, moves: Ints | None, settings: MethodOptions
 ) -> dict[str, pl.DataFrame]:
     seats, held = optimize_tables.seats_now(network, solution), network.capacity - network.seats_left
     tables = {
-        "availability": availability(network, solution, seats),
+        "availability": availability(network, solution, seats, moves),
         "leg_results": optimize_tables.leg_results(network, solution, seats).with_columns(
             outlook(network, solution.transformed.increments, solution.lp.displacement_cost, 1.0 * held)
         ),
     }
+    if moves is not None:
+        classes = explored_fares(network, solution.transformed, moves).classes
+        tables["adjusted_fares"] = optimize_tables.adjusted_fares(network, classes, adjust=True)
     if solution.buckets:
         tables["booking_limits"] = optimize_tables.booking_limits(network, solution.buckets)
     if solution.bids:

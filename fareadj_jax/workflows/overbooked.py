@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
 from fareadj_jax.frontier.transformed import Transformed
@@ -21,13 +21,14 @@ from fareadj_jax.optimizers.methods import MethodOptions, MethodResult, solve
 from fareadj_jax.optimizers.overbooked import in_planned_shows
 from fareadj_jax.workflows import optimize_tables
 from fareadj_jax.workflows.availability import availability
+from fareadj_jax.workflows.exploring import explored_fares
 from fareadj_jax.workflows.outlook import outlook
 
 
 def overbooked_tables(
-    network: Network, at_face: Transformed, settings: MethodOptions, seconds: Stopwatch, *, every_frame: bool
+    network: Network, at_face: Transformed, moves: Ints | None, settings: MethodOptions, seconds: Stopwatch
 ) -> tuple[dict[str, pl.DataFrame], MethodResult]:
-    """Net fares differ from date to date, so only the current frame has them unless `every_frame`."""
+    """The tables of controls in net amounts, and the solution in shows."""
     with seconds.timing("transform"):
         shows = in_shows(network, all_frames=settings.all_frames)
         starts, sliced = shows.at_starts, shows.sliced
@@ -51,9 +52,11 @@ def overbooked_tables(
         results = results.with_columns(
             outlook(starts, coming, solved.lp.displacement_cost, legs.held * showing[:, 0])
         )
-        classes = availability(starts, solution, seats, starts.path_rates().showing()[:, 0])
+        classes = availability(starts, solution, seats, moves, starts.path_rates().showing()[:, 0])
         tables = {"availability": classes, "leg_results": results}
-        tables |= _net_fares(starts, at_starts, settings.adjust, every_frame)
+        tables |= _net_fares(
+            starts, explored_fares(starts, at_starts, moves), settings.adjust or moves is not None
+        )
         if solution.buckets:
             tables["booking_limits"] = optimize_tables.booking_limits(starts, _net(solution.buckets, showing))
         if solution.bids:
@@ -97,9 +100,7 @@ def net_bid_prices(network: Network, bids: BidPrices) -> pl.DataFrame:
     return optimize_tables.bid_prices(network, listed).with_columns(pl.col("seats_left") - beyond)
 
 
-def _net_fares(
-    network: Network, found: Transformed, adjust: bool, every_frame: bool
-) -> dict[str, pl.DataFrame]:
+def _net_fares(network: Network, found: Transformed, adjust: bool) -> dict[str, pl.DataFrame]:
     products, corners = network.products, found.corners
     chance = network.path_rates().showing()[products.path, products.frame]
     classes = replace(found.classes, value=found.classes.value * chance)
@@ -110,8 +111,7 @@ def _net_fares(
         chance = chance[products.cell_start[corners.cell]]
         corners = corners._replace(value=corners.value * chance, revenue=corners.revenue * chance)
         tables["frontier"] = optimize_tables.frontier(network, corners)
-    is_kept = (pl.col("days_prior") == network.days_prior[0]) | every_frame
-    return {name: table.filter(is_kept) for name, table in tables.items()}
+    return tables
 
 
 def _allocation(shows: InShows, solved: MethodResult) -> pl.DataFrame:

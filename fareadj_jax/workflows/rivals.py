@@ -24,7 +24,8 @@ def matched(
         "path": named(network.paths, products.path[rows]),
         "class": named(network.classes, products.fare_class[rows]),
     }
-    closed = pl.DataFrame(names).join(availability.filter(pl.col("seats") > 0), list(names), "semi")
+    could_sell = (pl.col("seats") > 0) | (pl.col("reason") == "explore")
+    closed = pl.DataFrame(names).join(availability.filter(could_sell), list(names), "semi")
     closed = closed.with_columns(seats=pl.lit(0, pl.Int64), reason=pl.lit("rival"))
     changed = availability.update(closed, list(names))
     return tables | {"availability": changed}, len(closed)

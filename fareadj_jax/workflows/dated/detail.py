@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.network.horizon import Horizon
-from fareadj_jax.network.timetable import DEPARTURE, DatedNetwork
+from fareadj_jax.network.timetable import DEPARTURE, DatedNetwork, with_labels
 from fareadj_jax.workflows.dated.optimize import timed
 from fareadj_jax.workflows.optimize import Controls, controls_of
 
@@ -33,5 +33,11 @@ def one_departure(controls: Controls, ranked_legs: pl.DataFrame, paths: list[str
     # In a fresh context this process is alone, and keeps its tables in memory.
     solved = Context().run(controls_of, piece.network, replace(controls._settings, all_frames=True))
     tables: dict[str, Any] = {name: timed(table, piece, horizon) for name, table in solved._tables().items()}
+    if controls.summary["explored"]:  # the charts keep the true frontier, but the classes are as they stand
+        offered = with_labels(
+            controls._scanned("availability").filter(pl.col(DEPARTURE).cast(pl.Int32) == day).collect()
+        )
+        offered = offered.select("path", "class", "seats", "adjusted_fare", "reason")
+        tables["availability"] = tables["availability"].update(offered, ["path", "class"], include_nulls=True)
     legs = piece.legs.filter(horizon.schedule.resources.day[piece.resources] == day)
     return Detail(replace(solved, **tables), legs, piece.paths.filter(journeys.day[piece.journeys] == day))

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base import ragged
-from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.frontier.transform import transform
@@ -31,6 +31,7 @@ from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, in_threads, progress, quietly
 from fareadj_jax.workflows.dated.pieces import renamed, timing_notices, with_dates
 from fareadj_jax.workflows.dated.windows import own_bound, own_revenue
+from fareadj_jax.workflows.exploring import moves_of
 from fareadj_jax.workflows.outlook import demand_of_paths
 from fareadj_jax.workflows.rivals import matched
 
@@ -53,17 +54,19 @@ class Solved:
     leg_demand: LegDemand | None = None
     revenue_parts: RevenueParts | None = None
     closed_for_rivals: int = 0
+    explored_ladders: int = 0  # in the frames in progress
+    explored_classes: int = 0  # that this opened or closed
 
     def matching_rivals(self, network: Network, paths: Flags | None = None) -> "Solved":
         tables, closed = matched(network, self.tables, paths)
         return replace(self, tables=tables, closed_for_rivals=closed)
 
 
-Solver: TypeAlias = Callable[[Network, Transformed], Solved]
+Solver: TypeAlias = Callable[[Network, Transformed, Ints | None], Solved]  # the last are exploring's moves
 
 
 def solve_dates(
-    horizon: Horizon, transformed: Transformed, solver: Solver, settings: MethodOptions
+    horizon: Horizon, transformed: Transformed, solver: Solver, settings: MethodOptions, *, explore: bool
 ) -> Solved:
     """`transformed` is of the patterns. Only process 0 gets every date's results."""
     began, spans = time.perf_counter(), horizon.spans(batch=not settings.all_frames)
@@ -71,7 +74,8 @@ def solve_dates(
     totals: list[Solved] = []
     at_once = WINDOWS_AT_ONCE if any(span.margin for span in spans) else PIECES_AT_ONCE
     at_once = at_once if isinstance(settings.method, str) else 1  # a user's code need not suit threads
-    solve_span = partial(_solve_span, horizon, transformed, demand_of_paths(transformed.increments), solver)
+    whole_demand = demand_of_paths(transformed.increments)
+    solve_span = partial(_solve_span, horizon, transformed, whole_demand, solver, explore)
     for solved in _shared(spans, at_once, solve_span):
         for name, table in solved.tables.items():
             parts[name].append(table)
@@ -113,6 +117,8 @@ def solve_dates(
         sum(each.open_classes for each in totals),
         spooled,
         closed_for_rivals=sum(each.closed_for_rivals for each in totals),
+        explored_ladders=sum(each.explored_ladders for each in totals),
+        explored_classes=sum(each.explored_classes for each in totals),
     )
 
 
@@ -121,13 +127,19 @@ def _total(amounts: list[float | None]) -> float | None:
 
 
 def _solve_span(
-    horizon: Horizon, transformed: Transformed, whole_demand: Floats, solver: Solver, span: Span
+    horizon: Horizon,
+    transformed: Transformed,
+    whole_demand: Floats,
+    solver: Solver,
+    explore: bool,
+    span: Span,
 ) -> Solved:
     seconds = Stopwatch()
     with seconds.timing("dates"):
         piece = horizon.piece(span)
         own = transformed_of(piece, transformed)
-    solved = solver(piece.network, own).matching_rivals(piece.network, piece.own_paths)
+        moves = moves_of(horizon, piece) if explore else None
+    solved = solver(piece.network, own, moves).matching_rivals(piece.network, piece.own_paths)
     seconds |= solved.seconds
     with seconds.timing("controls"):
         tables = {
@@ -145,6 +157,14 @@ def _solve_span(
         revenue = own_revenue(piece, own, cost, solved.revenue_parts)
     cell_path = piece.network.products.path[piece.network.products.cell_start[:-1]]
     loss = float(own.nesting_loss[piece.own_paths[cell_path]].sum())
+    if moves is not None:
+        products, top = piece.network.products, piece.network.products.ladder_start[:-1]
+        is_now = (products.frame[top] == 0) & piece.own_paths[products.path[top]]
+        solved = replace(
+            solved,
+            explored_ladders=int(np.count_nonzero(moves[is_now])),
+            explored_classes=len(tables["availability"].filter(reason="explore")),
+        )
     return replace(
         solved,
         tables=tables,

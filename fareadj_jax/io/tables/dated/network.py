@@ -71,7 +71,8 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     check_fares(tables["fares"], findings)
     refuse_stray_terms(tables["products"], findings)
     findings.stop_if_any()
-    tables = with_cabins(_on_known_paths(tables, findings), findings)
+    tables, markets = _on_known_paths(tables, findings)
+    tables = with_cabins(tables, findings)
     findings.stop_if_any()
     tables |= {"products": _on_its_only_date(tables)}
     resources, offerings, flown = _flights(tables, is_dated, findings)
@@ -93,7 +94,7 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     factor = factor_of(tables["factors"], journeys.with_columns(cabin), findings)
 
     sold, first, pattern = np.unique(pattern, return_index=True, return_inverse=True)
-    patterns = patterns[sold].with_columns(cabin.gather(first))
+    patterns = patterns[sold].with_columns(cabin.gather(first)).join(markets, "path", "left", **IN_ORDER)
     marks = [DEPARTURE] * is_dated + [CABIN] * bool((resources[CABIN] != "").any())
     network, requests, described = read_patterns(demand, patterns, calendars, structure, findings)
     day = resources["day"].to_numpy() * is_dated
@@ -132,8 +133,8 @@ def _traffic(
     return uses.group_by("leg", CABIN, "path", maintain_order=True).sum()
 
 
-def _on_known_paths(tables: dict[str, Table], findings: Findings) -> dict[str, Table]:
-    """With fares and factors by path, and with no rows for paths that are not flown."""
+def _on_known_paths(tables: dict[str, Table], findings: Findings) -> tuple[dict[str, Table], pl.DataFrame]:
+    """The tables with fares and factors by path and no rows for paths that are not flown, and the markets."""
     legs = pl.concat(
         [
             tables["legs"].names("leg").alias("path"),
@@ -161,7 +162,8 @@ def _on_known_paths(tables: dict[str, Table], findings: Findings) -> dict[str, T
         named = pl.concat([named, tables["fares"].names("path")])
     paths = known.filter(known.is_in(named.implode())) if len(tables["paths"]) else known
     markets = markets_of(tables, paths, findings)
-    return tables | kept | {name: by_path(tables[name], markets, findings) for name in ("fares", "factors")}
+    kept |= {name: by_path(tables[name], markets, findings) for name in ("fares", "factors")}
+    return tables | kept, markets
 
 
 def _without_dropped_paths(tables: dict[str, Table], known: pl.Series) -> dict[str, Table]:

@@ -21,6 +21,7 @@ from fareadj_jax.io.tables.dated.rows import (
     OFFERING,
     has_values,
     shown,
+    with_columns,
     with_rows,
 )
 from fareadj_jax.io.tables.demand import frames_of, notice_late_paths, path_requests, read_demand
@@ -139,7 +140,37 @@ def read_patterns(
     on_sale = withdrawn(network, is_off)
     head = on_sale.products.cell_start[:-1]
     cell_end = next_frame[own[on_sale.products.path[head]], on_sale.products.frame[head]]
-    return ReadPatterns(on_sale, path_requests(network), Patterns(names, first_day[own], cell_end, closing))
+    is_left = np.logical_or.reduceat(~is_off, network.products.ladder_start[:-1])
+    described = Patterns(
+        names=names,
+        first_day=first_day[own],
+        cell_end=cell_end,
+        closing=closing,
+        market=patterns["market"],
+        family=catalogue.ladder_family[is_left],
+        evidence=_evidence(labelled, network, catalogue.origin)[is_left],
+    )
+    return ReadPatterns(on_sale, path_requests(network), described)
+
+
+def _evidence(tables: dict[str, Table], network: Network, origin: Ints) -> Floats:
+    """Each ladder's evidence is its curve's, or else the most of its classes', or else 0."""
+    products, sellup = (
+        with_columns(tables[name], family=pl.String, evidence=pl.Float64).frame
+        for name in ("products", "sellup")
+    )
+    first, stated = network.products.ladder_start[:-1], pl.col("evidence").is_not_null()
+    evidence = pl.Series(np.maximum.reduceat(products["evidence"].fill_null(0).to_numpy()[origin], first))
+    if len(curves := sellup.filter(stated)):
+        ladders = products.select("pattern", DAYS, "family")[origin[first]]
+        named = ladders.join(curves, ladders.columns, "left", **IN_ORDER)["evidence"]
+        # A curve need not name the only family of its path.
+        unnamed = ladders.join(
+            curves.filter(pl.col("family").is_null()), ["pattern", DAYS], "left", **IN_ORDER
+        )
+        evidence = named.fill_null(unnamed["evidence"]).fill_null(evidence)
+    price_demand = network.sellup.demand + np.add.reduceat(network.products.price_demand, first)
+    return np.where(price_demand > 0, evidence.to_numpy(), np.nan)
 
 
 def _notice_never_on_sale(products: Table, rows: Ints, findings: Findings) -> None:
