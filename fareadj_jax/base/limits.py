@@ -9,6 +9,7 @@ TOO_MANY_LEGS = (
 MAX_SEATS = 5_000
 MAX_BOOKINGS = 8_000  # held on one leg, which overbooking takes beyond its seats
 MAX_FRAMES = 1_000
+MAX_DAYS_PRIOR = 3_653  # of a row of history, which is ten years
 MAX_REQUESTS = 100_000  # expected on one leg
 MAX_STEPS = 1_000_000  # periods of the discrete recursion, over all frames
 MAX_RUNS = 10_000_000

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 
 import polars as pl
 
@@ -11,7 +11,8 @@ from fareadj_jax.io.parsing.numerals import Parsed, Refusal, literal
 MONTHS = "january february march april may june july august september october november december"
 MONTH = {name[:end]: k for k, name in enumerate(MONTHS.split(), 1) for end in (3, 4, 9)}
 WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-ZONE = r"(?P<zone>z|utc|[+-]\d\d:?\d\d)?"
+# A zone is skipped, so that the date stays local.
+ZONE = r"(?:z|utc|[a-z]{1,3}t)?(?: ?[+-]\d\d?(?::?\d\d)?)?(?: ?\[?[a-z]+/[a-z_/-]+\]?)?"
 CLOCK = rf"(?:(?:t|,? +)(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[ap]m)? ?{ZONE})?"
 DAY, NAME, YEAR = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", rf"(?P<m>{'|'.join(MONTH)})\.?", r"(?P<y>\d{4}|\d\d)"
 FORMS = [
@@ -76,9 +77,7 @@ def _iso(match: re.Match[str] | None, order: str) -> str | None:
         day = date(year, MONTH.get(parts["m"]) or int(parts["m"]), int(parts["d"]))
         hour, _, rest = (parts["clock"] or "0:00").partition(":")
         hours = int(hour) % 12 + 12 * (parts["half"] == "pm") if parts["half"] else int(hour)
-        zone = (parts["zone"] or "").replace("utc", "Z").upper()
-        moment = datetime.combine(day, time.fromisoformat(f"{hours:02}:{rest}{zone}"))
-        moment = moment.astimezone(UTC).replace(tzinfo=None) if zone else moment
+        moment = datetime.combine(day, time.fromisoformat(f"{hours:02}:{rest}"))
         return moment.isoformat(" ").removesuffix(" 00:00:00")
     return None
 

@@ -9,7 +9,7 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES, MAX_REQUESTS
+from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES
 from fareadj_jax.forecasting.history import History
 from fareadj_jax.forecasting.packing import Layout, Rows
 from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
@@ -27,7 +27,7 @@ from fareadj_jax.io.tables.bookings.named import NamedHistory as NamedHistory
 from fareadj_jax.io.tables.bookings.names import Names, with_names, with_one_spelling_of_departures
 from fareadj_jax.io.tables.bookings.options import NO_OPTIONS, HistoryOptions
 from fareadj_jax.io.tables.bookings.sales import checked_sales
-from fareadj_jax.io.tables.bookings.today import as_of, last_day_of_bookings, shown_today
+from fareadj_jax.io.tables.bookings.today import as_of, shown_today
 from fareadj_jax.io.tables.dated.columns import read_today
 from fareadj_jax.io.tables.net_bookings import bookings_to_fit
 from fareadj_jax.io.tables.resources import notice_currencies, notice_flights_of_sales
@@ -155,9 +155,6 @@ def _checked(forms: Forms, options: HistoryOptions, findings: Findings) -> Known
         check_counts_by_date(table, findings)
         notice_flights_of_sales(table, findings)
         tables["sales"] = checked_sales(table, findings)
-    if table := tables.get("snapshots"):
-        fault = f"{{on_hand}} is above the limit of {MAX_REQUESTS:,}"
-        findings.refuse(table, table.numbers("on_hand") > MAX_REQUESTS, "on_hand", fault, "Check the units")
     if missing and list(tables) == ["sales"]:
         findings.notices.append("The missing option does nothing for sales, in which no row means no sale.")
     return Known(tables, offered, labels, None, own, zeros)
@@ -165,7 +162,7 @@ def _checked(forms: Forms, options: HistoryOptions, findings: Findings) -> Known
 
 def _as_given(known: Known, findings: Findings) -> tuple[Framed, Table]:
     """Pick-up that has every column is packed straight from its rows, which are also returned as a table."""
-    table, today = known.bookings["history"], known.today
+    table, today = known.bookings["history"], known.pickup_today
     own, names = known.own_frames or pickup.OwnFrames(np.zeros(0)), Names.of([table], known.labels, {})
     pickup.check_frames(table, own.days, findings)
     (path, departure, fare_class), frame = names.codes(table), own.frame(table.numbers("days_prior", 0.0))
@@ -176,15 +173,6 @@ def _as_given(known: Known, findings: Findings) -> tuple[Framed, Table]:
     if today is not None:
         is_over = (names.day - today)[departure] <= own.ends[frame]
         rows, table = rows.among(is_over), table.take(np.flatnonzero(is_over))
-    elif names.has_dates and not findings.problems:
-        latest = np.flatnonzero(departure == names.day.argmax())
-        is_idle = not gross.made_in(table)[latest][frame[latest] == len(own.days) - 1].any()
-        if is_idle and (last := last_day_of_bookings(table)) is not None:
-            today = last + 1
-            findings.notices.append(
-                f"Nothing is booked in any frame that starts after {date_of(last)}. If the later departures "
-                "have not flown, give --today, or their rows for frames to come will understate demand."
-            )
 
     def by_flight() -> tuple[Ints, Ints, Ints, Floats]:
         """Each row's flight, and each flight's path, departure and days left."""

@@ -102,7 +102,7 @@ def test_an_extract_shows_its_own_day():
 def test_zeros_for_frames_to_come_are_named_and_a_frame_in_progress_is_on_hand():
     has_begun = pl.col("departure") - pl.duration(days="days_prior") <= TODAY
     extract = pickup().with_columns(pl.col("bookings") * has_begun)
-    assert "give --today" in said(read(extract)) and "give --today" not in said(read(pickup()))
+    assert read(extract).today == TODAY + timedelta(1) and read(pickup()).today is None
     named = read(extract, today=TODAY)
     assert cells(named) == true_cells(TODAY)
     departure = TODAY + timedelta(10)

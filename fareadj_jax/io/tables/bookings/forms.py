@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.io.files.history_names import EVENTS
 from fareadj_jax.io.parsing.cells import WORDS
 from fareadj_jax.io.parsing.dialect import Dialect
@@ -108,11 +109,15 @@ def read_forms(sources: Sequence[Source], dialect: Dialect, on_hand: str | None,
         with findings.gathering():
             header = _long(sheet, on_hand)
             schema = _schema(header, form_of(header))
-            table = read_table(schema, [with_plain_dates(header.sheet, schema)], findings)
+            plain, clocks = with_plain_dates(header.sheet, schema)
+            table = read_table(schema, [plain], findings)
             if table.has("on_hand"):  # an empty cell is a gap
                 table = table.take(np.flatnonzero(~np.isnan(table.numbers("on_hand"))))
             if len(table):
-                parts[schema.name].append(_completed(with_days_prior(table, findings), findings))
+                _check_counts(table, findings)
+                table = with_days_prior(table, clocks, findings)
+            if len(table):
+                parts[schema.name].append(_completed(table, findings))
     offered = parts.pop("availability")
     bookings = {form: joined(tables[0].schema, tables) for form, tables in parts.items() if tables}
     if not bookings:
@@ -284,6 +289,12 @@ def _holds_letters(sheet: Sheet, k: int) -> bool:
         return False
     text = sheet.select([as_text(str(k), dtype).str.strip_chars()], ROWS_SAMPLED).to_series()
     return bool((text.str.contains(LETTERS) & ~text.str.to_lowercase().is_in(list(WORDS))).any())
+
+
+def _check_counts(table: Table, findings: Findings) -> None:
+    for name in filter(table.has, ("bookings", "on_hand", "cancellations", "no_shows")):
+        fault = f"{{{name}}} is above the limit of {MAX_REQUESTS:,}"
+        findings.refuse(table, abs(table.numbers(name)) > MAX_REQUESTS, name, fault, "Check the units")
 
 
 def _completed(table: Table, findings: Findings) -> Table:

@@ -33,6 +33,7 @@ class Known(NamedTuple):
     own_frames: OwnFrames | None  # of the pick-up
     zeros: bool  # a row that the pick-up lacks has no bookings, and is not closed
     is_gross: bool = False  # every file shows its cancellations
+    pickup_today: float | None = None  # today, or the earlier morning on which the pick-up ends
 
     @property
     def needs_flows(self) -> bool:
@@ -133,7 +134,7 @@ def _within_sales(flights: pl.DataFrame, names: Names, today: float | None) -> p
 def _forms(known: Known, grid: Grid, missing: str | None, findings: Findings) -> list[Form]:
     tables, forms = known.bookings, list[Form]()
     if known.own_frames and "history" in tables:
-        given = (tables["history"], known.own_frames, grid, known.today, known.zeros, findings)
+        given = (tables["history"], known.own_frames, grid, known.pickup_today, known.zeros, findings)
         forms.append(PickUp(*given, is_gross=known.is_gross))
     if "snapshots" in tables:
         forms.append(Snapshots(tables["snapshots"], grid, known.today, missing, findings))

@@ -13,6 +13,8 @@ from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings.calendar import day_numbers
 
 UNNAMED = "all"  # the path or the class, where a history has no such column
+ONLY_DATE = pl.col("departure").str.replace(r"^(\d{4}-\d\d-\d\d) .*", "${1}")
+RETIMED = 120  # minutes, by which a flight may move and still be the same
 
 
 class Codes(NamedTuple):
@@ -184,8 +186,37 @@ def with_one_spelling_of_departures(tables: list[Table], booked: int, *, serials
         spelt.append(table)
     if not any(table.names("departure").str.contains(r"^\d{4}-\d\d-\d\d ").any() for table in spelt):
         return spelt
-    only_date = pl.col("departure").str.replace(r"^(\d{4}-\d\d-\d\d) .*", "${1}")
-    flights = pl.concat(table.frame.select("path", "departure").unique() for table in spelt[:booked]).unique()
-    if flights.with_columns(only_date).is_duplicated().any():
-        return spelt
-    return [with_columns(table, departure=only_date) for table in spelt]
+    flights = pl.concat(map(_days_on_sale, spelt[:booked])).unique(["path", "departure"])
+    moved = _retimed(flights)
+    kept = flights.join(moved, ["path", "departure"], "anti")
+    if not kept.select("path", ONLY_DATE).is_duplicated().any():
+        return [with_columns(table, departure=ONLY_DATE) for table in spelt]
+
+    def with_one_time(table: Table) -> Table:
+        rows = table.frame.join(moved, ["path", "departure"], "left", maintain_order="left")
+        return with_columns(table, departure=rows["moved_to"].fill_null(rows["departure"]))
+
+    return [with_one_time(table) if table.has("path") and len(moved) else table for table in spelt]
+
+
+def _days_on_sale(table: Table) -> pl.DataFrame:
+    """Give each departure's first and last days prior. Sales alone may have both its times on one day."""
+    margin = 0.0 if table.schema.name == "sales" else 1e-6
+    days = pl.col("days_prior")
+    return table.frame.group_by("path", "departure").agg(first=days.max() + margin, last=days.min() - margin)
+
+
+def _retimed(flights: pl.DataFrame) -> pl.DataFrame:
+    """List the path and departure that are only another time of the departure `moved_to`.
+
+    Records keep the time that was planned when they were made. So those of a flight that was moved follow
+    one another, while two flights are on sale side by side.
+    """
+    time = pl.col("departure").str.slice(11, 5).str.to_time("%H:%M", strict=False)
+    flights = flights.with_columns(date=ONLY_DATE, time=time)
+    pairs = flights.join(flights, ["path", "date"]).filter(pl.col("departure") < pl.col("departure_right"))
+    minutes = (pl.col("time_right") - pl.col("time")).dt.total_minutes().fill_null(0)
+    side_by_side = pl.min_horizontal("first", "first_right") > pl.max_horizontal("last", "last_right")
+    # Two flights that sold little may never overlap, but the same two on other dates will.
+    are_two = side_by_side.any().over("path", "time", "time_right") | (minutes > RETIMED)
+    return pairs.filter(~are_two).group_by("path", "departure").agg(moved_to=pl.max("departure_right"))

@@ -7,7 +7,7 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_FRAMES, MAX_REQUESTS
+from fareadj_jax.base.limits import MAX_FRAMES
 from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.io.parsing.remedies import MERGE_FRAMES
 from fareadj_jax.io.parsing.table import Findings, Table
@@ -28,8 +28,6 @@ def check_bookings(table: Table, findings: Findings) -> None:
     findings.refuse(
         table, (table.numbers("open") == 0) & (bookings > 0), "bookings", fault, remedy, count=bookings
     )
-    fault = f"{{count}} is above the limit of {MAX_REQUESTS:,}"
-    findings.refuse(table, bookings > MAX_REQUESTS, "bookings", fault, "Check the units", count=bookings)
     if table.has("fare") and table.frame["fare"].has_nulls():
         unpriced = np.isnan(table.numbers("fare")) & (bookings > 0)
         findings.refuse(table, unpriced, "fare", "the cell is empty", "Give the fare of these bookings")

@@ -1,13 +1,16 @@
 """Sales records: a row for each booking, with the dates on which it was made and cancelled."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings import frames, gross
-from fareadj_jax.io.tables.bookings.calendar import Span, date_of, days_of, span_covered
+from fareadj_jax.io.tables.bookings.calendar import date_of, days_of
+from fareadj_jax.io.tables.bookings.coverage import coverage_of, extracted_on
 from fareadj_jax.io.tables.bookings.curves import running_totals
 from fareadj_jax.io.tables.bookings.grid import Cells, Grid, distinct, staying
 from fareadj_jax.io.tables.bookings.names import rows_where, with_columns
@@ -21,7 +24,7 @@ HELD = (
 NO_SHOW = r"(?i)^no.?show"
 CURVE_POINTS = 5_000_000  # beyond which the early days of curves are thinned
 EVERY_DAY = 28
-NEARLY_ALL = 0.995
+LITTLE = 0.1  # of its usual sales, which a flown departure may lack in gaps and still show a booking curve
 WELL_KNOWN = 30  # bookings held on flown departures, from which the share that stays is believed
 
 
@@ -136,28 +139,24 @@ class Sales:
         self.flights = grid.flights_of(self.series)
         self.seats, self.booked, self.cancelled = map(table.numbers, ("bookings", "days_prior", "cancel_day"))
         self.stays = self.seats * np.isnan(self.cancelled)
-        departure = grid.day[grid.flight[self.series]]
-        span = (
-            span_covered(grid.day[self.flights], departure, self.booked, today)
-            if grid.names.has_dates
-            else Span()
-        )
-        self.first_date = span.first
-        if today is not None and span.last is not None:
-            self.today = span.last + 1
+        self.coverage = coverage = coverage_of(table, today)
+        if today is not None:
+            self.today = extracted_on("sales", coverage, today, findings)
+        if coverage.first is not None:
             findings.notices.append(
-                f"The sales end on {date_of(span.last)}, though more would be expected before today. The "
-                "days since are unknown, and are not taken as zeros. Give a later extract if there is one."
-            )
-        if self.first_date is not None:
-            findings.notices.append(
-                f"The sales begin on {date_of(self.first_date)}, when some departures were on sale already. "
+                f"The sales begin on {date_of(coverage.first)}, when some departures were on sale already. "
                 "Their earlier frames are unknown, and are not taken as zeros."
+            )
+        if coverage.gaps:
+            spans = [" to ".join(dict.fromkeys(str(date_of(day)) for day in gap)) for gap in coverage.gaps]
+            findings.notices.append(
+                f"The sales lack {listed(spans, 8)}, when many would be expected. Those days are unknown, "
+                "and are not taken as zeros. Counts on hand include their usual sales. Add the true ones."
             )
         self._check_balance(findings)
 
     def _check_balance(self, findings: Findings) -> None:
-        if self.first_date is None and self.seats.min() < 0:
+        if not self.coverage.holes and self.seats.min() < 0:
             short = (np.bincount(self.series, self.stays)[self.series] < 0) & (self.seats < 0)
             fault = "class {class} of {path} loses more bookings than departure {departure} has made in it"
             remedy = "Add the sales that are cancelled here, or remove the row"
@@ -173,12 +172,9 @@ class Sales:
     def earlier_start(self, days: Floats) -> float | None:
         return frames.earlier_start(days, self.booked, self.stays)
 
-    def _is_covered(self, days_prior: Floats) -> Flags:
-        """[flights, days]: whether the records hold all but a few of the sales from that day on."""
-        if self.first_date is None:
-            return np.ones((len(self.flights), len(days_prior)), bool)
-        start = np.minimum(days_prior, np.quantile(self.booked, NEARLY_ALL))
-        return np.asarray(self.grid.day[:, None] - start >= self.first_date)
+    def _is_covered(self, cells: Cells) -> Flags:
+        """Flag the frames of each flight of which the records hold all but a few sales."""
+        return self.coverage.covers(self.grid.day[:, None], cells.days_prior, np.floor(cells.ends) + 1)
 
     def fill(self, cells: Cells, findings: Findings) -> None:
         counts = self.table.numbers("made") if cells.is_gross else self._expected_to_stay()
@@ -186,7 +182,7 @@ class Sales:
         if counts.min() < 0:
             bookings = staying(np.pad(bookings.cumsum(1), ((0, 0), (1, 0))))
         cells.bookings += bookings
-        seen = self.flights[:, None] & self._is_covered(cells.days_prior)
+        seen = self.flights[:, None] & self._is_covered(cells)
         cells.seen |= seen[self.grid.flight] & cells.is_over(self.today)
         sold = np.maximum(self.seats, counts).clip(0)
         cells.add_fares(self.series, self.booked, self.table.numbers("fare"), sold)
@@ -198,7 +194,7 @@ class Sales:
 
     @property
     def _is_whole(self) -> Flags:
-        return np.asarray(self.flights & self._is_covered(np.array([np.inf]))[:, 0])
+        return np.asarray(self.flights & self.coverage.covers(self.grid.day, np.inf, 0))
 
     @property
     def can_be_followed(self) -> Flags:
@@ -208,7 +204,7 @@ class Sales:
     def flows(self, cells: Cells, findings: Findings) -> Flows:
         grid, days, is_told = self.grid, cells.days_prior, self.can_be_followed
         is_over = is_told[:, None] & (grid.days_left(self.today)[:, None] <= cells.ends)
-        counted, flight = is_over & self._is_covered(days), grid.flight[self.series]
+        counted, flight = is_over & self._is_covered(cells), grid.flight[self.series]
         return gross.flows_of(self.table, flight, grid.flight_path, days, counted, is_over[:, -1], findings)
 
     def _expected_to_stay(self) -> Floats:
@@ -236,17 +232,35 @@ class Sales:
         is_lost, flight = ~np.isnan(self.cancelled), self.grid.flight[self.series]
         days = np.arange(np.ceil(self.booked.max()), 0, -1)
         step = max(len(days) * len(self.flights) // CURVE_POINTS, 1)
-        days = days[(days <= EVERY_DAY) | (days % step == 0)]
-        changes = {"on_hand": np.append(self.seats, -self.seats[is_lost])}
+        days, days_left = days[(days <= EVERY_DAY) | (days % step == 0)], self.grid.days_left(self.today)
+        gap_flight, gap_day, gap_seats, is_nearly_whole = self._sales_in_gaps(days_left)
+        flight = np.concatenate([flight, gap_flight, flight[is_lost]])
+        day = np.concatenate([self.booked, gap_day, self.cancelled[is_lost]])
+        changes = {"on_hand": np.concatenate([self.seats, gap_seats, -self.seats[is_lost]])}
         if is_gross:
-            changes["made"] = np.pad(self.table.numbers("made"), (0, is_lost.sum()))
-        return running_totals(
-            np.append(flight, flight[is_lost]),
-            np.append(self.booked, self.cancelled[is_lost]),
-            changes,
-            days,
-            np.where(self._is_whole, self.grid.days_left(self.today).clip(0), np.nan),
-        )
+            changes["made"] = np.concatenate([self.table.numbers("made"), gap_seats, np.zeros(is_lost.sum())])
+        # A stray row may be dated after the records end.
+        changes = {name: change * (day >= days_left[flight]) for name, change in changes.items()}
+        has_curve = self.flights & (is_nearly_whole | (days_left >= 0))
+        return running_totals(flight, day, changes, days, np.where(has_curve, days_left.clip(0), np.nan))
+
+    def _sales_in_gaps(self, days_left: Floats) -> tuple[Ints, Ints, Floats, Flags]:
+        """Estimate the flight, day and seats of the sales in gaps, and flag the flights that lack little."""
+        grid, coverage = self.grid, self.coverage
+        if not coverage.gaps:
+            return np.zeros(0, int), np.zeros(0, int), np.zeros(0), self._is_whole
+        days = np.arange(int(coverage.horizon) + 1)
+        is_past = self.flights[:, None] & (days > days_left[:, None])
+        is_known = is_past & coverage.covers(grid.day[:, None], days, days)
+        sold = np.bincount(np.ceil(self.booked).astype(int), self.stays, len(days))[: len(days)]
+        usual = sold.clip(0) / np.maximum(is_known.sum(0), 1)
+        path_sold = np.bincount(grid.flight_path[grid.flight[self.series]], self.stays, len(grid.names.paths))
+        level = path_sold.clip(0) / np.bincount(grid.flight_path, is_known @ usual, len(path_sold)).clip(1e-9)
+        since_first = replace(coverage, gaps=())
+        in_gap = is_past & ~is_known & since_first.covers(grid.day[:, None], days, days)
+        is_nearly_whole = since_first.covers(grid.day, np.inf, 0) & (in_gap @ usual <= LITTLE * usual.sum())
+        flight, day = np.nonzero(in_gap)
+        return flight, day, level[grid.flight_path[flight]] * usual[day], is_nearly_whole
 
     def notice_unseen_flights(self, findings: Findings) -> None:
         """For sales with no availability, which would show the departures that sold nothing."""

@@ -1,46 +1,44 @@
 """A history as it stood on the morning of one day, which is given or which its records show."""
 
 import numpy as np
+import polars as pl
 
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.io.parsing.table import Findings, Table
-from fareadj_jax.io.tables.bookings.calendar import date_of, days_of, span_covered
+from fareadj_jax.io.tables.bookings.calendar import date_of, day_numbers, days_of
+from fareadj_jax.io.tables.bookings.coverage import STRAY_COUNT, coverage_of, extracted_on
 from fareadj_jax.io.tables.bookings.merging import Known
 from fareadj_jax.io.tables.bookings.names import rows_where
 from fareadj_jax.io.tables.bookings.pickup import pickup_known
 from fareadj_jax.io.tables.bookings.sales import sales_known
 
 
-def last_day_of_bookings(table: Table) -> float | None:
-    """The last day with a record of sales or pick-up, if departures after it should have had more."""
-    departure, days_prior = days_of(table, "departure"), table.numbers("days_prior")
-    if np.isnan(departure).any():
-        return None
-    flights = table.frame.select("path", "departure").with_columns(day=departure).unique()["day"].to_numpy()
-    is_booked = table.numbers("bookings") > 0
-    return span_covered(flights, departure[is_booked], days_prior[is_booked]).last
-
-
 def shown_today(known: Known, findings: Findings) -> float | None:
-    """The day of the extract, if it has departures that had not flown by then."""
+    """Infer the day of the extract, if it has departures that had not flown by then."""
+    if findings.problems:
+        return None
     days, ends = [], []
     for form, table in known.bookings.items():
-        if form == "history" and not known.zeros:
-            continue
-        departure, days_prior = days_of(table, "departure"), table.numbers("days_prior")
-        if np.isnan(departure).any():
+        if np.isnan(day_numbers(table.names("departure"))).any():
             return None
+        if form == "history" and len(known.bookings) == 1 and _has_last_frames(table):
+            return None
+        departure, days_prior = days_of(table, "departure"), table.numbers("days_prior")
+        last = coverage_of(table).last
         if form == "snapshots":
-            ends.append(last := np.floor(departure - days_prior).max())
-            days += [last] * _has_unflown(departure, days_prior, last)
+            ends.append(end := np.floor(departure - days_prior).max() if last is None else last)
+            days += [end] * _has_unflown(departure, days_prior, end)
             continue
-        dates = np.append(departure - days_prior, departure - table.numbers("cancel_day"))
-        ends.append(last := np.floor(np.nanmax(dates)) + 1)
-        if (end := last_day_of_bookings(table)) is not None:
-            days.append(last if form == "sales" else end + 1)
-        elif form == "sales" and departure.max() > last:
+        end = np.floor(departure - days_prior).max() if last is None else last
+        cancelled = departure - table.numbers("cancel_day")
+        if (cancelled > end).sum() > (0 if last is None else STRAY_COUNT):
+            end = np.nanmax(cancelled)
+        ends.append(end + 1)
+        if last is not None:
+            days.append(end + 1)
+        elif form == "sales" and departure.max() > end + 1:
             findings.notices.append(
-                f"The sales end on {date_of(last - 1)}, and the departures up to {date_of(departure.max())} "
+                f"The sales end on {date_of(end)}, and the departures up to {date_of(departure.max())} "
                 "are all taken to have flown. If some have not, give --today."
             )
     if not days:
@@ -53,10 +51,21 @@ def shown_today(known: Known, findings: Findings) -> float | None:
     return today
 
 
+def _has_last_frames(pickup: Table) -> bool:
+    """Say whether the latest departures sold in the last frame, which is a quick sign that all have flown."""
+    latest = pickup.names("departure").tail(STRAY_COUNT)
+    is_last = pl.col("days_prior") == pl.min("days_prior")
+    sold = pickup.frame.filter(is_last, pl.col("bookings") > 0)["departure"]
+    return bool(latest.is_in(sold.unique().implode()).all())
+
+
 def _has_unflown(departure: Floats, days_prior: Floats, last: float) -> bool:
     """Whether some departures are gone by the last snapshot, and later ones lack their final counts."""
-    is_final = days_prior == days_prior.min()
-    return bool(departure.min() <= last < departure.max() and departure[is_final].max() < departure.max())
+    is_final = (days_prior == days_prior.min()) & (departure - days_prior <= last)
+    return bool(
+        departure.min() <= last < departure.max()
+        and departure[is_final].max(initial=-np.inf) < departure.max()
+    )
 
 
 def as_of(known: Known, today: float, findings: Findings) -> Known:
@@ -70,10 +79,11 @@ def as_of(known: Known, today: float, findings: Findings) -> Known:
     def until_today(table: Table) -> Table:
         return rows_where(table, table.numbers("days_prior") >= days_of(table, "departure") - today)
 
-    tables, own = {}, known.own_frames
+    tables, own, pickup_today = {}, known.own_frames, today
     for form, table in known.bookings.items():
         if form == "history":
-            tables[form], own = pickup_known(table, today, findings)
+            pickup_today = extracted_on("pick-up's bookings", coverage_of(table, today), today, findings)
+            tables[form], own = pickup_known(table, pickup_today, findings)
         else:
             tables[form] = sales_known(table, today, findings) if form == "sales" else until_today(table)
     return known._replace(
@@ -81,4 +91,5 @@ def as_of(known: Known, today: float, findings: Findings) -> Known:
         availability=list(filter(len, map(until_today, known.availability))),
         today=today,
         own_frames=own,
+        pickup_today=pickup_today,
     )
