@@ -15,6 +15,12 @@ from fareadj_jax.io.tables.dated.factors import factor_of
 from fareadj_jax.io.tables.dated.fares import check_fares
 from fareadj_jax.io.tables.dated.flights import Flown, Routes, read_resources
 from fareadj_jax.io.tables.dated.frames import frames_by_day
+from fareadj_jax.io.tables.dated.new_paths import (
+    find_new_paths,
+    shared_factors,
+    with_models_demand,
+    with_models_rates,
+)
 from fareadj_jax.io.tables.dated.offerings import by_path, leave_out_unknown, markets_of, with_cabins
 from fareadj_jax.io.tables.dated.overbooking import (
     ReadOverbooking,
@@ -33,6 +39,7 @@ from fareadj_jax.io.tables.dated.rows import (
     has_values,
     keyed,
     shown,
+    with_columns,
     with_rows,
 )
 from fareadj_jax.io.tables.dated.unmatched import notice_unmatched
@@ -61,6 +68,18 @@ def needs_timetable(tables: dict[str, Table]) -> bool:
         len(tables["fares"]) > 0
         or has_overbooking(tables)
         or any(has_values(table, name) for table in tables.values() for name in marks)
+        or _has_new_paths(tables)
+    )
+
+
+def _has_new_paths(tables: dict[str, Table]) -> bool:
+    if not any(has_values(tables[name], "market") for name in ("paths", "products")):
+        return False
+    paths = pl.concat([tables["paths"].names("path"), tables["products"].names("path")]).unique()
+    markets = markets_of(tables, paths, Findings())
+    return (
+        len(find_new_paths(keyed(tables | {"fares": with_columns(tables["fares"], path=pl.String)}), markets))
+        > 0
     )
 
 
@@ -72,10 +91,13 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     refuse_stray_terms(tables["products"], findings)
     findings.stop_if_any()
     tables, markets = _on_known_paths(tables, findings)
-    tables = with_cabins(tables, findings)
+    tables = with_cabins(tables, markets, findings)
     findings.stop_if_any()
     tables |= {"products": _on_its_only_date(tables)}
-    resources, offerings, flown = _flights(tables, is_dated, findings)
+    own = own_legs(tables["legs"], tables["products"], Findings())
+    new_paths = find_new_paths(tables, markets)
+    tables = with_models_demand(tables, new_paths)
+    resources, offerings, flown = _flights(tables, own, is_dated, findings)
     if resources.n_unique(["leg", "day"]) > resources["leg"].n_unique():
         refuse_unread_dates(tables, findings)
     patterns, pattern = patterns_of(tables, offerings, flown)
@@ -97,6 +119,16 @@ def read_timetable(tables: dict[str, Table], structure: str, findings: Findings)
     patterns = patterns[sold].with_columns(cabin.gather(first)).join(markets, "path", "left", **IN_ORDER)
     marks = [DEPARTURE] * is_dated + [CABIN] * bool((resources[CABIN] != "").any())
     network, requests, described = read_patterns(demand, patterns, calendars, structure, findings)
+    if len(new_paths := new_paths.join(journeys, OFFERING, "semi", **IN_ORDER)):
+        journeys = journeys.with_columns(
+            sold=cabin,
+            market=patterns["market"].gather(pattern),
+            legs=(flown.resources >= 0).sum(1, dtype=np.int32),
+            factor=factor,
+            requests=requests[pattern],
+        )
+        factor = shared_factors(journeys, new_paths, tables["factors"], findings)
+        tables = with_models_rates(tables, new_paths)
     day = resources["day"].to_numpy() * is_dated
     distance = resources["distance"].to_numpy() if "distance" in resources.columns else None
     traffic = (
@@ -196,8 +228,9 @@ def _on_its_only_date(tables: dict[str, Table]) -> Table:
 
 
 def _flights(
-    tables: dict[str, Table], is_dated: bool, findings: Findings
+    tables: dict[str, Table], own: Table, is_dated: bool, findings: Findings
 ) -> tuple[pl.DataFrame, pl.DataFrame, Flown]:
+    """`own` are the rows of products that give their leg's capacity."""
     products, fares, paths = tables["products"], tables["fares"], tables["paths"]
 
     def days_of(*names: str) -> np.ndarray:
@@ -208,7 +241,6 @@ def _flights(
     days = days_of("legs", *DEMAND_TABLES)
     days = days if len(days) else days_of("fares") if is_dated else np.array([ANY_DAY])
     offsets = np.unique(np.append(paths.numbers("day_offset", 0), 0).clip(-366, 366)).astype(int)
-    own = own_legs(tables["legs"], products, Findings())
     own = with_rows(
         own,
         own.frame.with_columns(pl.when(pl.Series(own.comes_with(CABIN))).then(CABIN).otherwise(pl.lit(""))),

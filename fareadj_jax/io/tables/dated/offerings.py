@@ -72,14 +72,18 @@ def leave_out_unknown(
     )
 
 
-def with_cabins(tables: dict[str, Table], findings: Findings) -> dict[str, Table]:
+def with_cabins(tables: dict[str, Table], markets: pl.DataFrame, findings: Findings) -> dict[str, Table]:
     """A row with no cabin gets that of its class, its family or its path, where the other rows show one."""
     stated = pl.concat([_stated(tables[name]) for name in (*DEMAND_TABLES, "fares")], how="diagonal")
     if stated.is_empty():
         return tables
     placed = {"products": _placed(tables["products"], stated, findings)}
     sold = _stated(placed["products"])
-    placed["fares"] = _placed(tables["fares"], pl.concat([stated, sold], how="diagonal"), findings)
+    # A path that only the fares name has the cabins of its market.
+    bare = markets.join(stated, "path", "anti").join(tables["products"].frame, "path", "anti")
+    known = pl.concat([stated, sold], how="diagonal")
+    lent = known.join(markets, "path").drop("path").unique().join(bare, "market").drop("market")
+    placed["fares"] = _placed(tables["fares"], pl.concat([known, lent], how="diagonal"), findings)
     # Filed fares may have cabins for which there is no demand.
     others = stated.join(sold, "path", "anti")
     for name in DEMAND_TABLES[1:]:
