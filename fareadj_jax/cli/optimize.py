@@ -161,7 +161,7 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
     if isinstance(network, DatedNetwork):
         classes = counted(controls._rows("availability"), "class")
         say(f"  Open now          {controls._open_classes:,} of {classes}")
-        if explored := controls.summary["explored"]:
+        if explored := controls.summary.get("explored"):
             ladders, changed = counted(explored["ladders"], "ladder"), counted(explored["classes"], "class")
             say(f"  Exploring now     {ladders}, which opens or closes {changed}")
         say()
