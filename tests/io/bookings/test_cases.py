@@ -5,6 +5,7 @@ from datetime import date, datetime, time, timedelta
 import numpy as np
 import polars as pl
 import pytest
+from xlsxwriter import Workbook
 
 import fareadj_jax as fa
 from fareadj_jax.io.parsing.dialect import UNSTATED
@@ -43,6 +44,21 @@ def test_a_folder_brings_its_fares_and_events(tmp_path, name):
     named = read(tmp_path)
     assert named.events.rows() == [(*event[:2], None) for event in READ_EVENTS]
     assert "ignored" not in said(named)
+
+
+def test_a_workbook_brings_its_fares_and_events(tmp_path):
+    with Workbook(tmp_path / "export.xlsx") as book:
+        for title, rows in {"Export": airline.sales().head(20), "Fares": FARES, "Events": EVENTS}.items():
+            rows.write_excel(book, title)
+    assert len(forms_of(tmp_path / "export.xlsx").fares) == 2
+    named = read(tmp_path / "export.xlsx")
+    assert named.events.rows() == READ_EVENTS and "ignored" not in said(named)
+
+
+def test_a_network_is_quiet_about_events(tmp_path):
+    table("leg,capacity,class,fare,demand", [("A", 9, "Y", 100, 5)]).write_csv(tmp_path / "products.csv")
+    EVENTS.write_csv(tmp_path / "events.csv")
+    assert not [notice for notice in fa.read_network(tmp_path).notices if "events.csv" in notice]
 
 
 def test_faulty_fares_and_events_are_refused():
@@ -174,6 +190,13 @@ def test_a_stray_snapshot_does_not_set_today():
     counts = airline.by_date(airline.snapshots(range(29))).filter(pl.col("date") <= TODAY)
     stray = counts.tail(1).with_columns(date="departure")
     assert read(pl.concat([counts, stray])).today == TODAY
+
+
+def test_a_snapshot_of_nothing_but_zeros_is_a_gap():
+    counts, failed = airline.by_date(airline.snapshots(range(29))), pl.col("date") == february(10)
+    named = read(counts.with_columns(pl.col("on_hand") * ~failed), frames=airline.FRAMES)
+    assert cells(named) == cells(read(counts.filter(~failed), frames=airline.FRAMES))
+    assert "0 on 2027-02-10" in said(named)
 
 
 def at(column, clock):

@@ -135,7 +135,7 @@ def _local_days(
     home = clocks["departure"]["zone"].gather(row).to_numpy() if "departure" in clocks else zone * np.nan
     moment = local_moments(day, time, zone, home)
     if table.schema.name == "availability":
-        moment = in_force_from(moment, table.frame.select(filter(table.has, SERIES)))
+        moment = in_force_from(moment, table.frame.select([name for name in SERIES if table.has(name)]))
     else:
         moment = np.floor(moment)
     if name == "cancel_date":

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
-from fareadj_jax.io.parsing.table import Findings, Table
-from fareadj_jax.io.tables.bookings.calendar import date_of, day_numbers
+from fareadj_jax.io.parsing.table import Findings, Table, listed
+from fareadj_jax.io.tables.bookings.calendar import SERIES, date_of, day_numbers, days_of
 
 TELLING = 8.0  # the log odds against an extract's beginning or ending on a given day
 STRAY = 7.0  # the log odds against a record on a day that is missing
@@ -44,7 +45,7 @@ class Coverage:
         """The runs of days that are missing before `last`."""
         return self.gaps if self.first is None else ((-np.inf, self.first - 1), *self.gaps)
 
-    def covers(self, departure: Floats, start: Floats | float, stop: Floats | float) -> Flags:
+    def covers(self, departure: Floats, start: ArrayLike, stop: ArrayLike) -> Flags:
         """Flag the spans of days prior, from `start` down to `stop`, that meet no hole within the horizon."""
         since, until = (departure - np.minimum(day, self.horizon) for day in (start, stop))
         is_covered = np.ones(np.broadcast(since, until).shape, bool)
@@ -63,8 +64,8 @@ def coverage_of(table: Table, today: float | None = None) -> Coverage:
         sample = table.names("path").gather_every(len(table) // ROWS_SAMPLED)
         rows = rows.filter(pl.col("path").is_in(sample.implode()))
     is_record = pl.col("bookings") != 0 if table.has("bookings") else pl.lit(True)
-    days = rows.group_by("path", "departure", lead=pl.col("days_prior").ceil().cast(pl.Int64))
-    found = days.agg(rows=(is_record & pl.col("days_prior").is_not_null()).sum()).collect()
+    by_day = rows.group_by("path", "departure", lead=pl.col("days_prior").ceil().cast(pl.Int64))
+    found = by_day.agg(rows=(is_record & pl.col("days_prior").is_not_null()).sum()).collect()
     found = found.with_columns(day=pl.col("departure").replace_strict(departures, day).cast(pl.Int64))
     flights, records = found.unique(["path", "departure"]), found.filter(pl.col("rows") > 0)
     if today is not None:
@@ -96,6 +97,27 @@ def extracted_on(what: str, coverage: Coverage, today: float, findings: Findings
         "days since are unknown, and are not taken as zeros. Give a later extract if there is one."
     )
     return coverage.last + 1
+
+
+def without_blank_days(snapshots: Table, findings: Findings) -> Table:
+    """Leave out the days on which a failed extract shows 0 for departures that hold many before and after."""
+    count, day = pl.col("on_hand"), days_of(snapshots, "departure") - snapshots.numbers("days_prior")
+    rows = snapshots.frame.with_columns(day=pl.Series(day, nan_to_null=True).floor())
+    blank = rows.group_by("day").agg(count.max()).filter(count == 0)["day"].drop_nulls()
+    if blank.is_empty():
+        return snapshots
+    is_blank, series = pl.col("day").is_in(blank.implode()), [it for it in SERIES if snapshots.has(it)]
+    others = pl.when(~is_blank).then(count)
+    held = pl.min_horizontal(others.forward_fill().fill_null(0), others.backward_fill().fill_null(0))
+    hidden = rows.select("day", held=held.over(series, order_by="day")).filter(is_blank).group_by("day").sum()
+    failed = hidden.filter(pl.col("held") >= TELLING)["day"].sort()
+    if failed.is_empty():
+        return snapshots
+    findings.notices.append(
+        f"Every count on hand is 0 on {listed([str(date_of(it)) for it in failed])}, as if an extract had "
+        "failed. The counts of those days are left out."
+    )
+    return snapshots.take(np.flatnonzero(~np.isin(np.floor(day), failed.to_numpy())))
 
 
 def _missing_days(flights: Ints, departure: Ints, lead: Ints, today: float | None) -> tuple[Ints, Flags]:

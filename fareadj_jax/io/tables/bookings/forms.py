@@ -20,6 +20,7 @@ from fareadj_jax.io.parsing.table import Findings, Table, joined, listed, read_t
 from fareadj_jax.io.tables.bookings import gross, wide
 from fareadj_jax.io.tables.bookings.calendar import with_days_prior, with_plain_dates
 from fareadj_jax.io.tables.bookings.companions import companion_in, read_events, read_fares
+from fareadj_jax.io.tables.bookings.coverage import without_blank_days
 from fareadj_jax.io.tables.bookings.headings import (
     BOOKINGS,
     DEPARTURE,
@@ -120,6 +121,8 @@ def read_forms(sources: Sequence[Source], dialect: Dialect, on_hand: str | None,
                 parts[schema.name].append(_completed(table, findings))
     offered = parts.pop("availability")
     bookings = {form: joined(tables[0].schema, tables) for form, tables in parts.items() if tables}
+    if "snapshots" in bookings and not findings.problems:
+        bookings["snapshots"] = without_blank_days(bookings["snapshots"], findings)
     if not bookings:
         findings.stop_if_any()
         _refuse_no_bookings(sheets[0], offered)
