@@ -250,6 +250,11 @@ def test_a_booking_in_utc_just_before_an_evening_departure_is_not_after_it(depar
     assert "after its departure" in refusal(sale("2027-02-09T13:00:00Z")).fault
 
 
+def test_times_that_lost_their_format_in_a_spreadsheet_are_read():
+    serials = steady().with_columns(pl.col("departure", "booking_date").cast(pl.Int32) + 25_569.85)
+    assert cells(read(serials, frames=[7, 3])) == cells(read(steady(), frames=[7, 3]))
+
+
 def test_a_flight_that_was_moved_is_one_departure():
     moved = steady().with_columns(
         pl.when(february(19) > BOOKED_ON).then(at("departure", " 07:30")).otherwise(at("departure", " 07:45"))

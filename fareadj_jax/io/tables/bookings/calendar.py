@@ -15,7 +15,14 @@ from fareadj_jax.io.parsing.schema import Schema, holds_cells
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.stacking import as_text, in_memory
 from fareadj_jax.io.parsing.table import Findings, Table
-from fareadj_jax.io.tables.bookings.clocks import HOUR, in_force_from, local_moments, may_be_on, split_stamps
+from fareadj_jax.io.tables.bookings.clocks import (
+    HOUR,
+    in_force_from,
+    local_moments,
+    may_be_on,
+    split_stamps,
+    without_serials,
+)
 from fareadj_jax.network.timetable import DAY_ZERO
 
 EVENTS = ("date", "booking_date", "cancel_date")
@@ -64,18 +71,19 @@ def with_plain_dates(sheet: Sheet, schema: Schema) -> tuple[Sheet, dict[str, pl.
     columns, cells, clocks = [], [], {}
     for name, k in dated.items():
         typed = texts[name].unique().drop_nulls()
-        stamps = split_stamps(typed)
+        spelt = without_serials(typed)
+        stamps = split_stamps(spelt)
         plain = stamps["date"]
         plain = plain.set(plain.is_in(NO_DATE), None) if name == "cancel_date" else plain
         cells.append(plain.drop_nulls().unique())
         if plain.equals(typed):
             continue
-        stamps = stamps.with_columns(typed=typed, date=plain)
+        stamps = stamps.with_columns(typed=typed, text=spelt if name == "departure" else plain)
         rows = texts.select(typed=name).join(stamps, "typed", "left", maintain_order="left")
         if stamps["time"].count():
             clocks[name] = rows.select("time", "zone")
-        if name != "departure":
-            columns.append(rows["date"].alias(str(k)))
+        if not stamps["text"].equals(typed):
+            columns.append(rows["text"].alias(str(k)))
     return _with_order(replace(sheet, cells=sheet.cells.with_columns(columns)), pl.concat(cells)), clocks
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.base.arrays import Flags, Floats
+from fareadj_jax.io.parsing.dates import SERIAL_ZERO
+from fareadj_jax.network.timetable import day_number
 
 CLOCK = (
     r"(?i)^(?P<date>.*\d)(?:t|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
@@ -14,6 +16,13 @@ HOUR = 1 / 24
 WESTMOST = -12 * HOUR  # no local clock is further behind UTC
 CAPTURE_TAKES, ON_TIME = 4 * HOUR, 0.8  # a daily capture's length, and the share of its rows that are usual
 EVE = 3 * HOUR  # a capture this close to midnight shows the next day's morning
+
+
+def without_serials(typed: pl.Series) -> pl.Series:
+    """Spell out the times that lost their format in a spreadsheet, such as 46430.85."""
+    days = typed.str.extract(r"^\s*([3-6]\d{4}[.,]\d+)\s*$").str.replace(",", ".").cast(pl.Float64)
+    seconds = ((days + day_number(SERIAL_ZERO)) * 86_400).round().cast(pl.Int64)
+    return pl.select(pl.from_epoch(pl.lit(seconds)).dt.to_string("%F %T").fill_null(typed)).to_series()
 
 
 def split_stamps(typed: pl.Series) -> pl.DataFrame:
