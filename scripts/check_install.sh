@@ -33,7 +33,7 @@ CHECK
 done
 
 if [ "${2:-}" = --tests ] || [ "${2:-}" = --lowest ]; then
-    cp -r "$checkout"/{tests,experiments,configs,docs,notebooks,README.md,pyproject.toml} .
+    cp -r "$checkout"/{tests,experiments,configs,docs,notebooks,README.md,CHANGELOG.md,pyproject.toml} .
     "$uv" pip install --quiet --python wheel --group dev
     if [ "$2" = --lowest ]; then
         "$uv" pip install --python wheel --resolution lowest-direct --upgrade -r "$checkout/pyproject.toml"

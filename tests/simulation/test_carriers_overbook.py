@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import binom
 
 import fareadj_jax as fa
+from fareadj_jax.simulation.carriers.world import Method
 from tests.simulated import changed, market
 
 WHERE = {"origin": "A", "destination": "B"}
@@ -94,6 +95,19 @@ def test_forecast_recovers_the_rates_from_the_history():
     assert rates["cancel_rate"].to_numpy() == pytest.approx(RATES, rel=0.08)
 
 
+@pytest.fixture
+def one_width(monkeypatch):
+    """Pad the tables of bookings held, so that a system has one program whether it overbooks or not."""
+    holding = Method.holding
+
+    def padded(method, legs, parts):
+        needed = holding(method, legs, parts)
+        assert needed.most_seats <= 72 and needed.excess_width <= 32
+        return needed._replace(most_seats=72, excess_width=32)
+
+    monkeypatch.setattr(Method, "holding", padded)
+
+
 @pytest.mark.parametrize(
     "system",
     [
@@ -104,7 +118,7 @@ def test_forecast_recovers_the_rates_from_the_history():
     ],
     ids=lambda system: system["optimizer"],
 )
-def test_overbooking_pays_on_a_network(system):
+def test_overbooking_pays_on_a_network(system, one_width):
     settings = market({"Blue": "over"}, systems={"over": system, "none": system | {"overbook": False}})
     terms = {"cancel_rate": [0.1, 0.05, 0.05, 0.02], "no_show": 0.12, "denied_cost": 1000}
     more = {

@@ -15,6 +15,7 @@ from tests.simulated import duopoly, market, one_leg, study_of
 from tests.simulation.test_carriers_overbook import ARRIVALS, FARES, SEATS, one_flight
 
 LADDER = np.array([400, 300, 200, 100])
+forecast_of = jax.jit(carrier_forecast, static_argnums=0)
 
 
 def parts(study):
@@ -33,7 +34,7 @@ def test_the_forms_of_adjustment(form):
     }
     method, airline = parts(one_leg(LADDER, system | {"adjustment_form": form}))
     records = Records(jnp.array([0, 0, 0, 20]).reshape(1, 1, 4, 1), jnp.full((1, 1, 4, 1), 2))
-    forecast = carrier_forecast(method, airline, records, jnp.asarray(1), jnp.array([100]))
+    forecast = forecast_of(method, airline, records, jnp.asarray(1), jnp.array([100]))
     willing = 2 ** -((LADDER / 100 - 1) / 2)
     marginal = np.diff(willing * LADDER, prepend=0) / np.diff(willing, prepend=0)
     value = LADDER - 0.4 * 100 * 2 / np.log(2) if form == "mr" else 0.4 * marginal + 0.6 * LADDER
@@ -114,19 +115,20 @@ def test_the_tables_of_traffic_add_up():
     }
 
 
-def test_smoothing_in_a_system_is_the_forecaster_of_that_name():
-    systems = {
-        "named": {"optimizer": "emsrb", "forecast": "smoothing", "alpha": 0.4},
-        "own": {"optimizer": "emsrb", "forecast": fa.SmoothingForecaster(0.4)},
-    }
-    settings = one_flight("emsrb") | {
-        "systems": systems,
-        "scenarios": {name: {"X": name} for name in systems},
-    }
-    one, other = (
-        fa.simulate(settings, {"run": {"window": 12}}, trials=1).bookings_by_frame["forecast"].reshape((2, 2))
-    )
-    np.testing.assert_allclose(one, other, 1e-3)
+@pytest.fixture(scope="module")
+def smoothing_systems():
+    forecasts = ({"forecast": "smoothing", "alpha": 0.4}, {"forecast": fa.SmoothingForecaster(0.4)})
+    return [parts(one_leg(LADDER, {"optimizer": "emsrb", **each}, frames=(7, 1))) for each in forecasts]
+
+
+@pytest.mark.parametrize("flown", [7, 26, 61], ids=["a short history", "a full ring", "a ring that wrapped"])
+def test_smoothing_in_a_system_is_the_forecaster_of_that_name(flown, smoothing_systems):
+    random = np.random.default_rng(flown)
+    ends = random.choice(3, (26, 2, 4, 1), p=[0.1, 0.2, 0.7]) * (np.arange(26) < flown)[:, None, None, None]
+    records = Records(random.poisson(4, ends.shape) * (ends > 0), ends)
+    named, own = (forecast_of(*system, records, flown, np.array([100])) for system in smoothing_systems)
+    assert named.demand.min() > 0
+    np.testing.assert_allclose([named.demand, named.variance], [own.demand, own.variance], 1e-3)
 
 
 def test_the_headline_states_no_gain_that_is_within_its_noise():

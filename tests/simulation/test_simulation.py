@@ -108,7 +108,7 @@ def test_spiral_down_emerges_when_the_fences_go():
     fenced, unfenced = duopoly(), duopoly()
     unfenced["fares"] = [fare | {"restrictions": [], "advance_purchase": 0} for fare in fenced["fares"]]
     (program, before), (_, after) = (study_of(settings).scenarios[0][2:] for settings in (fenced, unfenced))
-    run, dear = trials._kernel(program, "cpu"), np.zeros((100, 8))
+    run, dear = trials._kernel(program, True), np.zeros((100, 8))
     for trial in range(len(dear)):
         memories = blank_memories(program, before)
         for k in range(8):
