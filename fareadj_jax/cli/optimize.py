@@ -167,6 +167,8 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
         say()
     else:
         _summarise_classes(controls)
+    if promised := controls.summary.get("promised"):
+        _summarise_promise(promised)
     legs = (
         with_labels(controls.leg_results)
         .sort(controls.leg_results["seats_left"] > 0, "bid_price", descending=True, maintain_order=True)
@@ -181,6 +183,14 @@ def _summarise(network: "Network", controls: "Controls", seconds: float) -> None
         (title, *columns),
         ([str(it) if isinstance(it, str | int) else figure(it) for it in row] for row in cells),
     )
+
+
+def _summarise_promise(promised: dict[str, Any]) -> None:
+    lines = [("Load", *(f"{promised[key]:.1f}%" for key in ("load", "history_load")))]
+    if promised["revenue"] is not None:
+        lines.append(("Revenue", *(figure(promised[key]) for key in ("revenue", "history_revenue"))))
+    say_table(("A departure's", "Promised", "History"), lines)
+    say()
 
 
 def _summarise_classes(controls: "Controls") -> None:

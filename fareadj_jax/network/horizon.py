@@ -152,6 +152,7 @@ class Horizon:
             "path_legs": np.where(path_legs < len(legs), path_legs, -1).astype(np.int32),
             "notices": (),
             "rival_fare": None if schedule.rival_fare is None else schedule.rival_fare[journeys],
+            "flown": None if schedule.flown is None else schedule.flown[journeys],
             "cost_places": None if resources.cost_places is None else resources.cost_places[legs],
         }
         if resources.upgrade_to is not None:

@@ -52,6 +52,7 @@ class Network(Inventory, metaclass=ShowsPublicNames):
     notices: tuple[str, ...] = ()
     cost_places: pl.DataFrame | None = None  # the file, row and column of each leg's denied cost
     rival_fare: Floats | None = None  # of each path, or each journey of a schedule; 0 where there is none
+    flown: Floats | None = None  # likewise, [paths, 2]: a past departure's mean bookings and revenue, or NaN
 
     @property
     def leg_names(self) -> list[str]:

@@ -86,6 +86,10 @@ def _figures(controls: Controls) -> dict[str, str]:
         f"Upper bound{belief}": controls.upper_bound,
     }
     figures = {name: COUNT.format(value) for name, value in revenues.items() if value is not None}
+    if promised := controls.summary.get("promised"):
+        figures["Load, promised and in the history"] = "{load:.0f}% and {history_load:.0f}%".format_map(
+            promised
+        )
     return figures | {
         "Legs": f"{len(controls.leg_results):,}",
         "Paths": f"{controls.summary['paths']:,}",

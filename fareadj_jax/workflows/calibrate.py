@@ -32,6 +32,7 @@ from fareadj_jax.workflows.calibrate_notices import doubts, on_exploring, on_the
 from fareadj_jax.workflows.calibrate_tables import FURTHEST, demand_tables, fit_table, held_out_errors
 from fareadj_jax.workflows.cancellation_tables import cancellation_tables
 from fareadj_jax.workflows.dated_tables import dated_tables
+from fareadj_jax.workflows.flown import flown_table
 
 MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
 # Called with the history's paths before the long fit, so that a command can refuse a misspelt one.
@@ -52,6 +53,7 @@ class Calibration(Results):
         departures: the bookings on hand and the final expected of each that has not flown. None likewise.
         cancellations: each path's rate in each frame. The demand is gross with it, and net if it is None.
         no_shows: each path's rate. None if the history does not show them.
+        flown: each path's flown departures, with their mean bookings and revenue. None if none has flown.
 
     Examples:
         One fare says nothing of sell-up, and the result admits it.
@@ -72,6 +74,7 @@ class Calibration(Results):
         "departures",
         "cancellations",
         "no_shows",
+        "flown",
     )
 
     products: pl.DataFrame
@@ -85,6 +88,7 @@ class Calibration(Results):
     departures: pl.DataFrame | None = field(default=None, kw_only=True)
     cancellations: pl.DataFrame | None = field(default=None, kw_only=True)
     no_shows: pl.DataFrame | None = field(default=None, kw_only=True)
+    flown: pl.DataFrame | None = field(default=None, kw_only=True)
 
     def write(
         self, folder: str | os.PathLike[str], format: str = "csv", *, report: Page | None = None
@@ -215,6 +219,7 @@ def calibrate(
         departures=dated.departures,
         cancellations=losses.cancellations,
         no_shows=losses.no_shows,
+        flown=flown_table(named),
         notices=tuple(notices),
         summary=summary,
         _fit=_Fit(model, estimates, markets.market, halves),

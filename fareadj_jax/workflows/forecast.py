@@ -33,6 +33,7 @@ from fareadj_jax.runtime.devices import DeviceChoice, Hardware
 from fareadj_jax.runtime.threads import for_each
 from fareadj_jax.workflows.cancellation_tables import cancellation_tables
 from fareadj_jax.workflows.dated_tables import dated_tables
+from fareadj_jax.workflows.flown import flown_table
 from fareadj_jax.workflows.own_forecast import predict_blocks
 
 METHODS = ("standard", "hybrid", *REGRESSIONS, "smoothing")
@@ -52,6 +53,7 @@ class Forecast(Results):
         departures: the bookings on hand and the final expected of each that has not flown. None likewise.
         cancellations: each path's rate in each frame. The demand is gross with it, and net if it is None.
         no_shows: each path's rate. None if the history does not show them.
+        flown: each path's flown departures, with their mean bookings and revenue. None if none has flown.
 
     Examples:
         >>> import polars as pl
@@ -61,7 +63,16 @@ class Forecast(Results):
         [('Y', 5.0)]
     """
 
-    _TABLES: ClassVar = ("products", "offers", "sellup", "factors", "departures", "cancellations", "no_shows")
+    _TABLES: ClassVar = (
+        "products",
+        "offers",
+        "sellup",
+        "factors",
+        "departures",
+        "cancellations",
+        "no_shows",
+        "flown",
+    )
 
     products: pl.DataFrame
     offers: pl.DataFrame | None = field(default=None, kw_only=True)
@@ -70,6 +81,7 @@ class Forecast(Results):
     departures: pl.DataFrame | None = field(default=None, kw_only=True)
     cancellations: pl.DataFrame | None = field(default=None, kw_only=True)
     no_shows: pl.DataFrame | None = field(default=None, kw_only=True)
+    flown: pl.DataFrame | None = field(default=None, kw_only=True)
     _history: NamedHistory = field(kw_only=True)
     _demand: TableDemand = field(kw_only=True)
 
@@ -208,6 +220,7 @@ def forecast(
         departures=dated.departures,
         cancellations=losses.cancellations,
         no_shows=losses.no_shows,
+        flown=flown_table(named),
         notices=tuple(notices),
         summary=summary,
         _inputs=files,

@@ -39,6 +39,7 @@ from fareadj_jax.workflows.dated.pieces import dated_summary, sizes
 from fareadj_jax.workflows.exploring import explored_fares
 from fareadj_jax.workflows.outlook import outlook
 from fareadj_jax.workflows.overbooked import net_bid_prices, overbooked_tables
+from fareadj_jax.workflows.promise import promise_of
 from fareadj_jax.workflows.rivals import matching_notices
 
 
@@ -156,11 +157,13 @@ def controls_of(network: Network, settings: MethodOptions, *, explore: bool = Fa
         with seconds.timing("transform"):
             transformed = transform(network, adjust=settings.adjust, scale=settings.scale)
         solver = partial(_solved, settings, bool(horizon and horizon.schedule.has_dates))
-        solved = (
-            solve_dates(horizon, transformed, solver, settings, explore=explore)
-            if horizon
-            else solver(network, transformed, None).matching_rivals(network)
-        )
+        if horizon:
+            solved = solve_dates(horizon, transformed, solver, settings, explore=explore)
+        else:
+            solved = solver(network, transformed, None).matching_rivals(network)
+            legs = solved.tables["leg_results"].with_columns(flight="leg")
+            promise = promise_of(network, transformed, legs, solved.expected_revenue, solved.revenue_parts)
+            solved = replace(solved, promise=promise)
         seconds |= {stage: seconds.get(stage, 0) + taken for stage, taken in solved.seconds.items()}
         with seconds.timing("controls"):
             is_net = "net_fare" in solved.tables.get("adjusted_fares", pl.DataFrame()).columns
@@ -190,6 +193,7 @@ def controls_of(network: Network, settings: MethodOptions, *, explore: bool = Fa
         expected_revenue=solved.expected_revenue,
         upper_bound=solved.upper_bound,
         nesting_loss=solved.nesting_loss,
+        promised=solved.promise.summary(),
         explored={"ladders": solved.explored_ladders, "classes": solved.explored_classes}
         if explore
         else None,

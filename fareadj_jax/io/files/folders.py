@@ -77,7 +77,7 @@ def by_name(stems: Mapping[str, str], wanted: Collection[str], place: str) -> di
         and (found := [t for t in stems if table_in(stems[t], [SCHEDULE])])
     ):
         tables["legs"] = found
-    absent = [name for name in wanted if name not in tables]
+    absent = [name for name in wanted if name not in tables and name != "flown"]  # which changes no control
     for title, stem in stems.items():
         if tables and (close := difflib.get_close_matches(squeezed(stem), absent, 1, 0.8)):
             remedy = f"Name it {close[0]} if it is that table, or else something quite different"

@@ -112,10 +112,14 @@ CANCELLATIONS = Schema(
 )
 NO_SHOWS = Schema("no_shows", (*LEG_OR_PATH, Column("no_show", "share"), optional("no_show_se")))
 RIVAL_FARES = Schema("rival_fares", (Column("market", "text"), Column("fare", "money"), *WHEN_AND_WHERE))
+FLOWN = Schema(
+    "flown",
+    (PATH, optional("cabin", "text"), Column("departures", "count"), Column("bookings"), optional("revenue")),
+)
 NETWORK_TABLES = {
     schema.name: schema
     for schema in (LEGS, PATHS, PRODUCTS, SELLUP, LOGIT, OFFERS, FARES, FACTORS, CANCELLATIONS, NO_SHOWS)
-} | {RIVAL_FARES.name: RIVAL_FARES}
+} | {schema.name: schema for schema in (RIVAL_FARES, FLOWN)}
 ONLY_IN_PRODUCTS = {*DEMANDS, "demand_to_come", "days_prior", "capacity", "sold", "sd", "structure"}
 
 # The first of these that shares a column with a header names its table.
@@ -148,14 +152,22 @@ def table_named(title: str) -> Schema | None:
     return NETWORK_TABLES.get(squeezed(title))
 
 
+def holds_flown(sheet: Sheet) -> bool:
+    """Only our own commands write that table, so it is known by its exact headings."""
+    return set(FLOWN.required) <= set(sheet.header) <= {column.name for column in FLOWN.columns}
+
+
 def recognise(sheet: Sheet) -> Schema:
     """The table that a file on its own holds."""
     names = meanings(sheet.header)
+    if holds_flown(sheet):
+        return FLOWN
     if {"departure", "bookings", "open"} <= names:
         raise InputError(
             InputProblem("this is a booking history, not a forecast", "Give tables of demand", sheet.name)
         )
     named = table_named(sheet.path.stem if sheet.path else "")
+    named = None if named is FLOWN else named
     if named is None and holds_rival_fares(sheet):
         return RIVAL_FARES
     is_one_table = named in (LEGS, PATHS) and {"class", "fare"} <= names

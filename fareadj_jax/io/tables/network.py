@@ -11,7 +11,7 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.headings import meanings
 from fareadj_jax.io.parsing.near_names import notice_near_names
-from fareadj_jax.io.parsing.schema import NETWORK_TABLES, ONLY_IN_PRODUCTS, PRODUCTS, optional
+from fareadj_jax.io.parsing.schema import NETWORK_TABLES, ONLY_IN_PRODUCTS, PRODUCTS, holds_flown, optional
 from fareadj_jax.io.parsing.sheet import Sheet
 from fareadj_jax.io.parsing.table import Findings, Table
 from fareadj_jax.io.tables.dated.columns import read_dated, read_today
@@ -21,6 +21,7 @@ from fareadj_jax.io.tables.dated.network import has_dates, needs_timetable, read
 from fareadj_jax.io.tables.dated.rows import place_of, with_rows
 from fareadj_jax.io.tables.dated.to_come import with_own_demand
 from fareadj_jax.io.tables.demand import frames_of, notice_late_paths, read_demand
+from fareadj_jax.io.tables.flown import with_flown
 from fareadj_jax.io.tables.products import STRUCTURES
 from fareadj_jax.io.tables.resources import check_resources, notice_currencies
 from fareadj_jax.io.tables.rivals import with_rival_fares
@@ -73,8 +74,14 @@ def read_network(
     findings, dialect = Findings(), Dialect(encoding, decimal, dates)
     today_read = read_today(today, dates)
     sheets = find_sheets(sources, findings, dialect)
+    findings.notices += [
+        f"{sheet.name}: ignored, as it is not the flown table that calibrate and forecast write."
+        for sheet in sheets["flown"]
+        if not holds_flown(sheet)
+    ]
+    sheets["flown"] = list(filter(holds_flown, sheets["flown"]))
     tables = _read_tables(sheets, findings)
-    rivals = tables.pop("rival_fares")
+    rivals, flown = tables.pop("rival_fares"), tables.pop("flown")
     check_resources(tables, findings)
     _notice_near_names(tables, findings)
     notice_currencies(tables.values(), findings)
@@ -93,6 +100,7 @@ def read_network(
         notice_late_paths(network, findings)
     network = with_rival_fares(network, rivals, tables, findings)
     findings.stop_if_any()
+    network = with_flown(network, flown)
     files = dict.fromkeys(sheet.path.resolve() for found in sheets.values() for sheet in found if sheet.path)
     digests = tuple(checksum(file) if file.is_file() else {} for file in files)  # a pipe cannot be read again
     return _on_day(

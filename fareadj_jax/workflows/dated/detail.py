@@ -33,7 +33,9 @@ def one_departure(controls: Controls, ranked_legs: pl.DataFrame, paths: list[str
     # In a fresh context this process is alone, and keeps its tables in memory.
     solved = Context().run(controls_of, piece.network, replace(controls._settings, all_frames=True))
     tables: dict[str, Any] = {name: timed(table, piece, horizon) for name, table in solved._tables().items()}
-    if controls.summary.get("explored"):  # the charts keep the true frontier, but the classes are as they stand
+    if controls.summary.get(
+        "explored"
+    ):  # the charts keep the true frontier, but the classes are as they stand
         offered = with_labels(
             controls._scanned("availability").filter(pl.col(DEPARTURE).cast(pl.Int32) == day).collect()
         )

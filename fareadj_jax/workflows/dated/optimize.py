@@ -30,9 +30,10 @@ from fareadj_jax.optimizers.network_revenue import RevenueParts
 from fareadj_jax.runtime.hosts import team
 from fareadj_jax.runtime.threads import core_count, in_threads, progress, quietly
 from fareadj_jax.workflows.dated.pieces import renamed, timing_notices, with_dates
-from fareadj_jax.workflows.dated.windows import own_bound, own_revenue
+from fareadj_jax.workflows.dated.windows import revenue_among
 from fareadj_jax.workflows.exploring import moves_of
 from fareadj_jax.workflows.outlook import demand_of_paths
+from fareadj_jax.workflows.promise import Promise, promise_of
 from fareadj_jax.workflows.rivals import matched
 
 PIECES_AT_ONCE, WINDOWS_AT_ONCE = 8, 2
@@ -56,6 +57,7 @@ class Solved:
     closed_for_rivals: int = 0
     explored_ladders: int = 0  # in the frames in progress
     explored_classes: int = 0  # that this opened or closed
+    promise: Promise = field(default_factory=Promise)
 
     def matching_rivals(self, network: Network, paths: Flags | None = None) -> "Solved":
         tables, closed = matched(network, self.tables, paths)
@@ -97,7 +99,8 @@ def solve_dates(
             # Without the whole adjustment, the bound must hold for the true demand too.
             believed = transformed_of(piece, transformed)
             demands = [believed] if settings.adjusts_fully else [believed, transform(piece.network)]
-            bounds.append(max(own_bound(piece, each, cost[piece.resources]) for each in demands))
+            own_cost, own = cost[piece.resources], (piece.own_legs, piece.own_paths)
+            bounds.append(max(revenue_among(piece.network, each, own_cost, None, *own) for each in demands))
         notices.append(
             f"Overnight connections join too many dates to solve as one, so they are solved in "
             f"{len(windows)} windows that each look {windows[0].margin} days beyond their own. The upper "
@@ -119,6 +122,7 @@ def solve_dates(
         closed_for_rivals=sum(each.closed_for_rivals for each in totals),
         explored_ladders=sum(each.explored_ladders for each in totals),
         explored_classes=sum(each.explored_classes for each in totals),
+        promise=Promise(*np.sum([each.promise for each in totals], 0).tolist()),
     )
 
 
@@ -151,10 +155,12 @@ def _solve_span(
             tables["leg_results"] = tables["leg_results"].with_columns(
                 pl.Series("demand_so_far", so_far, nan_to_null=True)
             )
-    revenue = solved.expected_revenue
+    revenue, legs, parts = solved.expected_revenue, solved.tables["leg_results"], solved.revenue_parts
+    counted = (piece.own_legs, piece.own_paths)
+    flights = legs.with_columns(flight=piece.legs.drop(CABIN, strict=False).to_struct())
+    promise = promise_of(piece.network, own, flights, revenue, parts, own=counted)
     if span.margin and revenue is not None:
-        cost = solved.tables["leg_results"]["displacement_cost"].to_numpy()
-        revenue = own_revenue(piece, own, cost, solved.revenue_parts)
+        revenue = revenue_among(piece.network, own, legs["displacement_cost"].to_numpy(), parts, *counted)
     cell_path = piece.network.products.path[piece.network.products.cell_start[:-1]]
     loss = float(own.nesting_loss[piece.own_paths[cell_path]].sum())
     if moves is not None:
@@ -173,6 +179,7 @@ def _solve_span(
         seconds=seconds,
         leg_demand=None,
         revenue_parts=None,
+        promise=promise,
     )
 
 

@@ -1,13 +1,12 @@
-"""The part of a window's revenue and bound that belongs to its own dates, and not to its margins."""
+"""The part of a revenue that belongs to some legs and paths, such as a window's without its margins."""
 
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from fareadj_jax.base.arrays import Floats
+from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.frontier.transform import transform
 from fareadj_jax.frontier.transformed import Transformed
-from fareadj_jax.network.horizon import Piece
 from fareadj_jax.network.network import Network
 from fareadj_jax.network.overbooking import Overbooking
 from fareadj_jax.network.shows import in_shows
@@ -36,20 +35,20 @@ class _Value(NamedTuple):
         surplus, _ = margins(steps, network.over_legs(cost).sum(1))
         return cls(cost * network.seats_left, surplus * (network.full_legs_of_paths() == 0), cost_of_held)
 
-    def of_own_dates(self, piece: Piece) -> float:
-        return float(
-            (self.rent - self.cost_of_held)[piece.own_legs].sum() + self.surplus[piece.own_paths].sum()
-        )
 
+def revenue_among(
+    network: Network,
+    transformed: Transformed,
+    cost: Floats,
+    parts: RevenueParts | None,
+    legs: Flags,
+    paths: Flags,
+) -> float:
+    """These legs and paths earn their own `parts` of the method's estimate, or else of the LP's value.
 
-def own_bound(piece: Piece, transformed: Transformed, cost: Floats) -> float:
-    """These add up to a bound at any costs, if every window takes the same ones."""
-    return _Value.of_lp(piece.network, transformed, cost).of_own_dates(piece)
-
-
-def own_revenue(piece: Piece, transformed: Transformed, cost: Floats, parts: RevenueParts | None) -> float:
-    """A window earns its own legs' and paths' parts of the method's estimate, or else of the LP's value."""
-    value = _Value.of_lp(piece.network, transformed, cost)
+    The LP's parts add up to a bound at any costs, if every window takes the same ones.
+    """
+    value = _Value.of_lp(network, transformed, cost)
     if parts is not None:
         value = value._replace(rent=parts.rent, surplus=parts.surplus)
-    return value.of_own_dates(piece)
+    return float((value.rent - value.cost_of_held)[legs].sum() + value.surplus[paths].sum())
