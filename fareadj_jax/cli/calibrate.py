@@ -59,7 +59,7 @@ def calibrate(
         files = reporting.write(fitted, out, format)
     note(fitted.notices)
     _summarise(fitted, time.perf_counter() - began)
-    say_departures(fitted.departures)
+    say_departures(fitted.departures, fitted.summary)
     say_written(files)
 
 

@@ -75,7 +75,7 @@ def forecast(
         say(f"  Price-oriented        {price.sum():,.1f}")
     if "net_demand" in summary:
         say(f"  Net demand            {summary['net_demand']:,.1f} after cancellations")
-    say_departures(made.departures)
+    say_departures(made.departures, summary)
     say_written(files)
 
 

@@ -6,17 +6,17 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from fareadj_jax.forecasting.dated.backtest import DAYS_AHEAD, DAYS_BETWEEN, TRIALS, Backtest, backtest
-from fareadj_jax.forecasting.dated.departures import Departures
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.forecasting.dated.backtest import HORIZONS, MOST_PATHS, TRIAL_AGES, Backtest
+from fareadj_jax.forecasting.dated.departures import share_to_come
 from fareadj_jax.reporting import marks
 from fareadj_jax.reporting.focus import checked_names
 from fareadj_jax.reporting.marks import COUNT, number_axis
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.calibrate import Calibration
-from fareadj_jax.workflows.dated_tables import departures_of
 from fareadj_jax.workflows.forecast import Forecast
 
-DETAILED, TESTED_PATHS, MOST_POINTS, FLOWN_SHOWN = 4, 200, 600, 12
+DETAILED, MOST_POINTS, FLOWN_SHOWN = 4, 600, 12
 DAYS_SHOWN = np.array([7, 21, 42, 84])  # the curves drawn are of the departures nearest to these days prior
 SDS_IN_90 = 1.645
 
@@ -73,7 +73,6 @@ def rows_of(result: Forecast | Calibration, table: pl.DataFrame, path: str) -> p
 def dated_sections(result: Forecast | Calibration, paths: list[str]) -> DatedSections:
     if result.factors is None or result.departures is None:
         return DatedSections({}, [])
-    departures = departures_of(result._history, result._demand)
     curves_text = (
         "Solid lines are bookings on hand, and grey ones those of the last departures flown. Dashes are the "
         "forecast with every class open, and the bar is the 90% interval of the final bookings."
@@ -82,18 +81,17 @@ def dated_sections(result: Forecast | Calibration, paths: list[str]) -> DatedSec
         "These factors multiply the average departure's demand to come. They combine the weekday, the trend, "
         "the season and the update from bookings on hand."
     )
-    curves = {f"curves {path}": _curves(result, departures, result.departures, path) for path in paths}
+    curves = {f"curves {path}": _curves(result, result.departures, path) for path in paths}
     factors = {f"factors {path}": _factors(rows_of(result, result.factors, path), path) for path in paths}
     sections = [
         Section("Booking curves against the forecast", curves_text, curves),
         Section("Demand factors by date", factors_text, factors),
     ]
-    busiest = np.sort(np.argsort(-departures.demand.sum(1), kind="stable")[:TESTED_PATHS])
-    if (tested := backtest(departures.of_paths(busiest))) is None:
+    if result._backtest is None:
         return DatedSections(
             {}, [*sections, Section("Backtest", "Too few departures have flown for a backtest.")]
         )
-    figures, section = _backtest(tested, len(busiest))
+    figures, section = _backtest(result._backtest)
     return DatedSections(figures, [*sections, section])
 
 
@@ -115,7 +113,7 @@ def _average(made: Forecast, path: str) -> Any:
     return marks.titled(lines, path)
 
 
-def _curves(result: Forecast | Calibration, departures: Departures, listed: pl.DataFrame, path: str) -> Any:
+def _curves(result: Forecast | Calibration, listed: pl.DataFrame, path: str) -> Any:
     named, coming = result._history, rows_of(result, listed, path)
     counts = named.curves.filter(pl.col("path") == path).select("departure", "days_prior", "on_hand")
     flown = counts.join(coming, "departure", "anti")
@@ -133,7 +131,8 @@ def _curves(result: Forecast | Calibration, departures: Departures, listed: pl.D
     layers = layers.encode(**axes, detail="departure:N")
     if coming.is_empty():
         return marks.titled(layers, path)
-    ahead = pl.concat(_to_departure(departures, named.paths.index_of(path), row) for row in coming.to_dicts())
+    demand = result._demand.by_frame(named.history)[named.paths.index_of(path)]
+    ahead = pl.concat(_to_departure(named.history.days_prior, demand, row) for row in coming.to_dicts())
     margin = SDS_IN_90 * pl.col("final_sd")
     ends = coming.select(
         "departure", days_prior=0, on_hand=(pl.col("final") - margin).clip(0), high=pl.col("final") + margin
@@ -145,11 +144,10 @@ def _curves(result: Forecast | Calibration, departures: Departures, listed: pl.D
     return marks.titled(layers, path)
 
 
-def _to_departure(departures: Departures, path: int | None, row: dict[str, Any]) -> pl.DataFrame:
+def _to_departure(starts: Floats, demand: Floats, row: dict[str, Any]) -> pl.DataFrame:
     """From the count on hand to the final, in the shape of the demand tables."""
-    starts = departures.frame_days
     days = np.array([row["counted_at"], *starts[starts < row["counted_at"]], -1], float)
-    to_come = departures.share_to_come(days) @ departures.demand[path]
+    to_come = share_to_come(starts, days) @ demand
     left = to_come / to_come[0] if to_come[0] > 0 else (days + 1) / (days[0] + 1)
     on_hand = row["final"] - left * (row["final"] - row["on_hand"])
     return pl.DataFrame(
@@ -169,17 +167,20 @@ def _factors(rows: pl.DataFrame, path: str) -> Any:
     return marks.titled(line.encode(x=x, y=number_axis(alt.Y, "factor", "Factor")), path)
 
 
-def _backtest(tested: Backtest, paths: int) -> tuple[dict[str, str], Section]:
+def _backtest(tested: Backtest) -> tuple[dict[str, str], Section]:
     rows, error = pl.DataFrame(tested._asdict()), pl.col("final") - pl.col("actual")
     measures = {
         "forecasts": pl.len(),
         "error": error.abs().mean(),
         "bias": error.mean(),
+        "model": (pl.col("model") - pl.col("actual")).abs().mean(),
+        "weight": pl.mean("pickup_weight"),
         "additive": (pl.col("additive") - pl.col("actual")).abs().mean(),
         "covered": (error.abs() <= SDS_IN_90 * pl.col("final_sd")).mean(),
     }
     whole = rows.select(**measures).row(0, named=True)
-    by_week = rows.group_by(within=(pl.col("days_prior") / 7).ceil() * 7).agg(**measures).sort("within")
+    within = HORIZONS[np.searchsorted(HORIZONS, tested.days_prior).clip(1, len(HORIZONS) - 1)]
+    by_horizon = rows.with_columns(within=within).group_by("within").agg(**measures).sort("within")
     shown = rows.select("actual", "final").gather_every(-(-len(rows) // MOST_POINTS))
     axes = {
         "x": number_axis(alt.X, "actual", "Final bookings", zero=False),
@@ -189,17 +190,19 @@ def _backtest(tested: Backtest, paths: int) -> tuple[dict[str, str], Section]:
     ends = [tested.actual.min(), tested.actual.max()]
     exact = marks.chart(pl.DataFrame({"actual": ends, "final": ends})).mark_line(color=marks.GREY)
     text = (
-        f"On up to {TRIALS} past days, {DAYS_BETWEEN} days apart, the factors and the update were fitted "
-        f"again from what had flown by then. They forecast the next {DAYS_AHEAD} days' departures"
-        f"{f' of the {paths} busiest paths' * (paths == TESTED_PATHS)}, under the closures that those went "
-        "on to have. Bookings are net of cancellations. The demand tables and any cancellation rates are "
-        "those of the whole history: for a strict backtest, give a past --today."
+        f"On up to {len(TRIAL_AGES)} past days, the model and additive pick-up were fitted again from what "
+        f"had flown by then. They forecast the later departures of up to {MOST_PATHS} paths, under the "
+        "closures that those went on to have, and the forecast leans on pick-up as far as that did better. "
+        "Bookings are net of cancellations. The demand tables, any cancellation rates and the weight of "
+        "pick-up are those of the whole history: for a strict backtest, give a past --today."
     )
     columns = {
         "within": ("Days prior, up to", COUNT),
         "forecasts": ("Forecasts", COUNT),
         "error": ("Mean absolute error", "{:,.2f}"),
+        "model": ("That of the model alone", "{:,.2f}"),
         "additive": ("That of additive pick-up", "{:,.2f}"),
+        "weight": ("Weight of pick-up", "{:.0%}"),
         "bias": ("Bias", "{:+,.2f}"),
         "covered": ("In the 90% interval", "{:.0%}"),
     }
@@ -208,4 +211,4 @@ def _backtest(tested: Backtest, paths: int) -> tuple[dict[str, str], Section]:
         "Finals in the 90% interval": f"{whole['covered']:.0%}",
     }
     chart = marks.titled(exact.encode(**axes) + dots, "Forecast against outcome")
-    return figures, Section("Backtest", text, {"backtest": chart}, by_week, columns)
+    return figures, Section("Backtest", text, {"backtest": chart}, by_horizon, columns)

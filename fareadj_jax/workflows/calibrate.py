@@ -13,6 +13,7 @@ import polars as pl
 from fareadj_jax.base.arrays import Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
+from fareadj_jax.forecasting.dated.backtest import Backtest
 from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.sellup.comparison import compare_forms
 from fareadj_jax.forecasting.sellup.curves import FORMS
@@ -89,6 +90,7 @@ class Calibration(Results):
     cancellations: pl.DataFrame | None = field(default=None, kw_only=True)
     no_shows: pl.DataFrame | None = field(default=None, kw_only=True)
     flown: pl.DataFrame | None = field(default=None, kw_only=True)
+    _backtest: Backtest | None = field(default=None, kw_only=True)
 
     def write(
         self, folder: str | os.PathLike[str], format: str = "csv", *, report: Page | None = None
@@ -206,6 +208,7 @@ def calibrate(
         free_gain=comparison and comparison.gain,
         free_gain_se=comparison and comparison.gain_se,
         **losses.summary,
+        **dated.summary,
         notices=notices,
     )
     return Calibration(
@@ -217,6 +220,7 @@ def calibrate(
         demand,
         factors=dated.factors,
         departures=dated.departures,
+        _backtest=dated.backtest,
         cancellations=losses.cancellations,
         no_shows=losses.no_shows,
         flown=flown_table(named),

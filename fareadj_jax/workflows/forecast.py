@@ -17,6 +17,7 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.demand.willingness import beta_of, share_willing
 from fareadj_jax.forecasting.built_in import ConditionalForecaster, QForecaster, SmoothingForecaster
+from fareadj_jax.forecasting.dated.backtest import Backtest
 from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.forecasting.history import Block, History, filled
@@ -82,6 +83,7 @@ class Forecast(Results):
     cancellations: pl.DataFrame | None = field(default=None, kw_only=True)
     no_shows: pl.DataFrame | None = field(default=None, kw_only=True)
     flown: pl.DataFrame | None = field(default=None, kw_only=True)
+    _backtest: Backtest | None = field(default=None, kw_only=True)
     _history: NamedHistory = field(kw_only=True)
     _demand: TableDemand = field(kw_only=True)
 
@@ -210,6 +212,7 @@ def forecast(
         bookings=float((named.history.bookings / named.history.observations).sum()),
         demand=float(np.sum(demands)),
         **losses.summary,
+        **dated.summary,
         notices=notices,
     )
     return Forecast(
@@ -218,6 +221,7 @@ def forecast(
         sellup=None if tables.sellup is None else named.labelled(tables.sellup),
         factors=dated.factors,
         departures=dated.departures,
+        _backtest=dated.backtest,
         cancellations=losses.cancellations,
         no_shows=losses.no_shows,
         flown=flown_table(named),

@@ -16,8 +16,6 @@ import fareadj_jax as fa
 from experiments.dated_forecast import COVERED, ERROR, rate_errors, with_cancellations
 from experiments.dated_history import FRAMES, TODAY, cancelling_history
 from fareadj_jax.examples.sales import airline_with_history
-from fareadj_jax.forecasting.dated.backtest import backtest
-from fareadj_jax.workflows.dated_tables import departures_of
 from tests.io.bookings.airline import refusal, said
 from tests.io.test_meaning import CASES, table
 
@@ -214,8 +212,7 @@ def test_a_final_follows_from_the_tables():
 
 
 def test_the_backtest_compares_net_with_net():
-    made = from_sales()
-    tested = backtest(departures_of(made._history, made._demand))
+    tested = from_sales()._backtest
     usual = np.mean(list(stayed(truth().history.filter(FLOWN), 120).values()))
     for each in (tested.actual, tested.final, tested.additive):
         assert each.mean() == pytest.approx(usual, rel=0.04)

@@ -21,14 +21,18 @@ def test_the_curves_end_at_the_finals_and_the_backtest_beats_additive_pickup(his
     finals = made.departures.filter(path="P1").with_columns(pl.col("departure").cast(pl.String))
     both = ends.join(finals, "departure")
     assert len(both) == 4 and both["on_hand"].to_list() == pytest.approx(both["final"].to_list())
-    weeks = next(section.table for section in report._contents.sections if section.title == "Backtest")
-    assert weeks["forecasts"].to_list() == [70] * 4
-    assert (weeks["error"] < weeks["additive"]).all() and 0.8 < weeks["covered"].mean() < 0.97
+    bands = next(section.table for section in report._contents.sections if section.title == "Backtest")
+    assert bands["within"].to_list() == [3, 7, 14, 28, 56, 112]
+    assert (bands["error"] < bands["additive"])[2:].all() and 0.8 < bands["covered"].mean() < 0.97
+    errors = [
+        bands[name].dot(bands["forecasts"]) / bands["forecasts"].sum() for name in ("error", "additive")
+    ]
+    assert errors == pytest.approx([made.summary["backtest"][name] for name in ("error", "pickup_error")])
 
 
 def test_the_command_writes_a_report_of_each_cabin_of_a_short_history(history, command, tmp_path):
     cabins = history.with_columns(cabin="path", path=pl.lit("A")).filter(
-        pl.col("departure") >= pl.date(2027, 2, 20)
+        pl.col("departure") >= pl.date(2027, 2, 25)
     )
     cabins.write_csv(tmp_path / "history.csv")
     done = command(

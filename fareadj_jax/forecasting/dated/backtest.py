@@ -1,62 +1,146 @@
-"""How the forecast for each date would have done on departures that have since flown."""
+"""How each candidate would have done on departures that have since flown, and the blend that follows.
+
+Everything is fitted again as of a few past days, and forecasts the departures after them under the closures
+that those went on to have. At each horizon, the blend's weights are their posterior mean over a grid, where
+the errors are Laplace and the prior favours the model.
+"""
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
-from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.arrays import Floats
+from fareadj_jax.forecasting.dated.additive import FORMS
+from fareadj_jax.forecasting.dated.candidates import Candidates
 from fareadj_jax.forecasting.dated.departures import Departures
-from fareadj_jax.forecasting.dated.learning import fit_update
 from fareadj_jax.forecasting.dated.seasons import fit_calendar
-from fareadj_jax.forecasting.dated.staying import net_final
 
-TRIALS, DAYS_BETWEEN, DAYS_AHEAD = 5, 14, 28
+TRIAL_AGES = np.array([7, 14, 28, 56, 112])  # days before the history's end, if it is long enough
+OLDEST_SHARE = 0.6  # of a shorter history, which the oldest trial forecasts
 FEWEST_DATES = 4  # flown before a trial
+MOST_PATHS = 32
+HORIZONS = np.array([0, 3, 7, 14, 28, 56, 112])
+HORIZON_SD = 0.4  # in log days: how far a forecast counts toward the weights of other horizons
+MODEL_LOG_ODDS = 4.0  # of the model alone against pick-up alone, before any backtest
+UNUSED_LOG_ODDS = 2.0  # of a weight of 0 against any other, so that a poor candidate gets none
+VARIANCE_WORTH, WILDEST_SDS = 60.0, 4.0  # the errors at which the backtest's variance counts for half
+GRID = np.array([tenths for tenths in product(range(11), repeat=1 + FORMS) if sum(tenths) == 10]) / 10
+
+
+class Blend(NamedTuple):
+    """What the backtest has taught, at each of the `HORIZONS`."""
+
+    weights: Floats  # [horizons, candidates]
+    dispersion: Floats  # the variance of the blend's errors, over that which the model gives
+
+    def weights_at(self, days_prior: Floats) -> Floats:
+        """Return the weights as [candidates, len(days_prior)]."""
+        return np.stack([np.interp(days_prior, HORIZONS, each) for each in self.weights.T])
+
+    def fading(self) -> "Blend":
+        """Leave the furthest horizon to the model, as pick-up knows nothing of a season."""
+        return self._replace(weights=np.vstack([self.weights[:-1], MODEL_ALONE.weights[-1:]]))
+
+    def sd(self, days_prior: Floats, variance: Floats) -> Floats:
+        return np.asarray(np.sqrt(variance * np.interp(days_prior, HORIZONS, self.dispersion)))
+
+
+MODEL_ALONE = Blend(weights=np.eye(1 + FORMS)[[0] * len(HORIZONS)], dispersion=np.ones(len(HORIZONS)))
 
 
 class Backtest(NamedTuple):
     """A row for each forecast. All bookings are net."""
 
-    path: Ints
     days_prior: Floats
     actual: Floats
-    final: Floats
+    final: Floats  # the blend's
     final_sd: Floats
+    model: Floats  # the model's alone
     additive: Floats  # the bookings on hand and the path's mean pick-up from there
+    pickup_weight: Floats  # of all the forms of pick-up in the blend
 
 
-def backtest(departures: Departures) -> Backtest | None:
-    """Fit again as of some past days, and forecast the next weeks' departures under the closures they had.
+class _Trial(NamedTuple):
+    days_prior: Floats
+    actual: Floats
+    variance: Floats
+    candidates: Floats  # [rows, candidates]
 
-    Each is forecast from its last checkpoint before that day. None if too few departures have flown.
-    """
+
+def backtest(departures: Departures, half_life: float) -> tuple[Backtest | None, Blend]:
+    """Test the candidates, and learn their blend. There is no test if too few departures have flown."""
     flown = departures.among(np.flatnonzero(departures.flown))
-    latest = flown.day.max(initial=0) - DAYS_AHEAD
-    trials = [_trial(flown, int(latest) - DAYS_BETWEEN * k) for k in range(TRIALS)]
-    made = [trial for trial in trials if trial is not None]
-    return Backtest(*map(np.concatenate, zip(*made, strict=True))) if made else None
+    if not len(flown.path):
+        return None, MODEL_ALONE
+    # Paths from the busiest to the thinnest stand for all, so that the time does not grow with the network.
+    paths = np.unique(flown.path)
+    by_demand = paths[np.argsort(-flown.demand.sum(1)[paths], kind="stable")]
+    flown = flown.of_paths(np.sort(by_demand[:: -(-len(paths) // MOST_PATHS)]))
+    shortening = min(OLDEST_SHARE * np.ptp(flown.day) / TRIAL_AGES[-1], 1)
+    ages = np.unique(np.rint(TRIAL_AGES * shortening ** np.linspace(0.5, 1, len(TRIAL_AGES))).astype(int))
+    trials = (_trial(flown, int(flown.day.max() - age), half_life) for age in ages)
+    if not (made := [trial for trial in trials if trial is not None]):
+        return None, MODEL_ALONE
+    tried = _Trial(*map(np.concatenate, zip(*made, strict=True)))
+    blend = _learnt_blend(tried)
+    weights = blend.weights_at(tried.days_prior)
+    tested = Backtest(
+        days_prior=tried.days_prior,
+        actual=tried.actual,
+        final=(weights * tried.candidates.T).sum(0),
+        final_sd=blend.sd(tried.days_prior, tried.variance),
+        model=tried.candidates[:, 0],
+        additive=tried.candidates[:, 1],
+        pickup_weight=1 - weights[0],
+    )
+    return tested, blend
 
 
-def _trial(departures: Departures, today: int) -> Backtest | None:
-    then, ahead = replace(departures, flown=departures.day < today), departures.day - today
-    checkpoint = np.minimum(np.searchsorted(then.checkpoints, ahead), len(then.checkpoints) - 1)
-    held = then.held[np.arange(len(ahead)), checkpoint].astype(float)
-    is_counted = np.isfinite(held) & (then.checkpoints[checkpoint] >= ahead)
-    is_counted &= then.has_curve | (then.hazards is None)  # or else its net counts are only estimates
-    has_past = np.isin(then.path, then.path[then.flown])
-    rows = np.flatnonzero((ahead >= 1) & (ahead <= DAYS_AHEAD) & is_counted & has_past)
-    if not len(rows) or len(np.unique(then.day[then.flown])) < FEWEST_DATES:
+def _trial(departures: Departures, today: int, half_life: float) -> _Trial | None:
+    """Forecast each departure from `today` on, from its last checkpoint before that day."""
+    ahead, flown = departures.day - today, departures.day < today
+    checkpoint = np.searchsorted(departures.checkpoints, ahead).clip(max=len(departures.checkpoints) - 1)
+    counted_at, each = departures.checkpoints[checkpoint], np.arange(len(ahead))
+    held, net_held = departures.held[each, checkpoint], departures.net_held[each, checkpoint]
+    is_counted = np.isfinite(held) & (counted_at >= ahead)
+    is_counted &= departures.has_curve | (departures.hazards is None)  # or else its net counts are estimates
+    rows = np.flatnonzero(~flown & is_counted & np.isin(departures.path, departures.path[flown]))
+    if not len(rows) or len(np.unique(departures.day[flown])) < FEWEST_DATES:
         return None
-    path, held, days_prior = then.path[rows], held[rows], then.checkpoints[checkpoint[rows]]
-    pickup = fit_update(then, fit_calendar(then)).pickup(rows, days_prior, held, as_sold=True)
-    final, variance, held = held + pickup.mean, pickup.variance, then.net_held[rows, checkpoint[rows]]
-    if then.hazards is not None:
-        final, variance = net_final(then, path, days_prior, held, pickup, then.expected[rows])
-    past = then.among(np.flatnonzero(then.flown))
-    gained = past.net_on_hand[:, None] - past.net_held
-    total, count = np.zeros((2, len(then.demand), len(then.checkpoints)))
-    np.add.at(total, past.path, np.nan_to_num(gained))
-    np.add.at(count, past.path, np.isfinite(gained))
-    additive = held + (total / np.maximum(count, 1))[path, checkpoint[rows]]
-    return Backtest(path, days_prior, then.net_on_hand[rows], final, np.sqrt(variance), additive)
+    needed = slice(checkpoint[rows].max() + 1)
+    then = replace(
+        departures,
+        flown=flown,
+        counted_at=np.where(flown, departures.counted_at, counted_at),
+        on_hand=np.where(flown, departures.on_hand, held),
+        net_on_hand=np.where(flown, departures.net_on_hand, net_held),
+        booked=departures.booked * flown,
+        due=departures.due * flown,
+        checkpoints=departures.checkpoints[needed],
+        held=departures.held[:, needed],
+        net_held=departures.net_held[:, needed],
+    )
+    finals = Candidates(then, fit_calendar(then), half_life).finals(rows, then.expected[rows], as_sold=True)
+    return _Trial(
+        days_prior=counted_at[rows],
+        actual=departures.net_on_hand[rows],
+        variance=finals.variance,
+        candidates=finals.candidates.T,
+    )
+
+
+def _learnt_blend(tried: _Trial) -> Blend:
+    # A horizon beyond those tried takes the weights of the furthest.
+    horizons = HORIZONS.clip(tried.days_prior.min(), tried.days_prior.max())
+    apart = np.log((tried.days_prior + 2) / (horizons[:, None] + 2)) / HORIZON_SD
+    worth = np.exp(-(apart**2) / 2)
+    errors = (tried.candidates - tried.actual[:, None]) / np.sqrt(tried.variance + 1)[:, None]
+    losses = np.einsum("hr,gr->hg", worth, abs(np.einsum("gc,rc->gr", GRID, errors))) + 1e-6
+    log_prior = MODEL_LOG_ODDS * GRID[:, 0] + UNUSED_LOG_ODDS * (GRID == 0).sum(1)
+    weights = softmax(log_prior - worth.sum(1)[:, None] * np.log(losses), axis=1) @ GRID
+    squares = np.minimum(np.einsum("hc,rc->hr", weights, errors) ** 2, WILDEST_SDS**2)
+    seen, due = ((worth * part).sum(1) for part in (squares, tried.variance / (tried.variance + 1)))
+    return Blend(weights=weights, dispersion=(seen + VARIANCE_WORTH) / (due + VARIANCE_WORTH))

@@ -10,8 +10,9 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints, compiled
 from fareadj_jax.demand.willingness import share_willing
 from fareadj_jax.forecasting.cancellations import Hazards, survival
-from fareadj_jax.forecasting.dated.departures import Departures
-from fareadj_jax.forecasting.dated.seasons import TYPICAL_CV
+from fareadj_jax.forecasting.dated.breaks import in_launch
+from fareadj_jax.forecasting.dated.departures import TYPICAL_CV, Departures
+from fareadj_jax.forecasting.dated.events import Events
 from fareadj_jax.forecasting.exposure import lowest_share
 from fareadj_jax.forecasting.history import Block, History, filled
 from fareadj_jax.forecasting.posterior import posterior_factor
@@ -22,6 +23,7 @@ USUAL_CHECKPOINTS = np.array(
 )
 EM_STEPS = 5
 WELL_KNOWN = 30  # bookings held on a path's flown departures, from which its own cancellations are believed
+DAYS_TO_BE_GONE = 7  # with no departure, after which a path has left its market
 DAYS_A_PATH = 1 << 24  # more than any two dates are apart, so that one number can name a path and a date
 
 
@@ -68,28 +70,39 @@ class _Frames(NamedTuple):
 
 
 def gather(
-    history: History, tables: TableDemand, curves: Curves | None, today: int | None, hazards: Hazards | None
+    history: History,
+    tables: TableDemand,
+    curves: Curves,
+    today: int | None,
+    hazards: Hazards | None,
+    events: Events,
 ) -> Departures:
-    """With no `today`, every departure has flown. With no `curves`, only the calendar can be fitted."""
+    """Make a row for each departure but those of launches. With no `today`, all have flown."""
     blocks = in_threads("Dating", lambda block: _frames_of(history, tables, block), history.blocks)
     frames = _Frames(*map(np.concatenate, zip(*blocks, strict=True)))
-    curve_key = np.zeros(0, int)
-    if curves is not None:
-        curve_key = _key(curves.path, curves.day)
-        curve_key = curve_key[ragged.run_starts(curve_key)[:-1]]
+    curve_key = _key(curves.path, curves.day)
+    curve_key = curve_key[ragged.run_starts(curve_key)[:-1]]
     key = np.sort(np.append(frames.key, curve_key))
     key = key[ragged.run_starts(key)[:-1]]
     frames = frames.spread(key)
     path, day = key // DAYS_A_PATH, key % DAYS_A_PATH - DAYS_A_PATH // 2
-    correction = _frame_correction(path, frames.booked, frames.expected, len(history.departures))
-    expected, booked = frames.expected * correction[path], frames.booked.sum(1)
+    flown = np.ones(len(key), bool) if today is None else day < today
+    stated, booked = tables.by_frame(history), frames.booked.sum(1)
+    correction = _frame_correction(path, frames.booked, frames.expected, len(stated))
+    average = stated * correction
+    kept = np.flatnonzero(~in_launch(path, day, flown, booked, (frames.expected * correction[path]).sum(1)))
+    if len(kept) < len(key):
+        correction = _frame_correction(path[kept], frames.booked[kept], frames.expected[kept], len(stated))
+    expected = frames.expected * correction[path]
     departures = Departures(
         frame_days=history.days_prior,
-        demand=tables.by_frame(history) * correction,
+        demand=stated * correction,
+        average=average,
         checkpoints=np.zeros(0),
         path=path,
         day=day,
-        flown=np.ones(len(key), bool) if today is None else day < today,
+        flown=flown,
+        era=_eras(history.market, path, day, flown),
         has_curve=ragged.find(np.sort(curve_key), key) >= 0,
         counted_at=np.zeros(len(key)),
         on_hand=booked,
@@ -100,11 +113,21 @@ def gather(
         held=np.zeros((len(key), 0)),
         net_held=np.zeros((len(key), 0)),
         hazards=hazards,
+        events=events,
     )
-    if curves is None:
-        return departures
     made_up = _curves_from_frames(departures, frames)
-    return _with_counts(departures, frames, Curves._make(map(np.append, curves, made_up)))
+    return _with_counts(departures, frames, Curves._make(map(np.append, curves, made_up))).among(kept)
+
+
+def _eras(market: Ints | None, path: Ints, day: Ints, flown: Flags) -> Ints:
+    """Give each departure a number that rises whenever a path joins or leaves its market."""
+    if market is None or not flown.any():
+        return np.zeros(len(path), int)
+    start = ragged.run_starts(path)
+    first, last = start[:-1], start[1:] - 1
+    last = last[day[last] < day[flown].max() - DAYS_TO_BE_GONE]
+    turns = np.append(_key(market[path[first]], day[first]), _key(market[path[last]], day[last] + 1))
+    return np.searchsorted(np.sort(turns), _key(market[path], day), "right") * (market[path] >= 0)
 
 
 def _curves_from_frames(departures: Departures, frames: _Frames) -> Curves:

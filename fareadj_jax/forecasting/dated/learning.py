@@ -9,7 +9,7 @@ from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.forecasting.dated.departures import Departures
 from fareadj_jax.forecasting.dated.seasons import Calendar
 from fareadj_jax.forecasting.dated.shrinkage import Evidence, posterior, shrunk, without_outliers
-from fareadj_jax.forecasting.dated.update import Blend, Standing, Update, Weights, pickup_model, share_of
+from fareadj_jax.forecasting.dated.update import Handover, Standing, Update, Weights, pickup_model, share_of
 
 HALF_LIVES = (896.0, 448.0, 224.0, 112.0, 56.0, 28.0, 14.0)  # days
 NETWORK_SDS, PATH_SDS = np.array([0.15, 0.7]), np.array([0.1, 0.3])  # of the two corrections, before any data
@@ -28,14 +28,13 @@ class _Lesson(NamedTuple):
     gamma_error: Floats
 
 
-def fit_update(departures: Departures, calendar: Calendar) -> Blend:
-    return Blend(_fit(departures, calendar), _fit(departures, calendar.without_drift()))
+def fit_update(departures: Departures, calendar: Calendar, half_life: float) -> Handover:
+    early, late = (_fit(departures, each, half_life) for each in (calendar, calendar.without_drift()))
+    return Handover(early=early, late=late)
 
 
-def _fit(departures: Departures, calendar: Calendar) -> Update:
+def _fit(departures: Departures, calendar: Calendar, half_life: float) -> Update:
     flown = np.flatnonzero(departures.flown)
-    busiest = np.argsort(-departures.demand.sum(1), kind="stable")[:TRIAL_PATHS]
-    half_life = _best_half_life(departures, calendar, flown[np.isin(departures.path[flown], busiest)])
     past = _Past(departures, calendar, latest_flown(departures), half_life)
     learnt = [past.lesson(number).weights for number in range(len(departures.checkpoints))]
     weights = Weights(*map(np.stack, zip(*learnt, strict=True)))
@@ -62,8 +61,11 @@ def pooled_dispersion(
     return np.asarray((squares + PATH_DEPARTURES * shared) / (seen + PATH_DEPARTURES))
 
 
-def _best_half_life(departures: Departures, calendar: Calendar, rows: Ints) -> float:
-    """Their mean, by how well the network's weights as known at each checkpoint foretold the pick-up."""
+def best_half_life(departures: Departures, calendar: Calendar) -> float:
+    """Average the half-lives, by how well the weights known at each checkpoint foretold the pick-up."""
+    busiest = np.argsort(-departures.demand.sum(1), kind="stable")[:TRIAL_PATHS]
+    rows = np.flatnonzero(departures.flown & np.isin(departures.path, busiest))
+    calendar = calendar.without_drift()
     days, day = np.unique(departures.day[rows], return_inverse=True)
     age = days[-TRIAL_DATES:, None] - days
     decays = [0.5 ** (np.maximum(age, 0) / half_life) for half_life in HALF_LIVES]

@@ -2,17 +2,19 @@
 
 A departure's bookings are negative binomial around what its open classes should have taken, times the
 factor. Closures that react to bookings drop out of that likelihood. The log factor is the network's, fitted
-to the total of all paths, plus the path's own difference from it.
+to the total of all paths, plus the path's own difference from it, its steps and its events.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma
 
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.forecasting.dated.departures import Departures
+from fareadj_jax.forecasting.dated.breaks import NO_STEPS, Steps, find_steps
+from fareadj_jax.forecasting.dated.departures import TYPICAL_CV, Departures, weekday_of
+from fareadj_jax.forecasting.dated.events import EventEffects, fit_events
 from fareadj_jax.forecasting.dated.shrinkage import Effects, Evidence, shrunk, without_outliers
 
 YEAR = 365.25
@@ -22,13 +24,8 @@ TYPICAL_SDS = np.array([0.2, 0.15, 0.15, 0.1, 0.1, 0.02])  # of the log factor
 SEASON_WAVES, PEAK_WAVES = 4, 26  # a year: the network's season can show a fortnight's peak
 DRIFT_DAYS = 120.0  # over which a drift of the level fades to 1 / e
 DRIFT_AGES = np.array([0, 14, 28, 49, 77, 112, 161, 224, 308, 420, 560, 730])
-TYPICAL_CV, CV_SQUARED_SD, LEAST_CV = 0.3, 0.1, 0.01
+CV_SQUARED_SD, LEAST_CV = 0.1, 0.01
 ROUNDS, LONGEST_STEP = 6, 1.0
-
-
-def weekday_of(day: Ints) -> Ints:
-    """0 for Monday. The first day of 1970 was a Thursday."""
-    return (day + 3) % 7
 
 
 class Terms:
@@ -89,8 +86,10 @@ class Layer(NamedTuple):
 class Calendar:
     """With no flown departure there are no layers, and every factor is 1."""
 
-    scale: Floats  # by path: it makes the network's factor average 1 over the path's own departures
+    scale: Floats  # by path: it makes the network's factor and the steps average 1 over its departures
     cv_squared: Floats  # by path: of a departure's demand around its date's, beyond Poisson
+    events: EventEffects
+    steps: Steps = NO_STEPS
     layers: tuple[Layer, ...] = ()
 
     @property
@@ -109,16 +108,22 @@ class Calendar:
                 effects.prior_variance * kept,
             )
             layers.append(Layer(terms, Effects(*parts)))
-        return Calendar(self.scale, cv_squared, tuple(layers))
+        return replace(self, cv_squared=cv_squared, layers=tuple(layers))
 
     def factor(self, days: Ints) -> Floats:
-        """[paths, days], with the weekday."""
-        logs = sum((layer.log_factor(days) for layer in self.layers), np.zeros((1, len(days))))
-        return np.asarray(self.scale[:, None] * np.exp(logs))
+        """Return the whole factor as [paths, the rising days]."""
+        logs = sum(
+            (layer.log_factor(days) for layer in self.layers), self.steps.log_factor(len(self.scale), days)
+        )
+        return np.asarray(self.scale[:, None] * np.exp(logs) * self.event_factor(days))
+
+    def event_factor(self, days: Ints) -> Floats:
+        return np.exp(self.events.events.total(self.events.mean, len(self.scale), days))
 
     def variance(self, days: Ints) -> Floats:
-        """[paths, days], of the log factor."""
-        return sum((layer.variance(days) for layer in self.layers), np.zeros((len(self.scale), len(days))))
+        """Return that of the log factor, as [paths, the rising days]."""
+        of_events = self.events.events.total(self.events.variance, len(self.scale), days)
+        return sum((layer.variance(days) for layer in self.layers), of_events)
 
     def weekdays(self) -> Floats:
         """[paths, 7] from Monday, with a mean of 1."""
@@ -128,22 +133,41 @@ class Calendar:
 
 
 def fit_calendar(departures: Departures) -> Calendar:
-    paths, rows = len(departures.demand), np.flatnonzero(departures.flown & (departures.due > 0))
-    if not len(rows):
-        return Calendar(np.ones(paths), np.full(paths, TYPICAL_CV**2))
-    days, day = np.unique(departures.day[rows], return_inverse=True)
-    place = departures.path[rows].astype(np.int64) * len(days) + day
-    booked, expected = (
-        np.bincount(place, part[rows], paths * len(days)).reshape(paths, -1).astype(float)
-        for part in (departures.booked, departures.due)
-    )
-    network, cv_squared = _fit(Terms(days, PEAK_WAVES), days, booked.sum(0)[None], expected.sum(0)[None])
-    if paths == 1:
-        return Calendar(np.ones(1), cv_squared, (network,))
-    shared, total = np.exp(network.log_factor(days)), expected.sum(1)
-    scale = np.divide(total, (expected * shared).sum(1), out=np.ones(paths), where=total > 0)
-    own, cv_squared = _fit(Terms(days, SEASON_WAVES), days, booked, expected * shared * scale[:, None])
-    return Calendar(scale, cv_squared, (network, own))
+    paths, events = len(departures.demand), departures.events
+    unfitted = EventEffects(events, *np.zeros((2, len(events.day))))
+    every_day, day = np.unique(departures.day, return_inverse=True)
+    is_usual = events.total(np.ones(len(events.day)), paths, every_day)[departures.path, day] == 0
+    is_seen = departures.flown & (departures.due > 0)
+    days = np.unique(departures.day[is_seen])
+    if not (is_seen & is_usual).any():
+        return Calendar(scale=np.ones(paths), cv_squared=np.full(paths, TYPICAL_CV**2), events=unfitted)
+
+    def by_day(values: Floats) -> Floats:
+        table = np.zeros((paths, len(days)))
+        table[departures.path[is_seen], np.searchsorted(days, departures.day[is_seen])] = values[is_seen]
+        return table
+
+    terms = Terms(every_day[np.bincount(day, departures.due) > 0], SEASON_WAVES)
+    steps = find_steps(departures, is_usual, every_day, terms.at(every_day) * TYPICAL_SDS[terms.group])
+    booked, due = by_day(departures.booked * is_usual), by_day(departures.due * is_usual)
+    expected = due * np.exp(steps.log_factor(paths, days))
+    scale = _scale(due, expected)
+    in_all = booked.sum(0)[None], (expected * scale[:, None]).sum(0)[None]
+    network, cv_squared = _fit(Terms(days, PEAK_WAVES), days, *in_all)
+    layers: tuple[Layer, ...] = (network,)
+    if paths > 1:
+        expected *= np.exp(network.log_factor(days))
+        scale = _scale(due, expected)
+        own, cv_squared = _fit(Terms(days, SEASON_WAVES), days, booked, expected * scale[:, None])
+        layers += (own,)
+    calendar = Calendar(scale=scale, cv_squared=cv_squared, events=unfitted, steps=steps, layers=layers)
+    usual = by_day(departures.due) * calendar.factor(days)
+    return replace(calendar, events=fit_events(events, days, by_day(departures.booked), usual, cv_squared))
+
+
+def _scale(due: Floats, expected: Floats) -> Floats:
+    """Return what brings each path's total of `expected` back to that of `due`."""
+    return np.asarray(np.divide(due.sum(1), expected.sum(1), out=np.ones(len(due)), where=due.any(1)))
 
 
 def _fit(terms: Terms, days: Ints, booked: Floats, expected: Floats) -> tuple[Layer, Floats]:

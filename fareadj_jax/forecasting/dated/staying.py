@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.arrays import Floats
 from fareadj_jax.forecasting.cancellations import survival
 from fareadj_jax.forecasting.dated.departures import Departures
 from fareadj_jax.forecasting.dated.learning import latest_flown, pooled_dispersion
 from fareadj_jax.forecasting.dated.update import Pickup, share_of
 
 
-def net_final(
-    departures: Departures, path: Ints, days_prior: Floats, on_hand: Floats, gross: Pickup, demand: Floats
-) -> tuple[Floats, Floats]:
-    """The mean and variance of what stays, of the net `on_hand` and of the `gross` bookings to come.
+def survivors(
+    departures: Departures, chosen: Departures, gross: Pickup, demand: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return what the chosen keep of their bookings, the share of those to come that stays, and the variance.
 
-    Those come in proportion to what is left of `demand`, which is [rows, frames].
+    The `gross` bookings come in proportion to what is left of `demand`, which is [rows, frames].
     """
-    assert departures.hazards is not None
+    if departures.hazards is None:
+        return chosen.on_hand, np.ones(len(chosen.path)), gross.variance
+    path, days_prior, on_hand = chosen.path, chosen.counted_at, chosen.net_on_hand
     hazard, sd = (part[path] for part in departures.hazards[:2])
     left = departures.share_to_come(days_prior)
     old, new = _shares_staying(hazard, left, demand)
@@ -25,7 +27,7 @@ def net_final(
     checkpoints = departures.checkpoints
     nearest = np.rint(np.interp(days_prior, checkpoints, np.arange(len(checkpoints)))).astype(int)
     dispersion = _dispersions(departures)[nearest, path]
-    return mean, new**2 * gross.variance + dispersion * scatter + (mean - if_higher) ** 2
+    return on_hand * old, new, new**2 * gross.variance + dispersion * scatter + (mean - if_higher) ** 2
 
 
 def _shares_staying(hazard: Floats, left: Floats, demand: Floats) -> tuple[Floats, Floats]:

@@ -96,7 +96,7 @@ class Update:
         return Weights(*map(between, self.weights))
 
 
-class Blend(NamedTuple):
+class Handover(NamedTuple):
     """Two updates, of which the second takes over as the demand arrives.
 
     Far out, the calendar's drift is the best guide to the level. But it was fitted to the same departures as
