@@ -1,8 +1,9 @@
-"""Additive pick-up: the bookings on hand, plus what the path's flown departures gained from that day on.
+"""Additive pick-up: the bookings on hand, plus what the path's departures have gained from that day on.
 
-It has three forms, which average over all of those departures, the recent ones, and those of the same
-weekday. Each gain is corrected for the difference in demand that was on offer, so that a closed flight is not
-taken for a weak one. With no closures and no events there is no difference.
+The gain from each checkpoint to the next is averaged over the departures that have been through both, flown
+or not. The three forms average over all of those, the recent ones, and those of the same weekday. Each gain
+is corrected for the difference in the demand on offer, so that a closed flight is not taken for a weak one.
+With no closures and no events there is no difference.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ FORMS = 3
 
 
 class Additive(NamedTuple):
-    """Means over flown departures as [forms, paths, weekdays, checkpoints], or NaN where there are none."""
+    """Means from each checkpoint on, as [forms, paths, weekdays, checkpoints], or NaN if none is known."""
 
     checkpoints: Floats
     gain: Floats  # in net bookings
@@ -35,7 +36,8 @@ class Additive(NamedTuple):
             part[:, path, weekday, below] * (1 - place % 1) + part[:, path, weekday, above] * (place % 1)
             for part in (self.gain, self.made, self.due)
         )
-        return np.asarray(gain + staying * _level(made, usual) * (due - usual))
+        lost = made.clip(0) * (1 - due / np.maximum(usual, 1e-9))
+        return np.asarray(gain + staying * np.where(due < usual, -lost, _level(made, usual) * (due - usual)))
 
     def levels(self) -> Floats:
         """Return the bookings of the whole horizon over those due, as [forms, paths, weekdays]."""
@@ -43,31 +45,33 @@ class Additive(NamedTuple):
 
 
 def _level(made: Floats, due: Floats) -> Floats:
-    # A fraction of a booking keeps the ratio sane where nearly all was closed.
-    return np.asarray((made.clip(0) + 0.1) / (due + 0.1))
+    # One booking more keeps the ratio sane where nearly all was closed.
+    return np.asarray((made.clip(0) + 1) / (due + 1))
 
 
 def fit_additive(departures: Departures, event_factor: Floats) -> Additive:
-    """Average the gains of the flown departures. `event_factor` is that of each row."""
-    rows, paths = latest_flown(departures), len(departures.demand)
-    past = departures.among(rows)
-    gain, made = past.net_on_hand[:, None] - past.net_held, past.on_hand[:, None] - past.held
-    due = np.einsum("rf,cf->rc", past.expected, past.share_to_come(past.checkpoints))
-    is_known = np.isfinite(gain)
-    values = np.hstack(
-        [np.where(is_known, part, 0) for part in (1, gain, made, due * event_factor[rows, None])]
-    )
-    age = past.day[np.searchsorted(past.path, past.path, "right") - 1] - past.day
+    """Average the departures' gains. `event_factor` is that of each row."""
+    rows = np.union1d(latest_flown(departures), np.flatnonzero(~departures.flown))
+    seen, paths, checkpoints = departures.among(rows), len(departures.demand), departures.checkpoints
+    due = np.einsum("rf,cf->rc", seen.expected, seen.share_to_come(checkpoints)) * event_factor[rows, None]
+    # A stretch runs from a checkpoint to the next one, or to the departure.
+    gain = -np.diff(seen.net_held, prepend=seen.net_on_hand[:, None])
+    made = -np.diff(seen.held, prepend=seen.on_hand[:, None])
+    ends = np.append(-1, checkpoints[:-1])
+    is_known = np.isfinite(gain) & (seen.flown[:, None] | (ends >= seen.counted_at[:, None]))
+    values = np.stack([np.where(is_known, part, 0) for part in (1, gain, made, np.diff(due, prepend=0))])
+    latest = np.full((paths, len(checkpoints)), seen.day.min())
+    np.maximum.at(latest, seen.path, np.where(is_known, seen.day[:, None], seen.day.min()))
+    age = (latest[seen.path] - seen.day[:, None]).clip(0)
+    places = seen.path * 7 + weekday_of(seen.day), np.arange(len(rows))
+    by_weekday = sparse.csr_array((np.ones(len(rows)), places), shape=(paths * 7, len(rows)))
 
-    def sums(weight: Floats) -> Floats:
-        places = past.path * 7 + weekday_of(past.day), np.arange(len(rows))
-        by_weekday = sparse.csr_array((weight, places), shape=(paths * 7, len(rows))) @ values
-        return np.asarray(by_weekday.reshape(paths, 7, 4, len(past.checkpoints)))
+    def sums(half_life: float) -> Floats:
+        weight = 0.5 ** (age / half_life)
+        return np.stack([(by_weekday @ (weight * part)).reshape(paths, 7, -1) for part in values])
 
-    whole, recent = (
-        sums(weight).sum(1, keepdims=True) for weight in (np.ones(len(rows)), 0.5 ** (age / RECENT_HALF_LIFE))
-    )
-    others = OTHER_WEEKDAYS * whole / np.maximum(whole[:, :, :1], 1)
-    forms = np.stack(np.broadcast_arrays(whole, recent, sums(0.5 ** (age / WEEKDAY_HALF_LIFE)) + others))
-    count, *totals = np.moveaxis(forms, 3, 0)
-    return Additive(past.checkpoints, *(total / np.where(count > 0, count, np.nan) for total in totals))
+    whole, recent = (sums(half_life).sum(2, keepdims=True) for half_life in (np.inf, RECENT_HALF_LIFE))
+    weekday = sums(WEEKDAY_HALF_LIFE) + OTHER_WEEKDAYS * whole / np.maximum(whole[0], 1)
+    count, *totals = np.stack(np.broadcast_arrays(whole, recent, weekday), axis=1)
+    means = (total / np.where(count > 0, count, np.nan) for total in totals)
+    return Additive(checkpoints, *(mean.cumsum(-1) for mean in means))

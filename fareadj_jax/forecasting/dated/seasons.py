@@ -21,6 +21,7 @@ YEAR = 365.25
 SEASON_NEEDS = 350  # days from the first flown departure to the last
 LEVEL, WEEKDAY, TREND, DRIFT, SEASON, PEAKS = range(6)
 TYPICAL_SDS = np.array([0.2, 0.15, 0.15, 0.1, 0.1, 0.02])  # of the log factor
+SMOOTH_SDS = np.array([2, 0.15, 2, 0.1, 0.1])  # those that a step is tested against: any trend is smooth
 SEASON_WAVES, PEAK_WAVES = 4, 26  # a year: the network's season can show a fortnight's peak
 DRIFT_DAYS = 120.0  # over which a drift of the level fades to 1 / e
 DRIFT_AGES = np.array([0, 14, 28, 49, 77, 112, 161, 224, 308, 420, 560, 730])
@@ -148,7 +149,7 @@ def fit_calendar(departures: Departures) -> Calendar:
         return table
 
     terms = Terms(every_day[np.bincount(day, departures.due) > 0], SEASON_WAVES)
-    steps = find_steps(departures, is_usual, every_day, terms.at(every_day) * TYPICAL_SDS[terms.group])
+    steps = find_steps(departures, is_usual, every_day, terms.at(every_day) * SMOOTH_SDS[terms.group])
     booked, due = by_day(departures.booked * is_usual), by_day(departures.due * is_usual)
     expected = due * np.exp(steps.log_factor(paths, days))
     scale = _scale(due, expected)
