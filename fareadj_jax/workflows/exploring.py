@@ -50,7 +50,7 @@ def moves_of(horizon: Horizon, piece: Piece) -> Ints:
     least = ladders.select(pl.min("evidence").over(alike)).to_series().to_numpy()
     can_move = evidence.is_not_null().to_numpy() & (products.fare[top] > products.fare[bottom])
     explores = can_move & (whether < MOST_EXPLORED * (1 - least))
-    return np.where(direction < DEARER_SHARE, DEARER, CHEAPER) * explores
+    return np.where(explores, np.where(direction < DEARER_SHARE, DEARER, CHEAPER), 0)
 
 
 def _uniform(*keys: NDArray[np.int64]) -> Floats:
@@ -93,11 +93,12 @@ def explored_seats(network: Network, solution: MethodResult, seats_now: Ints, mo
 def _from_neighbours(products: Products, amount: Floats, moves: Ints, closed: float) -> Floats:
     """Each row's amount after the moves. Classes with one fare move as one, and the top ones never do."""
     ladder = ragged.owners(products.ladder_start)
-    fare_start = ragged.run_starts(ladder, products.fare)
+    fare_start = ragged.run_starts(ladder, products.fare.view(np.int64))
     is_top = np.isin(fare_start[:-1], products.ladder_start)
     best = np.maximum.reduceat(amount, fare_start[:-1])
     above = np.where(is_top, closed, np.roll(best, 1))
     below = np.select([is_top, np.roll(is_top, -1)], [best, closed], np.roll(best, -1))
     own = ragged.owners(fare_start)
     directions = [moves[ladder] == DEARER, moves[ladder] == CHEAPER]
-    return np.select(directions, [np.minimum(amount, below[own]), np.maximum(amount, above[own])], amount)
+    moved = [np.minimum(amount, below[own]), np.maximum(amount, above[own])]
+    return np.asarray(np.select(directions, moved, amount))

@@ -59,7 +59,7 @@ def promise_of(
     past_revenue = np.bincount(leg, network.flown[path, 1] / np.bincount(path)[path], count)
 
     counts = np.bincount(leg, minlength=count) > 0
-    paths = ~(network.over_legs(~counts) * network.own_cabins()).any(1)
+    paths = (network.over_legs(~counts) * network.own_cabins()).sum(1) == 0
     if own is not None:
         counts, paths = counts & own[0], paths & own[1]
     if revenue is None or not (counts.all() and paths.all()):

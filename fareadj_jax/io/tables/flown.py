@@ -27,7 +27,7 @@ def with_flown(network: Network, flown: Table) -> Network:
         .agg((amounts * departures).sum() / departures.sum())
     )
     if has_values(flown, CABIN) and CABIN in sold.columns:
-        on = ["path", pl.col(CABIN).fill_null("").str.to_uppercase()]
+        on = [pl.col("path"), pl.col(CABIN).fill_null("").str.to_uppercase()]
         past = sold.join(rows.group_by(on).agg(amounts.sum()), on, "left", **IN_ORDER).select(amounts)
     else:  # only the totals are shown, so a path's cabins may share its history equally
         past = sold.join(rows.group_by("path").agg(amounts.sum()), "path", "left", **IN_ORDER)

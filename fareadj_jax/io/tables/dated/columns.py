@@ -94,8 +94,8 @@ def fitted(schema: Schema, sheet: Sheet) -> Schema:
         if k is None and (name in (DEPARTURE, *TERMS) or schema.name not in UNREAD)
     ]
     columns = tuple(column for column in schema.columns if column.name not in lacking)
-    found = {name: k for name, k in places.items() if k is not None}
-    return replace(schema, columns=columns, fixed=schema.fixed | found)
+    present = {name: k for name, k in places.items() if k is not None}
+    return replace(schema, columns=columns, fixed=schema.fixed | present)
 
 
 def _place_of(name: str, schema: Schema, sheet: Sheet) -> int | None:
