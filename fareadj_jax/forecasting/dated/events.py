@@ -15,7 +15,7 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 
 EVENT_SD, PATH_SD = 0.7, 0.15  # of the log effects, before any data
-ROUNDS = 12
+MOST_ROUNDS, TOLERANCE = 12, 0.01
 
 
 class Events(NamedTuple):
@@ -63,7 +63,7 @@ def fit_events(events: Events, days: Ints, booked: Floats, usual: Floats, cv_squ
     booked, usual, cv_squared = booked.ravel()[cells], usual.ravel()[cells], cv_squared[cells // len(days)]
 
     effect, own_variance = np.zeros(len(is_own)), PATH_SD**2
-    for _ in range(ROUNDS):
+    for _ in range(MOST_ROUNDS):
         mean = usual * np.exp(design @ effect)
         damping = 1 / (1 + cv_squared * mean)
         prior = 1 / np.where(is_own, own_variance, EVENT_SD**2)
@@ -73,6 +73,8 @@ def fit_events(events: Events, days: Ints, booked: Floats, usual: Floats, cv_squ
         variance = 1 / precision.diagonal()
         resolved = 1 - variance * prior
         own_variance = (PATH_SD**2 + (effect[is_own] ** 2).sum()) / (1 + resolved[is_own].sum())
+        if abs(step).max() < TOLERANCE:
+            break
     is_seen = np.isin(events.event, events.event[past])
     return EventEffects(
         events=events,

@@ -174,7 +174,7 @@ def _scale(due: Floats, expected: Floats) -> Floats:
 def _fit(terms: Terms, days: Ints, booked: Floats, expected: Floats) -> tuple[Layer, Floats]:
     """Fisher scoring of [series, days], which gives each series' squared cv too."""
     design, effects = terms.at(days), None
-    products, size = _products(design), design.shape[1]
+    products, size = _products(design) if len(booked) > 1 else None, design.shape[1]
     log_factor, cv_squared = np.zeros_like(booked), np.full(len(booked), TYPICAL_CV**2)
     mean, seen = expected, np.maximum((expected > 0).sum(1), 1)
     error = booked - mean
@@ -182,7 +182,8 @@ def _fit(terms: Terms, days: Ints, booked: Floats, expected: Floats) -> tuple[La
         damping = 1 / (1 + cv_squared[:, None] * mean)
         weight = mean * damping
         shift = (weight * log_factor + damping * error) @ design
-        evidence = Evidence(shift, (weight @ products).reshape(-1, size, size))
+        precision = (design.T * weight) @ design if products is None else weight @ products
+        evidence = Evidence(shift, precision.reshape(-1, size, size))
         effects = shrunk(evidence, terms.group, TYPICAL_SDS, effects)
         log_factor += np.clip(effects.mean @ design.T - log_factor, -LONGEST_STEP, LONGEST_STEP)
         mean = expected * np.exp(log_factor)
