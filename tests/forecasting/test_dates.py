@@ -279,4 +279,4 @@ def test_sales_that_begin_late_are_not_counted_twice():
         known = sales.filter(pl.col("booking_date").is_between(TODAY - timedelta(days), TODAY - timedelta(1)))
         made = fa.forecast(known, today=TODAY)
         assert made.departures["final"].max() < 42 and (not whole or made.departures["final"].min() > 38)
-        assert whole != any("does not show all" in notice for notice in made.notices)
+        assert made.departures["on_hand"].max() == min(days, 39)

@@ -186,6 +186,14 @@ def test_stale_pickup_ends_on_its_last_day():
     assert means(named) == [8, 8] and on_hand(named, date(2027, 3, 2)) == (6, 2)
 
 
+@pytest.mark.parametrize("today", [TODAY, None])
+def test_pickup_of_finished_frames_alone_is_not_stale(today):
+    last_day = pl.col("days_prior").replace({28: 15, 14: 4, 3: 0})
+    finished = airline.pickup().filter(pl.col("departure") - pl.duration(days=last_day) < TODAY)
+    named = read(finished, today=today)
+    assert named.today == TODAY and cells(named) == airline.true_cells(TODAY)
+
+
 def test_a_stray_snapshot_does_not_set_today():
     counts = airline.by_date(airline.snapshots(range(29))).filter(pl.col("date") <= TODAY)
     stray = counts.tail(1).with_columns(date="departure")

@@ -20,6 +20,7 @@ TELLING = 8.0  # the log odds against an extract's beginning or ending on a give
 STRAY = 7.0  # the log odds against a record on a day that is missing
 STRAY_COUNT, STRAY_SHARE = 2, 0.05  # a day that has more than both of these is never missing
 FEW_GAPS, GAP_EVERY = 3, 40  # more gaps, and more often than in so many days, are the way sales are dated
+UNFINISHED = 0.75  # of the usual bookings, below which the latest frames were in progress
 NEARLY_ALL = 0.995
 ROWS_SAMPLED = 2_000_000
 
@@ -55,7 +56,7 @@ class Coverage:
 
 
 def coverage_of(table: Table, today: float | None = None) -> Coverage:
-    """Find the days that sales, pick-up or snapshots cover. A frame of pick-up is dated by its start."""
+    """Find the days that sales, pick-up or snapshots cover."""
     departures, rows = table.names("departure"), table.frame.lazy()
     day = day_numbers(departures)
     if not len(day) or np.isnan(day).any():
@@ -63,11 +64,16 @@ def coverage_of(table: Table, today: float | None = None) -> Coverage:
     if len(table) > ROWS_SAMPLED:
         sample = table.names("path").gather_every(len(table) // ROWS_SAMPLED)
         rows = rows.filter(pl.col("path").is_in(sample.implode()))
-    is_record = pl.col("bookings") != 0 if table.has("bookings") else pl.lit(True)
+    seats = pl.col("bookings").abs() if table.has("bookings") else pl.col("on_hand").is_not_null()
     by_day = rows.group_by("path", "departure", lead=pl.col("days_prior").ceil().cast(pl.Int64))
-    found = by_day.agg(rows=(is_record & pl.col("days_prior").is_not_null()).sum()).collect()
+    found = by_day.agg(seats=seats.sum(), rows=(seats > 0).sum()).collect()
     found = found.with_columns(day=pl.col("departure").replace_strict(departures, day).cast(pl.Int64))
-    flights, records = found.unique(["path", "departure"]), found.filter(pl.col("rows") > 0)
+    flights, records = (
+        found.unique(["path", "departure"]),
+        found.filter(pl.col("rows") > 0).drop_nulls("lead"),
+    )
+    if table.schema.name == "history" and len(records):
+        records = _dated_frames(records, found["lead"].drop_nulls().unique().sort(), today)
     if today is not None:
         records = records.filter(pl.col("day") - pl.col("lead") <= today)
     if records.is_empty():
@@ -86,6 +92,26 @@ def coverage_of(table: Table, today: float | None = None) -> Coverage:
         gaps=() if is_routine else gaps,
         horizon=float(horizon),
     )
+
+
+def _dated_frames(records: pl.DataFrame, starts: pl.Series, today: float | None) -> pl.DataFrame:
+    """Date frames of pick-up by their last days, unless the extract has those that were in progress.
+
+    The latest records of all frames end together in the first case, and start together in the second.
+    Where frames are equally long they do both, but those in progress hold fewer bookings than usual.
+    """
+    last_day = pl.col("lead").replace_strict(starts, starts.shift(1, fill_value=-1) + 1)
+    frames = records.with_columns(start=pl.col("day") - pl.col("lead"), end=pl.col("day") - last_day)
+    latest = frames.group_by("lead").agg(pl.max("day", "start", "end"))
+    # A frame that the last departure has may stop early for want of later ones.
+    dates, is_cut = pl.col("start", "end"), pl.col("day") < pl.max("day")
+    by_start, by_end = latest.select((dates.max() - dates).filter(is_cut).sum()).row(0)
+    has_unfinished = by_start < by_end
+    if by_start == by_end and (today is None or frames["end"].max() != today - 1):
+        usual = frames.with_columns(usual=pl.mean("seats").over("path", "lead"))
+        doubtful = usual.filter(pl.col("end") > pl.max("start"))
+        has_unfinished = doubtful["seats"].sum() < UNFINISHED * doubtful["usual"].sum()
+    return records if has_unfinished else records.with_columns(lead=last_day)
 
 
 def extracted_on(what: str, coverage: Coverage, today: float, findings: Findings) -> float:
