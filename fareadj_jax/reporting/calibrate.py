@@ -21,7 +21,7 @@ DETAILED, STAGES, CURVE_POINTS = 4, 3, 30
 def contents(fitted: Calibration, paths: list[str]) -> Contents:
     summary, named = fitted.summary, fitted._history
     fits = fitted.path_fit.with_columns(path=named.paths)
-    volumes = fitted._demand._replace(product=0 * fitted._demand.product).by_frame(named.history).sum(1)
+    volumes = fitted._demand._replace(product=0 * fitted._demand.product).by_frame(named.by_frame).sum(1)
     busiest = named.paths.gather(np.argsort(-volumes, kind="stable")[:DETAILED]).to_list()
     paths = chosen_paths(fitted, paths) or busiest
     shares = {"low": 0.1, "frat5": 0.5, "high": 0.9}

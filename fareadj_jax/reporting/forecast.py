@@ -28,7 +28,7 @@ class DatedSections(NamedTuple):
 
 def contents(made: Forecast, paths: list[str]) -> Contents:
     named, summary = made._history, made.summary
-    demand = made._demand.by_frame(named.history)
+    demand = made._demand.by_frame(named.by_frame)
     busiest = named.paths.gather(np.argsort(-demand.sum(1), kind="stable")[:DETAILED]).to_list()
     paths = chosen_paths(made, paths) or busiest
     answer = f"The average departure has a demand of {summary['demand']:,.1f} over all paths."
@@ -96,7 +96,7 @@ def dated_sections(result: Forecast | Calibration, paths: list[str]) -> DatedSec
 
 
 def _average(made: Forecast, path: str) -> Any:
-    history, number = made._history.history, made._history.paths.index_of(path)
+    history, number = made._history.by_frame, made._history.paths.index_of(path)
     own = history.path == number
     a_departure = history.bookings[own] / np.maximum(history.observations[own], 1)
     amounts = {
@@ -131,8 +131,8 @@ def _curves(result: Forecast | Calibration, listed: pl.DataFrame, path: str) -> 
     layers = layers.encode(**axes, detail="departure:N")
     if coming.is_empty():
         return marks.titled(layers, path)
-    demand = result._demand.by_frame(named.history)[named.paths.index_of(path)]
-    ahead = pl.concat(_to_departure(named.history.days_prior, demand, row) for row in coming.to_dicts())
+    demand = result._demand.by_frame(named.by_frame)[named.paths.index_of(path)]
+    ahead = pl.concat(_to_departure(named.by_frame.days_prior, demand, row) for row in coming.to_dicts())
     margin = SDS_IN_90 * pl.col("final_sd")
     ends = coming.select(
         "departure", days_prior=0, on_hand=(pl.col("final") - margin).clip(0), high=pl.col("final") + margin

@@ -173,7 +173,7 @@ def calibrate(
         named = read_history([history, *more], MOST_PRODUCTS, dialect, options=options)
     check_paths.get()(named.labels["path"].unique(maintain_order=True).to_list())
     with seconds.timing("fit"), hardware.in_use():
-        markets = by_market(named.history)
+        markets = by_market(named.by_frame)
         exponential = model_of(markets.history, markets.mixes)
         model = exponential.freed() if sellup == "free" else exponential
         fitted = fit_model(model)
@@ -189,8 +189,8 @@ def calibrate(
     notices += on_the_form(comparison, model.is_free)
     if too_far.any():
         notices.append(
-            f"Left out classes of {named.paths_among(named.history.path[too_far])} that were never open in a "
-            f"frame, where sell-up would give them over {FURTHEST} times the demand of any fare that was."
+            f"Left out classes of {named.paths_among(named.by_frame.path[too_far])} that were never open in "
+            f"a frame, where sell-up would give them over {FURTHEST} times the demand of any fare that was."
         )
     held_out = held_out_errors(estimates.held_out.sum(0, keepdims=True)).row(0, named=True)
     summary = summary_of(
@@ -199,7 +199,7 @@ def calibrate(
         device=device_name,
         seconds=dict(seconds),
         paths=len(path_fit),
-        frames=len(named.history.days_prior),
+        frames=len(named.by_frame.days_prior),
         rows=named.rows,
         beta_sources=dict(path_fit["beta_source"].value_counts().sort("beta_source").iter_rows()),
         converged=int(path_fit["converged"].sum()),

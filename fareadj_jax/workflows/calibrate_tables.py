@@ -44,7 +44,7 @@ class _Cells(NamedTuple):
 
 
 def demand_tables(named: NamedHistory, model: Model, estimates: Estimates, markets: Markets) -> DemandTables:
-    history, survey, shares = named.history, model.survey, markets.shares
+    history, survey, shares = named.by_frame, model.survey, markets.shares
     start = ragged.run_starts(history.path, history.frame)
     first, cell, every = start[:-1], ragged.owners(start), slice(None)
     path, market = history.path[first], markets.market[history.path]
@@ -154,7 +154,7 @@ def _price_variance(estimates: Estimates, cells: _Cells, lift: Floats) -> Floats
 
 def fit_table(named: NamedHistory, model: Model, estimates: Estimates, markets: Markets) -> pl.DataFrame:
     """`path_fit`, by the history's own names. What was fitted for a market stands on each of its paths."""
-    survey, history = model.survey, named.history
+    survey, history = model.survey, named.by_frame
     pooled = "pooled" if (survey.identified & estimates.converged).any() else "assumed"
     is_thin, is_poor = estimates.own_se > THIN, estimates.held_out[:, 3] > estimates.held_out[:, 4]
     causes = {

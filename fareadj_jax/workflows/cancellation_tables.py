@@ -32,7 +32,7 @@ class CancellationTables(NamedTuple):
 def cancellation_tables(named: NamedHistory, demand: TableDemand) -> CancellationTables:
     cancellations = no_shows = None
     summary: dict[str, Any] = {"demand_basis": "gross" if named.is_gross else "net"}
-    notices, history, flows = [], named.history.without_unseen_frames(), named.flows
+    notices, history, flows = [], named.by_frame.without_unseen_frames(), named.flows
     if flows is not None and (hazards := named.written_hazards) is not None:
         days = history.days_prior
         path, frame = np.divmod(np.arange(hazards.mean.size), len(days))
@@ -62,8 +62,8 @@ def cancellation_tables(named: NamedHistory, demand: TableDemand) -> Cancellatio
 
 
 def _early_losses(named: NamedHistory) -> list[str]:
-    assert named.flows is not None and named.hazards is not None
-    seen, due = old_losses(named.flows, named.hazards)
+    assert named.flows_by_frame is not None and named.hazards is not None
+    seen, due = old_losses(named.flows_by_frame, named.hazards)
     if due - seen <= max(MISFIT * due, MISFIT_SDS * np.sqrt(due)):
         return []
     return [

@@ -53,7 +53,7 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
     """With `keep_level`, the factors do not correct tables that are above or below the history."""
     if not named.is_dated:
         return DatedTables()
-    today, history = _day_today(named), named.history.without_unseen_frames()
+    today, history = _day_today(named), named.by_frame.without_unseen_frames()
     events, strangers = _events(named)
     departures = gather(history, tables, _curves(named), today, named.written_hazards, events)
     stated = tables.by_frame(history)

@@ -14,7 +14,7 @@ def flown_table(named: NamedHistory) -> pl.DataFrame | None:
     The revenue is the bookings times the mean fare that the ladder's passengers paid. So a cancelled booking
     counts as refunded in full, a no-show as paid, and a group's seats as sold at that mean.
     """
-    rows = pl.concat(_of_block(named, block) for block in named.history.blocks).sort("path")
+    rows = pl.concat(_of_block(named, block) for block in named.by_frame.blocks).sort("path")
     rows = rows.with_columns(path=named.paths.gather(rows["path"])).filter(pl.col("departures") > 0)
     if rows.is_empty():
         return None
@@ -38,7 +38,7 @@ def _of_block(named: NamedHistory, block: Block) -> pl.DataFrame:
     weight = counted / np.maximum(counted.sum(2, keepdims=True), 1)
     if named.hazards is not None:
         _, staying = survival(named.hazards.mean[block.paths])
-        weight *= np.take_along_axis(staying, named.history.frame[product], 1)[:, :, None]
+        weight *= np.take_along_axis(staying, named.by_frame.frame[product], 1)[:, :, None]
     bookings = (block.bookings.sum(2) * weight).sum((1, 2))
     revenue = ((block.bookings * block.fare).sum(2) * weight).sum((1, 2))
     rows = pl.DataFrame({"path": block.paths, "departures": has_flown.sum(1), "bookings": bookings})

@@ -10,7 +10,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats
 from fareadj_jax.base.display import name_of
 from fareadj_jax.base.errors import InputError, InputProblem
@@ -181,7 +180,7 @@ def forecast(
         columns, offers = (
             predict_blocks(own, named)
             if own
-            else (_forecast_blocks(named.history, str(method), curve, smoothing), None)
+            else (_forecast_blocks(named.by_frame, str(method), curve, smoothing), None)
         )
     *demands, sd, never_whole = columns
     as_curve = sellup == "exponential" if sellup else named.today is not None
@@ -191,7 +190,7 @@ def forecast(
     losses = cancellation_tables(named, tables.demand)
     notices += [*losses.notices, *dated.notices]
     if never_whole.any():
-        paths = named.paths_among(named.history.path[never_whole > 0])
+        paths = named.paths_among(named.by_frame.path[never_whole > 0])
         notices.append(
             f"Some classes were never open for a whole frame on {paths}, so they cannot be unconstrained. "
             "They get their bookings per frame open."
@@ -207,10 +206,11 @@ def forecast(
         device=device_name,
         seconds=dict(seconds),
         paths=len(named.paths),
-        frames=len(named.history.days_prior),
+        frames=len(named.by_frame.days_prior),
         rows=named.rows,
-        bookings=float((named.history.bookings / named.history.observations).sum()),
+        bookings=float((named.by_frame.bookings / named.by_frame.observations).sum()),
         demand=float(np.sum(demands)),
+        outside_seats=named.outside_seats,
         **losses.summary,
         **dated.summary,
         notices=notices,
@@ -244,31 +244,36 @@ def _unwrapped(built_in: Any, frat5: Curve | None, alpha: float | None) -> tuple
 def _demand_tables(
     named: NamedHistory, demands: list[Floats], sd: Floats, frat5: Floats | None, *, as_curve: bool
 ) -> _DemandTables:
-    history, rows, product = named.history, named.products(), demands[0]
+    history, rows, product = named.by_frame, named.products(), demands[0]
     none = np.zeros(len(product))
     if len(demands) == 1:
         products = rows.with_columns(demand=product, structure=pl.lit("differentiated"), sd=sd)
         return _DemandTables(products, TableDemand(product, none, none))
-    price, start = demands[1], ragged.run_starts(history.path, history.frame)
-    first, cell = start[:-1], ragged.owners(start)
-    willing = pl.DataFrame({"price": price, "cell": cell}).select(pl.col("price").cum_sum().over("cell"))
+    # A ladder is one family of a path in one frame.
+    keys = pl.DataFrame({"path": history.path, "frame": history.frame, "family": history.family})
+    price, ladder = demands[1], keys.select(pl.struct(pl.all()).rank("dense") - 1).to_series().to_numpy()
+    willing = pl.DataFrame({"price": price, "ladder": ladder}).select(
+        pl.col("price").cum_sum().over("ladder")
+    )
     demand = TableDemand(product, willing.to_series().to_numpy(), none)
     products = rows.with_columns(product_demand=product, price_demand=price, sd=sd)
     if frat5 is None:
         return _DemandTables(products, demand)
-    lowest = np.minimum.reduceat(np.where(history.fare > 0, history.fare, np.inf), first)
-    base_fare, total = np.where(np.isfinite(lowest), lowest, 1), np.add.reduceat(price, first)
+    first = np.unique(ladder, return_index=True)[1]
+    lowest = np.full(len(first), np.inf)
+    np.minimum.at(lowest, ladder, np.where(history.fare > 0, history.fare, np.inf))
+    base_fare, total = np.where(np.isfinite(lowest), lowest, 1), np.bincount(ladder, price)
     beta = beta_of(frat5[first], base_fare)
     if not as_curve:
-        return _DemandTables(products, demand._replace(beta=beta[cell]))
+        return _DemandTables(products, demand._replace(beta=beta[ladder]))
     sellup = rows[first].select(
-        "path", "days_prior", demand=total, beta=beta, frat5=frat5[first], base_fare=base_fare
+        "path", "days_prior", "^family$", demand=total, beta=beta, frat5=frat5[first], base_fare=base_fare
     )
     # A curve adds a Poisson variance to that of a row with demand, and none to that of a row without.
     own_sd = np.sqrt(np.maximum(sd**2 - price * (product > 0), 0))
-    on_curve = total[cell] * share_willing(beta[cell], history.fare - base_fare[cell])
+    on_curve = total[ladder] * share_willing(beta[ladder], history.fare - base_fare[ladder])
     products = products.with_columns(price_demand=none, sd=own_sd)
-    return _DemandTables(products, TableDemand(product, on_curve, beta[cell]), sellup)
+    return _DemandTables(products, TableDemand(product, on_curve, beta[ladder]), sellup)
 
 
 def _forecast_blocks(history: History, method: str, frat5: Floats | None, alpha: float | None) -> Floats:
@@ -289,7 +294,18 @@ def _forecast_blocks(history: History, method: str, frat5: Floats | None, alpha:
             curve = history.over_block(block, frat5, 0).max(2)
             curve = filled(block, np.where(curve > 0, curve, 2))
             regression = Regression(method) if method in REGRESSIONS else None
-            parts = [*forecast_with_sellup(bookings, share, fare, curve, past_fare, regression)]
+            family = filled(block, history.over_block(block, history.family, -1))
+            parts = list(np.zeros((3, *family.shape)))
+            for is_own in (family == number for number in np.unique(family[family >= 0])):
+                own = (
+                    bookings * is_own[:, None],
+                    share * is_own[:, None],
+                    np.where(is_own, fare, UNAFFORDABLE),
+                )
+                for part, ladder in zip(
+                    parts, forecast_with_sellup(*own, curve, past_fare, regression), strict=True
+                ):
+                    np.copyto(part, ladder, where=is_own)
         real = block.product >= 0
         censored = (share.max(1) < 1) & bookings.any(1)
         columns[:, block.product[real]] = [np.asarray(part)[: len(real)][real] for part in (*parts, censored)]

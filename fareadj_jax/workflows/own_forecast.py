@@ -18,10 +18,13 @@ def predict_blocks(forecaster: Forecaster, named: NamedHistory) -> tuple[Floats,
 
     A model has no demand by class, so its first column holds the sales with every class open.
     """
-    columns, names = np.zeros((4, len(named.history.path))), named.products().drop("fare")
+    columns, names = (
+        np.zeros((4, len(named.by_frame.path))),
+        named.products().drop("fare", "family", strict=False),
+    )
 
     def run(block: Block) -> pl.DataFrame | None:
-        demand = jax.device_get(predicted(forecaster, _booking_history(named.history, block)))
+        demand = jax.device_get(predicted(forecaster, _booking_history(named.by_frame, block)))
         product, real, offers = demand.product_demand, block.product >= 0, None
         for cells in demand.choice_cells:
             product, offers = cells.sales[:, -1].reshape(real.shape), _offers(cells, block.product, names)
@@ -30,7 +33,7 @@ def predict_blocks(forecaster: Forecaster, named: NamedHistory) -> tuple[Floats,
         return offers
 
     # One at a time, as a user's code need not be safe in threads.
-    offers = [part for part in in_threads("Forecasting", run, named.history.blocks, 1) if part is not None]
+    offers = [part for part in in_threads("Forecasting", run, named.by_frame.blocks, 1) if part is not None]
     return columns, pl.concat(offers) if offers else None
 
 

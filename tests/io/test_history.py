@@ -81,9 +81,9 @@ def test_what_is_assumed_is_said(saved):
 def test_a_fare_of_0_in_a_closed_class_is_no_fare(saved):
     named = read_history(saved("A,1,7,Y,100,yes,2", "A,2,7,Y,0,no,0", "A,1,7,X,0,yes,1", "A,2,7,X,0,no,0"))
     assert named.products().rows() == [("A", "Y", 7, 100), ("A", "X", 7, 0)]
-    assert not named.notices
-    with pytest.raises(fa.InputError, match=r"row 3, column fare: class Q of A is closed with a fare of 0"):
-        read_history(saved("A,1,7,Y,100,yes,2", "A,1,7,Q,0,no,0"))
+    assert "taken to be free" in named.notices[0]
+    named = read_history(saved("A,1,7,Y,100,yes,2", "A,1,7,Q,0,no,0"))
+    assert named.products().rows() == [("A", "Y", 7, 100)] and "left out" in named.notices[0]
 
 
 def test_a_path_with_frames_of_its_own_is_named(saved):

@@ -36,11 +36,10 @@ class TableDemand(NamedTuple):
 
     def by_frame(self, history: History) -> Floats:
         """[paths, frames], with every class open."""
-        first = ragged.run_starts(history.path, history.frame)[:-1]
-        demand = np.zeros((len(history.departures), len(history.days_prior)))
-        total = np.add.reduceat(self.product, first) + np.maximum.reduceat(self.willing, first)
-        demand[history.path[first], history.frame[first]] = total
-        return demand
+        ladders = np.zeros((len(history.departures), len(history.days_prior), history.family.max() + 1))
+        np.maximum.at(ladders, (history.path, history.frame, history.family), self.willing)
+        np.add.at(ladders, (history.path, history.frame, history.family), self.product)
+        return np.asarray(ladders.sum(2))
 
 
 class Curves(NamedTuple):
@@ -227,8 +226,9 @@ def _frames_of(history: History, tables: TableDemand, block: Block) -> _Frames:
     product, willing, beta, fare = (history.over_block(block, part, 0) for part in (*tables, history.fare))
     by_slot = np.einsum("pfk,pfkd->pfd", product.astype(np.float32), block.open_share)
     if willing.any():
+        family = history.over_block(block, history.family, -1)
         parts: list[Any] = [
-            filled(block, part) for part in (block.open_share, block.fare, willing, beta, fare)
+            filled(block, part) for part in (block.open_share, block.fare, willing, beta, fare, family)
         ]
         by_slot += np.asarray(_price_bookings(*parts))[: len(by_slot)]
     frame = history.over_block(block, history.frame, -1).max(2).astype(int)
@@ -245,13 +245,15 @@ def _frames_of(history: History, tables: TableDemand, block: Block) -> _Frames:
 
 
 @compiled()
-def _price_bookings(open_share: Array, past_fare: Array, willing: Array, beta: Array, fare: Array) -> Array:
+def _price_bookings(
+    open_share: Array, past_fare: Array, willing: Array, beta: Array, fare: Array, family: Array
+) -> Array:
     """[paths, frames, departures]."""
     rise = past_fare - fare[..., None]
     if past_fare.shape[-1] > 1:
         rise *= open_share > 0  # a closed class may have no fare
     buyers = willing[..., None] * share_willing(beta[..., None], rise)
-    return (buyers * lowest_share(open_share, past_fare, 2)).sum(2)
+    return (buyers * lowest_share(open_share, past_fare, 2, family[..., None])).sum(2)
 
 
 def _frame_correction(path: Ints, booked: Floats, expected: Floats, paths: int) -> Floats:

@@ -253,7 +253,9 @@ def _packed(history: History, sums: list[_Sum], first: Ints, shares: Shares) -> 
         by_product(history.exposure * shares.product, np.add, 0),
         by_product(history.bookings, np.add, 0),
         by_product(history.observations, np.maximum, 0),
+        by_product(history.family, np.maximum, 0),
         blocks,
+        history.frames,
     )
     return merged, mixes
 

@@ -20,6 +20,7 @@ from fareadj_jax.io.parsing.schema import Column, Schema, match_header
 from fareadj_jax.io.parsing.sheet import Sheet
 
 ROWS_LISTED = 5  # for each kind of fault
+BATCH = 1 << 19  # rows that are worked on together, so that what is derived from a long table stays small
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,13 @@ class Table:
             return np.full(len(self), default)
         return self.frame[column].fill_null(default).to_numpy()
 
+    def stored(self, column: str, default: float = np.nan) -> NDArray[Any]:
+        """Give the numbers with no copy, in the type in which they are held, which may be narrow."""
+        if not self.has(column):
+            return np.broadcast_to(default, len(self))
+        cells = self.frame[column]
+        return self.numbers(column, default) if cells.has_nulls() else cells.to_numpy()
+
     def text(self, column: str) -> pl.Series:
         if not self.has(column):
             return pl.repeat("", len(self), eager=True).alias(column)
@@ -74,6 +82,13 @@ class Table:
     def take(self, rows: NDArray[Any]) -> "Table":
         return replace(self, frame=self.frame[rows], known_names={})
 
+    def where(self, kept: NDArray[np.bool_]) -> "Table":
+        return self if kept.all() else replace(self, frame=self.frame.filter(kept), known_names={})
+
+    def batches(self) -> Iterator[tuple[slice, "Table"]]:
+        """Give runs of rows, each with its place. Their `names` are those of the whole table."""
+        return ((rows, replace(self, frame=self.frame[rows])) for rows in batches(len(self)))
+
     def place(self, index: int) -> tuple[str, int]:
         sheet: Sheet = self.sheets[self.frame["_sheet"][index]]
         return sheet.locate(self.frame["_row"][index])[:2]
@@ -92,6 +107,10 @@ class Table:
     def typed(self, sheet: int, position: int) -> pl.Series:
         """A column of a sheet as text, read afresh. A row's cell is at its `_row` less the first row."""
         return self.sheets[sheet].select([pl.col(str(position)).cast(pl.String, strict=False)]).to_series()
+
+
+def batches(rows: int) -> Iterator[slice]:
+    return (slice(first, first + BATCH) for first in range(0, rows, BATCH))
 
 
 def codes(text: pl.Series, names: pl.Series) -> NDArray[np.int32]:

@@ -26,7 +26,7 @@ def read_frat5(curve: Curve, named: NamedHistory, dialect: Dialect = UNSTATED) -
     """The FRAT5 of each of the history's products, and notices."""
     if is_source(curve):
         return _from_table(curve, named, dialect)
-    days = named.history.days_prior
+    days = named.by_frame.days_prior
     try:
         values = np.asarray(curve, float).ravel()
     except (TypeError, ValueError) as error:
@@ -40,11 +40,11 @@ def read_frat5(curve: Curve, named: NamedHistory, dialect: Dialect = UNSTATED) -
         raise InputError(
             InputProblem(fault, f"Give one value, or one for each frame from days_prior {days[0]:g} down")
         )
-    return np.broadcast_to(values, days.shape)[named.history.frame], []
+    return np.broadcast_to(values, days.shape)[named.by_frame.frame], []
 
 
 def _from_table(source: Source, named: NamedHistory, dialect: Dialect) -> tuple[Floats, list[str]]:
-    findings, history = Findings(), named.history
+    findings, history = Findings(), named.by_frame
     sheets = table_sheets(source, FRAT5, dialect, "the frat5 table")
     table = read_table(FRAT5, sheets, findings)
     for column in filter(table.has, ("path", "days_prior")):

@@ -94,7 +94,7 @@ def read(*sources, buy_down=False, **options):
 def cells(named):
     """The bookings and open share of each class in each frame that is observed."""
     found, products = {}, named.products().rows()
-    for block in named.history.blocks:
+    for block in named.by_frame.blocks:
         for path, frame, slot in np.argwhere(block.product >= 0):
             name = products[block.product[path, frame, slot]][:3]
             for k in np.flatnonzero(block.observed[path, frame]):
@@ -113,7 +113,7 @@ def true_cells(today=date.max):
 
 
 def means(named):
-    return (named.history.bookings / named.history.observations).tolist()
+    return (named.by_frame.bookings / named.by_frame.observations).tolist()
 
 
 def said(named):

@@ -83,7 +83,7 @@ def test_a_column_for_each_class(tmp_path):
 def shares(rows, **options):
     offered = table("departure,days_prior,seats;" + ";".join(f"2027-02-20,{row}" for row in rows.split(";")))
     named = read(table(ONE), offered, frames=FRAMES, **options)
-    return named.history.exposure.tolist(), said(named)
+    return named.by_frame.exposure.tolist(), said(named)
 
 
 def test_a_state_holds_until_the_next():

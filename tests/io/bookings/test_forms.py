@@ -78,7 +78,7 @@ def test_every_form_gives_the_frames_that_are_over(form, today):
 @pytest.mark.parametrize("form", ["pick-up", "snapshots", "snapshots by date", "sales"])
 def test_curves_hold_what_was_known(form):
     curves = read(*FORMS[form](), today=TODAY).curves
-    for path, departure, day, on_hand in curves.rows():
+    for path, departure, day, on_hand in curves.drop("outside").rows():
         left = (departure - TODAY).days
         assert day >= left
         if form != "pick-up" or left:
@@ -107,7 +107,7 @@ def test_zeros_for_frames_to_come_are_named_and_a_frame_in_progress_is_on_hand()
     assert cells(named) == true_cells(TODAY)
     departure = TODAY + timedelta(10)
     now = (10, sum(held("A", departure, name, 3) for name in FARES))
-    assert named.curves.filter(path="A", departure=departure).row(-1)[2:] == now
+    assert named.curves.filter(path="A", departure=departure).row(-1)[2:4] == now
 
 
 def test_the_forecast_is_that_of_the_pickup():

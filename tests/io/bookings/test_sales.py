@@ -110,7 +110,7 @@ def test_frames_are_chosen_and_named():
 def test_earlier_sales_get_a_frame_unless_they_are_few():
     assert cells(read(sales(), availability(), frames=FRAMES[1:])) == true_cells()
     named = read(sales(), frames=[27, 3])
-    assert named.history.days_prior.tolist() == [27, 3]
+    assert named.by_frame.days_prior.tolist() == [27, 3]
     assert sum(means(named)) == pytest.approx(len(sales()) / len(DATES))
 
 
@@ -134,5 +134,5 @@ def test_extracts_that_overlap_are_refused():
 
 def test_a_class_that_sold_nothing_in_a_frame_has_its_departures_fare():
     rows = "2027-02-20,2027-02-01,100;2027-02-21,2027-02-01,200;2027-02-21,2027-02-20,200"
-    [block] = read(table(f"departure,booking_date,fare;{rows}"), frames=[28, 7]).history.blocks
+    [block] = read(table(f"departure,booking_date,fare;{rows}"), frames=[28, 7]).by_frame.blocks
     assert block.fare[0, :, 0, :2].tolist() == [[100, 200], [100, 200]]

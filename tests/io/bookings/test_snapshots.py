@@ -39,7 +39,7 @@ ROWS = ";2027-02-01,4,10,30;2027-02-02,6,20,40"
 def test_a_column_for_each_day(header, option):
     counts = table(f"Dep Date,{header}{ROWS}")
     named = read(counts, on_hand=option)
-    assert (named.history.days_prior.tolist(), means(named)) == ([49, 28, 7], [5, 10, 20])
+    assert (named.by_frame.days_prior.tolist(), means(named)) == ([49, 28, 7], [5, 10, 20])
     if option:
         asked = refusal(counts).remedy.split("'")[1]
         assert means(read(counts, on_hand=asked)) == [5, 10, 20]
@@ -75,7 +75,7 @@ def test_a_gap_follows_the_mean_curve_and_missing_ends_are_not_zeros():
     rows = "1,0,2,20,22;2,0,4,40,44;3,0,3,,33;4,0,3,30,;5,,,30,33"
     named = read(table(f"departure,boh_28,boh_14,boh_7,boh_0;{rows}"))
     assert means(named) == pytest.approx([3, 27, 3])
-    assert named.history.observations.tolist() == [4, 4, 4] and "interpolated" in said(named)
+    assert named.by_frame.observations.tolist() == [4, 4, 4] and "interpolated" in said(named)
 
 
 def test_weekly_snapshots_are_put_in_common_frames():
@@ -123,5 +123,5 @@ def test_an_older_count_of_one_class_does_not_pass_for_the_latest():
     departure = date(2027, 3, 4)
     is_gap = (pl.col("departure") == departure) & (pl.col("class") == "M") & (pl.col("days_prior") == 3)
     named = read(snapshots().filter(~is_gap), today="2027-03-01")
-    latest = named.curves.filter(path="A", departure=departure).row(-1)[2:]
+    latest = named.curves.filter(path="A", departure=departure).row(-1)[2:4]
     assert latest == (14, sum(held("A", departure, name, 14) for name in "YMQ"))

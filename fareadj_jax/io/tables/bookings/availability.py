@@ -1,4 +1,6 @@
-"""Availability: what was on offer from certain days on, as the share of each frame that a class was open."""
+"""Availability as one long frame: from which day on each class of each flight was open, and at what fare."""
+
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -6,24 +8,29 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.forecasting.history import PART_OPEN, frame_of
 from fareadj_jax.io.parsing.near_names import Hints, folded
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
-from fareadj_jax.io.tables.bookings.grid import Cells, Timeline, distinct
+from fareadj_jax.io.tables.bookings.frames import Periods
+from fareadj_jax.io.tables.bookings.grid import Grid, Records, Timeline, distinct
 from fareadj_jax.io.tables.bookings.letters import with_seats
 from fareadj_jax.io.tables.bookings.lowest_open import by_class
 from fareadj_jax.io.tables.bookings.names import UNNAMED, Codes, Names
 
-COLUMNS = ("path", "departure", "days_prior", "class", "seats", "open", "fare", "table", "index", "is_sure")
-PART_OPEN = 0.5  # of a frame in which a class sold although it was never seen open
-ENOUGH = 5  # departures with availability, beside which those with none are not needed
+COLUMNS = (
+    *("path", "departure", "days_prior", "class", "family", "seats", "open", "fare"),
+    *("table", "index", "is_sure", "is_named"),
+)
+# A rule takes a class off sale if at least so many departures, and this share of them, close it on its day.
+RULE_COUNT, RULE_SHARE, MOST_RULES = 5, 0.05, 10
 NO_AVAILABILITY = (
     "There is no availability, so every class counts as open. Demand is understated where classes closed, "
     "and sell-up cannot be seen. Add a column or a table of it."
 )
 
 
-def matched(tables: list[Table], names: Names, rungs: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    """The rows of all tables, under the names of the history's paths. `rungs` has its classes' fares."""
+def matched(tables: list[Table], names: Names, fares: pl.DataFrame, findings: Findings) -> pl.DataFrame:
+    """The rows of all tables, under the names of the history's paths. `fares` has its classes' mean fares."""
     labels, parts = names.labels.with_columns(name=names.paths), []
     for number, table in enumerate(tables):
         is_lowest = table.has("lowest_open")
@@ -37,15 +44,21 @@ def matched(tables: list[Table], names: Names, rungs: pl.DataFrame, findings: Fi
             _unmatched(table, lost, own, findings)
         rows = rows.join(own, keys) if keys else rows.join(own, how="cross")
         rows = rows.with_columns(path="name", fare=pl.coalesce("^fare$", pl.lit(None, pl.Float64)))
+        # Only a row of one class can give that class's fare or family.
+        is_of_class = table.has("class") and not is_lowest
+        rows = rows.with_columns(
+            family="family" if is_of_class and table.has("family") else pl.lit(None, pl.String)
+        )
         if is_lowest:
-            rows = by_class(table, rows, rungs, findings)
+            rows = by_class(table, rows, fares, findings)
         elif "class" not in rows.columns:
-            rows = rows.join(rungs.drop("fare"), "path").with_columns(fare=pl.lit(None, pl.Float64))
-        elif names.classes.to_list() == [
-            UNNAMED
-        ]:  # the bookings of all classes stop when the last one closes
+            classes = fares.select("path", "class", is_alone=pl.len().over("path") == 1)
+            rows = rows.join(classes, "path").with_columns(fare=pl.when("is_alone").then("fare"))
+        elif names.classes.to_list() == [UNNAMED]:
+            # The bookings of all classes stop when the last one closes.
             rows = rows.sort("open").unique(["path", "departure", "days_prior"], keep="last")
-            rows = rows.with_columns(pl.lit(UNNAMED).alias("class"), fare=pl.lit(None, pl.Float64))
+            unknown = {"fare": pl.lit(None, pl.Float64), "family": pl.lit(None, pl.String)}
+            rows = rows.with_columns(pl.lit(UNNAMED).alias("class"), **unknown)
         parts.append(rows.select(COLUMNS))
     return pl.concat(parts)
 
@@ -102,174 +115,169 @@ def _unmatched(table: Table, lost: pl.DataFrame, own: pl.DataFrame, findings: Fi
     )
 
 
-def apply(rows: pl.DataFrame, tables: list[Table], cells: Cells, buy_down: bool, findings: Findings) -> None:
-    """Set the open share of the cells that have none, and give those with no fare the one on offer."""
-    grid, names = cells.grid, cells.grid.names
-    columns = {"path": names.paths, "departure": names.departures, "class": names.classes}
-    found = Codes(*(codes(rows[column], known) for column, known in columns.items()))
-    series = np.where(np.min(found, axis=0) < 0, -1, grid.series(found))
-    if not (series >= 0).any():
-        cabin = ", cabin" * ("cabin" in names.labels.columns)
-        fault = f"no row has a path{cabin}, departure and class of the bookings"
-        raise InputError(InputProblem(fault, "Spell them alike in both", tables[0].sheets[0].name))
-    unsold = rows.filter((found.fare_class < 0) & (rows["open"] > 0).to_numpy())["class"].unique().sort()
-    if len(unsold):
+class Shown(NamedTuple):
+    """What was on offer from each day on. Rows are ordered by series and time."""
+
+    series: Ints
+    days_prior: Floats
+    open_share: Floats
+    seats: Floats  # infinite where it is open with no figure
+    fare: Floats  # or NaN
+
+    def among(self, rows: slice | Ints | Flags) -> "Shown":
+        return Shown._make(column[rows] for column in self)
+
+    def between(self, first: int, stop: int) -> "Shown":
+        """Give the rows of a range of series."""
+        return self.among(slice(*np.searchsorted(self.series, np.array([first, stop], self.series.dtype))))
+
+    def extended(self, series: Ints, day: Floats, open_share: float) -> "Shown":
+        """Add a state on those of these days for which their series has none."""
+        rest = (np.full(len(day), it) for it in (open_share, np.inf if open_share else 0.0, np.nan))
+        rows = Shown._make(map(np.append, self, (series, day, *rest)))
+        line = Timeline(rows.series, rows.days_prior, 0)
+        return rows.among(line.order[ragged.run_starts(line.key)[:-1]])
+
+    @property
+    def is_last(self) -> Flags:
+        return np.asarray(np.diff(self.series, append=-1) != 0)
+
+
+class Availability:
+    """The rows that `matched` gives, as far as they are of the grid's series.
+
+    Attributes:
+        is_whole: it lists open classes, and not only closed ones.
+        is_shown: for each of the grid's classes, whether any row names it or opens it.
+    """
+
+    def __init__(self, rows: pl.DataFrame, tables: list[Table], grid: Grid, findings: Findings) -> None:
+        self.grid, names = grid, grid.names
+        columns = {"path": names.paths, "departure": names.departures, "class": names.classes}
+        found = Codes(*(codes(rows[column], known) for column, known in columns.items()))
+        series = grid.series(found)
+        if not (series >= 0).any():
+            cabin = ", cabin" * ("cabin" in names.labels.columns)
+            fault = f"no row has a path{cabin}, departure and class of the bookings"
+            raise InputError(InputProblem(fault, "Spell them alike in both", tables[0].sheets[0].name))
+        unsold = rows["class"].filter((found.fare_class < 0) & (rows["open"] > 0).to_numpy())
+        if len(unsold := unsold.unique().cast(pl.String).sort()):
+            findings.notices.append(
+                f"Class {listed(unsold)} was open but has no bookings and no "
+                f"fare{Hints(unsold, names.classes)[0]}, so it is left out. If it was on sale, give the "
+                "availability a fare column."
+            )
+        rows, series = rows.filter(series >= 0), series[series >= 0]
+        self.is_shown = grid.classes_of(series[(rows["is_named"] | (rows["open"] > 0)).to_numpy()])
+        shown = Shown(series, *(rows[name].to_numpy() for name in ("days_prior", "open", "seats", "fare")))
+        line = Timeline(series, shown.days_prior, 0)
+        self.days, self.rows = line.days, shown.among(line.order)
+        is_clash = (np.diff(line.key) == 0) & (np.diff(self.rows.open_share) != 0)
+        _refuse_conflicts(rows[line.order[1:][is_clash]], tables, findings)
+        self.is_whole = bool(shown.open_share.any())
+        if shown.open_share.all():
+            self._add_closings(findings)
+
+    def _add_closings(self, findings: Findings) -> None:
+        """For a table that lists only open classes: those that it leaves out of a day's list are closed."""
+        grid, rows = self.grid, self.rows
+        days = pl.DataFrame({"flight": grid.flight[rows.series], "day": rows.days_prior}).unique()
+        listed_ever = np.flatnonzero(grid.classes_of(rows.series)[grid.path_class])
+        every = days.join(pl.DataFrame({"flight": grid.flight[listed_ever], "series": listed_ever}), "flight")
+        self.rows = rows.extended(every["series"].to_numpy(), every["day"].to_numpy(), 0.0)
+        if not self.rows.open_share.all():
+            findings.notices.append(
+                "The availability lists only open classes, so one that a day lacks counts as closed."
+            )
+
+    @property
+    def checkpoints(self) -> Floats:
+        """The days on which it was captured, unless it has times of day."""
+        return np.zeros(0) if (self.days % 1).any() else self.days
+
+    @property
+    def shown_from(self) -> Floats:
+        """The days prior of each flight's first row."""
+        first = np.full(len(self.grid.flights), -np.inf)
+        np.maximum.at(first, self.grid.flight[self.rows.series], self.rows.days_prior.astype(float))
+        return first
+
+    def off_sale_days(self, today: float | None) -> Floats:
+        """List the days from which some class of a path is closed on every departure, as by a rule."""
+        grid, rows = self.grid, self.rows
+        was_open = np.flatnonzero(rows.open_share > 0)
+        series, is_last = rows.series[was_open], rows.is_last[was_open]
+        now = grid.days_left(today).clip(-1)[grid.flight[series]]
+        until = np.where(is_last, now, rows.days_prior.take(was_open + 1, mode="clip"))
+        path_class, last_day = grid.path_class[series], np.full(len(grid.classes), np.inf)
+        np.minimum.at(last_day, path_class, until)
+        closings = np.bincount(path_class, ~is_last & (until == last_day[path_class]), len(last_day))
+        departures = np.diff(grid.flights.start)[grid.classes.path]
+        days = last_day[closings >= np.maximum(RULE_COUNT, RULE_SHARE * departures)]
+        days, classes = np.unique(days[days % 1 == 0], return_counts=True)
+        return days[np.argsort(-classes, kind="stable")[:MOST_RULES]]
+
+    def is_timed(self, periods: Periods) -> bool:
+        """Say whether it has times of day or shares of a day, and not only a state each morning."""
+        has_shares = ((self.rows.open_share > 0) & (self.rows.open_share < 1)).any()
+        return bool(has_shares or np.setdiff1d(self.days[self.days % 1 > 0], periods.starts).size)
+
+    def shown(self, periods: Periods, records: Records, findings: Findings) -> Shown:
+        if not self.is_whole:
+            return self._with_openings(periods.frames, findings)
+        return self._with_sell_outs(periods, records, findings)
+
+    def _with_openings(self, frames: Floats, findings: Findings) -> Shown:
+        """For a table that lists only closed classes: either on each day that they are, or as they close."""
+        rows, series = self.rows, np.arange(len(self.grid))
+        day, outcome = np.full(len(series), max(self.days[0], frames[0])), "from that day on"
+        if not rows.is_last.all():
+            days = distinct(np.concatenate([self.days, frames, [-1.0]]))
+            series = np.append(series, rows.series)
+            day = np.append(day, days[np.searchsorted(days, rows.days_prior) - 1])
+            outcome = "until the table's next day"
         findings.notices.append(
-            f"Class {listed(unsold)} was open but has no bookings and no "
-            f"fare{Hints(unsold, names.classes)[0]}, so it is left out. If it was on sale, give the "
-            "availability a fare column."
+            f"The availability lists only closed classes. Each is taken to be closed {outcome}, and "
+            "otherwise open."
         )
-    rows, series = rows.filter(series >= 0), series[series >= 0]
-    day, state, seats = (rows[name].to_numpy() for name in ("days_prior", "open", "seats"))
-    line = Timeline(series, day, len(grid))
-    _check_conflicts(rows, tables, line, findings)
-    cells.add_fares(series, day, rows["fare"].fill_null(0).to_numpy(), np.ones(len(rows)))
-    is_whole = bool(state.any())
-    if not is_whole:
-        line, state = _with_openings(line, cells, findings)
-    elif state.all():
-        line, state = _with_closings(line, state, cells, findings)
-    share = _open_shares(line, state[line.order], cells)
-    if len(state) == len(seats):
-        _close_sold_out(line, seats[line.order], share, cells, findings)
-    is_told = ~np.isnan(cells.open_share)
-    if (is_told & ~np.isnan(share)).any():
-        findings.notices.append(
-            "Where the pick-up has an open column, that is used and other availability is not."
+        return rows.extended(series, day, 1.0)
+
+    def _with_sell_outs(self, periods: Periods, records: Records, findings: Findings) -> Shown:
+        """A class closed early if it sold just the seats it began a frame with, and is next seen closed."""
+        rows, frames, ends = self.rows, periods.frames, periods.frame_ends
+        # The largest figure is usually a cap, such as the 9 of a display.
+        limits = np.flatnonzero((rows.seats > 0) & (rows.seats < rows.seats.max()))
+        limits = limits[np.isin(rows.days_prior[limits], frames[frames - ends > 1])]
+        frame, following = (
+            frame_of(frames, rows.days_prior[limits]),
+            np.minimum(limits + 1, len(rows.series) - 1),
         )
-    np.copyto(cells.open_share, share, where=~is_told)
-    _reconcile(cells, findings)
-    _settle_unknown(cells, leave_out=buy_down and is_whole, findings=findings)
-
-
-def _check_conflicts(rows: pl.DataFrame, tables: list[Table], line: Timeline, findings: Findings) -> None:
-    state = rows["open"].to_numpy()[line.order]
-    clashes = rows[line.order[1:][(np.diff(line.key) == 0) & (np.diff(state) != 0)]]
-    fault = "{name} is both open and closed on departure {departure} at days_prior {days_prior}"
-    remedy = "Keep one row a day. If they are different flights or cabins, name them as the bookings do"
-    for (number,), own in clashes.group_by("table", maintain_order=True):
-        name = ("class " + own["class"] + " of " + own["path"]).to_numpy()
-        column = next(filter(tables[number].has, ("seats", "lowest_open", "open")))
-        findings.refuse(tables[number], own["index"].to_numpy(), column, fault, remedy, name=name)
-    findings.stop_if_any()
-
-
-def _extended(line: Timeline, series: Ints, day: Floats, count: int) -> tuple[Timeline, int]:
-    """With those of these observations that it lacks after its own, and how many they are."""
-    latest = line.latest(series, day)
-    is_new = (latest < line.start[series]) | (line.day[latest] != day)
-    joined = Timeline(np.append(line.series, series[is_new]), np.append(line.day, day[is_new]), count)
-    return joined, int(is_new.sum())
-
-
-def _with_openings(line: Timeline, cells: Cells, findings: Findings) -> tuple[Timeline, Floats]:
-    """For a table that lists only closed classes: either on each day that they are, or as they close."""
-    series = np.arange(len(cells.grid))
-    day = np.full(len(series), max(line.days[0], cells.days_prior[0]))
-    outcome = "from that day on"
-    if (np.diff(line.series) == 0).any():
-        days = distinct(np.concatenate([line.days, cells.days_prior, [-1.0]]))
-        series, day = (
-            np.append(series, line.series),
-            np.append(day, days[np.searchsorted(days, line.day) - 1]),
-        )
-        outcome = "until the table's next day"
-    findings.notices.append(
-        f"The availability lists only closed classes. Each is taken to be closed {outcome}, and otherwise "
-        "open."
-    )
-    joined, added = _extended(line, series, day, len(cells.grid))
-    return joined, np.append(np.zeros(len(line.day)), np.ones(added))
-
-
-def _with_closings(
-    line: Timeline, state: Floats, cells: Cells, findings: Findings
-) -> tuple[Timeline, Floats]:
-    """For a table that lists only open classes: those that it leaves out of a day's list are closed."""
-    grid = cells.grid
-    days = pl.DataFrame({"flight": grid.flight[line.series], "day": line.day}).unique()
-    listed_ever = np.flatnonzero(np.isin(grid.rung, distinct(grid.rung[line.series])))
-    every = days.join(pl.DataFrame({"flight": grid.flight[listed_ever], "series": listed_ever}), "flight")
-    joined, added = _extended(line, every["series"].to_numpy(), every["day"].to_numpy(), len(grid))
-    if not added:
-        return line, state
-    findings.notices.append(
-        "The availability lists only open classes, so one that a day lacks counts as closed."
-    )
-    return joined, np.append(state[line.order], np.zeros(added))
-
-
-def _open_shares(line: Timeline, state: Floats, cells: Cells) -> Floats:
-    """A state holds until the next one, and back to the start of its frame if it is the first. Else NaN."""
-    told, bounds = np.flatnonzero(np.diff(line.start)), np.append(cells.days_prior, -1)
-    lasts = np.append(np.where(np.diff(line.series) == 0, -np.diff(line.day), 0), 0)
-    open_days, share = np.append(0, (state * lasts).cumsum()), np.full(cells.seen.shape, np.nan)
-    for series in np.array_split(told, len(told) * len(bounds) // ragged.BLOCK + 1):
-        first = line.start[series, None]
-        latest = np.maximum(line.latest(series[:, None], bounds[None]), first)
-        since = open_days[latest] - open_days[first] + state[latest] * (line.day[latest] - bounds)
-        is_known = line.day[first] > cells.ends
-        is_known[:, :1] |= line.day[first] == cells.ends[0]
-        share[series] = np.where(is_known, np.round(np.diff(since) / -np.diff(bounds), 6).clip(0, 1), np.nan)
-    return share
-
-
-def _close_sold_out(line: Timeline, seats: Floats, share: Floats, cells: Cells, findings: Findings) -> None:
-    """A class closed early if it sold just the seats it had at a frame's start, and is next seen closed."""
-    frame = cells.frame(line.day)
-    is_last = np.append(np.diff(line.series) != 0, True)
-    then_closed = (np.roll(seats, -1) == 0) & (np.roll(line.day, -1) == cells.ends[frame])
-    then_closed = np.where(is_last, cells.ends[frame] < 0, then_closed)
-    # The largest figure is usually a cap, such as the 9 of a display.
-    is_limit = (line.day == cells.days_prior[frame]) & (seats > 0) & (seats < seats.max()) & then_closed
-    sold = cells.bookings[line.series, frame]
-    is_out = is_limit & (sold == seats)
-    if is_out.any() and (is_limit & (sold > seats)).sum() <= 0.1 * is_out.sum():
-        share[line.series[is_out], frame[is_out]] = sold[is_out] / (sold[is_out] + 1)
+        then_closed = (rows.seats[following] == 0) & (rows.days_prior[following] == ends[frame])
+        then_closed = np.where(rows.is_last[limits], ends[frame] < 0, then_closed)
+        limits, frame = limits[then_closed], frame[then_closed]
+        if not len(limits):
+            return rows
+        keys = rows.series[limits] * np.int64(len(frames)) + frame
+        limit = ragged.find(keys, records.series * np.int64(len(frames)) + periods.frame[records.period])
+        sold, seats = np.bincount(limit + 1, records.bookings, len(keys) + 1)[1:], rows.seats[limits]
+        is_out = sold == seats
+        if not is_out.any() or (sold > seats).sum() > 0.1 * is_out.sum():
+            return rows
         findings.notices.append(
             f"In {is_out.sum():,} frames a class sold all the seats that it started with, so it counts as "
             "having closed before the frame's end."
         )
+        share = rows.open_share.astype(float)
+        # Just a half would say that the class had been shown closed.
+        share[limits[is_out]] = np.maximum(sold / (sold + 1), PART_OPEN + 1e-6)[is_out]
+        return rows._replace(open_share=share)
 
 
-def _reconcile(cells: Cells, findings: Findings) -> None:
-    is_odd = cells.seen & (cells.open_share == 0) & (cells.bookings > 0)
-    cells.bookings[is_odd & cells.guessed] = 0
-    if (is_odd := is_odd & ~cells.guessed).any():
-        cells.open_share[is_odd] = PART_OPEN
-        findings.notices.append(
-            f"In {is_odd.sum():,} frames a class has bookings but was never seen open, such as "
-            f"{_first(cells, is_odd)}. It counts as open for half of such a frame."
-        )
-
-
-def _first(cells: Cells, flags: Flags) -> str:
-    grid, names, (series, frame) = cells.grid, cells.grid.names, divmod(int(flags.argmax()), flags.shape[1])
-    flight = grid.flight[series]
-    return (
-        f"{names.classes[int(grid.rung_class[grid.rung[series]])]} of "
-        f"{names.paths[int(grid.flight_path[flight])]} on "
-        f"{names.departures[int(grid.flight_departure[flight])]} from day {cells.days_prior[frame]:g}"
-    )
-
-
-def _settle_unknown(cells: Cells, *, leave_out: bool, findings: Findings) -> None:
-    """Taking every class as open would hide sell-up, so such frames are left out where others can serve."""
-    grid, is_unknown = cells.grid, cells.seen & np.isnan(cells.open_share)
-    if leave_out and is_unknown.any():
-        is_told = np.logical_or.reduceat(cells.seen & ~is_unknown, grid.first_series[:-1])
-        others = np.stack([np.bincount(grid.flight_path, told) for told in is_told.T], axis=1)
-        spare = is_unknown & (~is_told & (others[grid.flight_path] >= ENOUGH))[grid.flight]
-        if spare.any():
-            cells.seen &= ~spare
-            is_unknown &= ~spare
-            findings.notices.append(
-                f"There is no availability for {spare.sum():,} frames of a class, such as "
-                f"{_first(cells, spare)}. They are left out, as other departures have it."
-            )
-    if is_unknown.any():
-        findings.notices.append(
-            f"There is no availability for {is_unknown.sum():,} of the {cells.seen.sum():,} frames of a "
-            f"class, such as {_first(cells, is_unknown)}. They count as open, which understates demand "
-            "and hides sell-up where they were closed."
-        )
+def _refuse_conflicts(clashes: pl.DataFrame, tables: list[Table], findings: Findings) -> None:
+    fault = "{name} is both open and closed on departure {departure} at days_prior {days_prior}"
+    remedy = "Keep one row a day. If they are different flights or cabins, name them as the bookings do"
+    for (number,), own in clashes.group_by("table", maintain_order=True):
+        name = own.select(pl.format("class {} of {}", "class", "path")).to_series().to_numpy()
+        column = next(filter(tables[number].has, ("seats", "lowest_open", "open")))
+        findings.refuse(tables[number], own["index"].to_numpy(), column, fault, remedy, name=name)
+    findings.stop_if_any()

@@ -1,43 +1,54 @@
 """Booking curves: what each departure held over all its classes, day by day."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.io.tables.bookings.names import Names
+from fareadj_jax.io.parsing.table import batches
+
+NO_CURVES = {"path": pl.Int32, "departure": pl.Date} | dict.fromkeys(
+    ("days_prior", "on_hand", "outside"), pl.Float64
+)
+
+
+def totals(flight: Ints, days_prior: Floats, amount: NDArray[Any], days: Floats, flights: int) -> Floats:
+    """Add up the amounts as [flights, 1 + days]: before the first of the falling `days`, and from each on."""
+    sums = np.zeros((flights, len(days) + 1))
+    for rows in batches(len(flight)):
+        if amount[rows].any():
+            place = flight[rows] * np.int64(len(days) + 1) + np.searchsorted(
+                -days, -days_prior[rows], "right"
+            )
+            np.add.at(sums.ravel(), place, amount[rows].astype(float))
+    return sums
 
 
 def running_totals(
-    flight: Ints, days_prior: Floats, changes: dict[str, Floats], days: Floats, until: Floats
+    flight: Ints, days_prior: Floats, changes: dict[str, NDArray[Any]], days: Floats, until: Floats
 ) -> pl.DataFrame:
-    """A flight's sums of the `changes` at the start of the falling `days`, and last on the day `until`.
+    """Give a flight's sums of the `changes` at the start of the falling `days`, and last on the day `until`.
 
     A flight whose `until` is NaN is left out.
     """
-    width = len(days) + 1
-    place = flight.astype(np.int64) * width + np.searchsorted(-days, -days_prior, "right")
     day = np.column_stack([np.broadcast_to(days, (len(until), len(days))), until])
     kept = np.column_stack([days > until[:, None], ~np.isnan(until)])
-    totals = {
-        name: np.bincount(place, change, kept.size).reshape(kept.shape).cumsum(1, float)[kept].clip(0)
+    sums = {
+        name: totals(flight, days_prior, change, days, len(until)).cumsum(1)[kept].clip(0)
         for name, change in changes.items()
     }
-    return pl.DataFrame({"flight": np.nonzero(kept)[0], "days_prior": day[kept], **totals})
+    flights = np.arange(len(until), dtype=np.int32).repeat(kept.sum(1))
+    return pl.DataFrame({"flight": flights, "days_prior": day[kept], **sums})
 
 
-def named_curves(names: Names, path: Ints, departure: Ints, parts: list[pl.DataFrame]) -> pl.DataFrame:
-    """From rows by flight, given each flight's path and departure. Each part is in the order of time."""
+def joined_curves(parts: list[pl.DataFrame], path: Ints, day: Floats) -> pl.DataFrame:
+    """Give the curves the path and date of their flights, and leave out those whose `path` is -1.
+
+    Each part is in the order of time.
+    """
     rows = parts[0] if len(parts) == 1 else pl.concat(parts).sort("flight", maintain_order=True)
-    flight = rows["flight"].to_numpy()
-    dates = pl.Series(names.day, nan_to_null=True).cast(pl.Int32).cast(pl.Date)
-    return rows.select(
-        names.paths.gather(path[flight]).alias("path"),
-        dates.gather(departure[flight]).alias("departure"),
-        pl.exclude("flight"),
-    )
-
-
-def no_curves() -> pl.DataFrame:
-    return pl.DataFrame(
-        schema={"path": pl.String, "departure": pl.Date, "days_prior": pl.Float64, "on_hand": pl.Float64}
-    )
+    keys = pl.DataFrame({"path": path, "departure": day}).cast(pl.Int32).cast({"departure": pl.Date})
+    rows = keys[rows["flight"]].hstack(rows.drop("flight"))
+    return rows if path.min() >= 0 else rows.filter(pl.col("path") >= 0)

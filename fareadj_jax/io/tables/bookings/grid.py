@@ -1,15 +1,19 @@
-"""Every class of every departure in every frame, for histories that do not come as such rows."""
+"""Numbers for the flights and classes of a history, and the long frame that each form of it becomes."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
-from fareadj_jax.forecasting.packing import Rows
-from fareadj_jax.io.tables.bookings.frames import frame_of
+from fareadj_jax.io.parsing.table import Findings, Table
 from fareadj_jax.io.tables.bookings.names import Codes, Names
+
+MOST_LOOKED_UP = 1 << 24  # possible pairs, up to which a table of them all is faster than a search
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
@@ -17,41 +21,103 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return pl.Series(values).unique().sort().to_numpy()
 
 
-def pair(first: Ints, second: Ints) -> Ints:
-    """One key that sorts as the two do."""
-    return first.astype(np.int64) << 32 | second
+class Pairs:
+    """The departures or the classes that each path has, numbered by path and then by their own codes."""
+
+    def __init__(self, parts: Iterable[tuple[Ints, Ints]], paths: int, codes: int) -> None:
+        self._codes, self._number = codes, None
+        if paths * codes <= MOST_LOOKED_UP:
+            present = np.zeros(paths * codes, bool)
+            for part in parts:
+                present[self._key(*part)] = True
+            self._keys = np.flatnonzero(present)
+            self._number = np.where(present, present.cumsum(dtype=np.int32) - 1, -1)
+        else:
+            self._keys = distinct(np.concatenate([distinct(self._key(*part)) for part in parts]))
+        self.path, self.code = (part.astype(np.int32) for part in np.divmod(self._keys, codes))
+        self.start = np.searchsorted(self.path, np.arange(paths + 1))
+
+    def __len__(self) -> int:
+        return len(self.path)
+
+    def _key(self, path: Ints, code: Ints) -> Ints:
+        return path * np.int64(self._codes) + code
+
+    def find(self, path: Ints, code: Ints) -> Ints:
+        """Give each pair's number, or -1 if there is no such pair or either of its codes is -1."""
+        key = self._key(path, code)
+        found = ragged.find(self._keys, key) if self._number is None else self._number.take(key, mode="clip")
+        return (
+            found
+            if min(path.min(initial=0), code.min(initial=0)) >= 0
+            else np.where((path | code) < 0, -1, found)
+        )
 
 
 class Grid:
-    """A *flight* is one departure of a path, a *rung* one class of a path, and a *series* a flight's rung."""
+    """A *flight* is one departure of a path, and a *series* is one of the path's classes on a flight.
 
-    def __init__(self, names: Names, flights: Ints, rungs: Ints) -> None:
-        """From a `pair` of a path with each of its departures, and with each of its classes."""
-        self.names, self._flights, self._rungs = names, distinct(flights), distinct(rungs)
-        self.flight_path, self.flight_departure = np.divmod(self._flights, 1 << 32)
-        self.rung_path, self.rung_class = np.divmod(self._rungs, 1 << 32)
-        self._first_rung = np.searchsorted(self.rung_path, self.flight_path)
-        self.classes = np.bincount(self.rung_path)[self.flight_path]  # of each flight
-        self.first_series = ragged.starts(self.classes)
-        self.flight = ragged.owners(self.first_series)  # of each series, as is the rung
-        self.rung = ragged.spans(self._first_rung, self.classes)
-        self.day = names.day[self.flight_departure]
+    The series are numbered by path, departure and class.
+    """
+
+    def __init__(self, names: Names, flights: Pairs, classes: Pairs) -> None:
+        self.names, self.flights, self.classes = names, flights, classes
+        self.width = np.diff(classes.start)[flights.path]  # the classes of each flight
+        self.first_series = ragged.starts(self.width)
+        self.day = names.day[flights.code]
 
     def __len__(self) -> int:
-        return len(self.flight)
+        return int(self.first_series[-1])
+
+    @cached_property
+    def flight(self) -> Ints:
+        """The flight of each series."""
+        return ragged.owners(self.first_series)
+
+    @cached_property
+    def path_class(self) -> Ints:
+        """The place of each series' class among `classes`."""
+        return ragged.spans(self.classes.start[self.flights.path], self.width).astype(np.int32)
+
+    @cached_property
+    def _offset(self) -> Ints:
+        return (self.first_series[:-1] - self.classes.start[self.flights.path]).astype(np.int32)
 
     def series(self, codes: Codes) -> Ints:
-        """Of each row, or -1."""
-        flight = ragged.find(self._flights, pair(codes.path, codes.departure))
-        rung = ragged.find(self._rungs, pair(codes.path, codes.fare_class))
-        return np.where(
-            (flight < 0) | (rung < 0), -1, (self.first_series[:-1] - self._first_rung)[flight] + rung
-        )
+        """Give each row's series, or -1."""
+        flight = self.flights.find(codes.path, codes.departure)
+        path_class = self.classes.find(codes.path, codes.fare_class)
+        return np.where((flight | path_class) < 0, -1, self._offset[flight] + path_class)
+
+    def series_in(self, table: Table) -> Ints:
+        series = np.empty(len(table), np.int32)
+        for rows, batch in table.batches():
+            series[rows] = self.series(self.names.codes(batch))
+        return series
+
+    def has_series(self, series: Ints) -> Flags:
+        present = np.zeros(len(self), bool)
+        present[series] = True
+        return present
 
     def flights_of(self, series: Ints) -> Flags:
-        flights = np.zeros(len(self.day), bool)
-        flights[self.flight[series]] = True
-        return flights
+        return np.asarray(np.logical_or.reduceat(self.has_series(series), self.first_series[:-1]))
+
+    def classes_of(self, series: Ints) -> Flags:
+        return np.bincount(self.path_class[self.has_series(series)], minlength=len(self.classes)) > 0
+
+    def rows_of(self, classes: Flags, series: Ints) -> Flags:
+        """Flag the rows of the flagged classes."""
+        return classes[self.path_class][series] if classes.any() else in_every_row(False, len(series))
+
+    def refuse_paths(
+        self, table: Table, paths: Ints, column: str, fault: str, remedy: str, findings: Findings
+    ) -> None:
+        """Name the first row of each of these paths."""
+        path = table.codes("path", self.names.paths)
+        rows = np.flatnonzero(np.isin(path, paths))
+        first = rows[np.unique(path[rows], return_index=True)[1]]
+        findings.refuse(table, first, column, f"path {{path}} {fault}", remedy)
 
     def days_left(self, today: float | None) -> Floats:
         """Of each flight, which is negative once it has flown."""
@@ -74,76 +140,34 @@ class Timeline:
         return np.searchsorted(self.key, series.astype(np.int64) * len(self.days) + passed) - 1
 
 
-@dataclass
-class Cells:
-    """Arrays are [series, frames]. Each form of history fills in the series of its own flights."""
+class Sold(NamedTuple):
+    """What a form shows to have been sold, before its periods are known."""
 
-    grid: Grid
+    series: Ints
     days_prior: Floats
-    is_gross: bool  # the bookings include those that later cancel
-
-    def __post_init__(self) -> None:
-        shape = (len(self.grid), len(self.days_prior))
-        self.bookings, self._paid, self._priced = (np.zeros(shape) for _ in range(3))
-        self.open_share = np.full(shape, np.nan)
-        self.seen, self.guessed = np.zeros((2, *shape), bool)  # guessed: an end of the frame is interpolated
-
-    @property
-    def ends(self) -> Floats:
-        """The first day that is after each frame."""
-        return np.append(self.days_prior[1:], -1)
-
-    def frame(self, days_prior: Floats) -> Ints:
-        return frame_of(self.days_prior, days_prior)
-
-    def _place(self, series: Ints, days_prior: Floats) -> Ints:
-        return series.astype(np.int64) * len(self.days_prior) + self.frame(days_prior)
-
-    def total(self, series: Ints, days_prior: Floats, amount: Floats) -> Floats:
-        place = self._place(series, days_prior)
-        return np.bincount(place, amount, self.seen.size).reshape(self.seen.shape).astype(float, copy=False)
-
-    def is_over(self, today: float | None) -> Flags:
-        return np.asarray(self.grid.days_left(today)[:, None] <= self.ends)[self.grid.flight]
-
-    def add_fares(self, series: Ints, days_prior: Floats, fare: Floats, weight: Floats) -> None:
-        """To the cells that have none yet. A fare of 0 is a free ticket or no fare, and not the class's."""
-        place, paid, priced = self._place(series, days_prior), self._paid.ravel(), self._priced.ravel()
-        rows = (fare > 0) & (priced[place] == 0)
-        np.add.at(paid, place[rows], (fare * weight)[rows])
-        np.add.at(priced, place[rows], weight[rows])
-
-    def fares(self) -> Floats:
-        """With those of cells that show none taken from the nearest that do. NaN if the rung has none."""
-
-        def mean(paid: Floats, priced: Floats) -> Floats:
-            return np.round(paid / np.where(priced > 0, priced, np.nan), 6)
-
-        def by_rung(values: Floats) -> Floats:
-            return np.stack([np.bincount(self.grid.rung, column) for column in values.T], axis=1)
-
-        rung, own = self.grid.rung, mean(self._paid, self._priced)
-        paid, priced = by_rung(self._paid), by_rung(self._priced)
-        usual = mean(paid, priced)
-        differs = np.bincount(rung, (abs(own - usual[rung]) > 1e-5).sum(1)) > 0
-        # Where fares differ between departures, a departure's other frames say more than other departures do.
-        on_flight = np.where(differs[rung], mean(self._paid.sum(1), self._priced.sum(1)), np.nan)
-        for fallback in (on_flight[:, None], usual[rung], mean(paid.sum(1), priced.sum(1))[rung, None]):
-            np.copyto(own, fallback, where=np.isnan(own))
-        return own
-
-    def rows(self, fare: Floats) -> Rows:
-        grid, (series, frame) = self.grid, np.nonzero(self.seen)
-        return Rows(
-            grid.flight_path[grid.flight].astype(np.int32)[series],
-            grid.flight_departure[grid.flight].astype(np.int32)[series],
-            frame.astype(np.int32),
-            grid.rung_class[grid.rung].astype(np.int32)[series],
-            *(part[self.seen] for part in (fare, self.open_share, self.bookings)),
-        )
+    seats: Floats
+    fare: Floats
+    is_group: Flags
 
 
-def staying(held: Floats) -> Floats:
-    """The bookings of each frame that are never lost, from the counts at its ends, which may be NaN."""
-    stays = np.fmin.accumulate(held[:, ::-1], axis=1)[:, ::-1].clip(0)
-    return np.nan_to_num(np.diff(np.where(np.isnan(held), np.nan, stays)))
+class Records(NamedTuple):
+    """The long frame to which every form is brought. The rows of one series in one period add up."""
+
+    series: Ints
+    period: Ints
+    bookings: NDArray[Any]  # negative for a net loss
+    fare: NDArray[Any]  # NaN or 0 where the row shows none
+    open_share: NDArray[Any]  # NaN where the row does not tell
+    is_interpolated: Flags
+
+
+class Extent(NamedTuple):
+    """What the records would have shown, had there been bookings."""
+
+    known: Flags  # [flights, periods]: the period is over, and within the records
+    omits_zeros: Flags  # by flight: a class with no row in such a period sold nothing, and was not closed
+
+
+def in_every_row(value: float, rows: int) -> NDArray[Any]:
+    """Make a column that takes no memory."""
+    return np.broadcast_to(value, rows)

@@ -11,9 +11,11 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.cancellations import CONSPICUOUS, Flows
+from fareadj_jax.forecasting.history import frame_of
 from fareadj_jax.io.parsing.headings import key
 from fareadj_jax.io.parsing.table import Findings, Table, listed
-from fareadj_jax.io.tables.bookings.frames import frame_of
+from fareadj_jax.io.tables.bookings.curves import totals
+from fareadj_jax.io.tables.bookings.frames import Periods
 from fareadj_jax.io.tables.bookings.headings import KEYS
 
 NET_DEMAND = (
@@ -62,8 +64,11 @@ def with_cancellations(table: Table, findings: Findings) -> Table:
 
 def made_in(table: Table) -> Floats:
     """Gross where the file shows cancellations, and as they are given elsewhere."""
-    made = table.numbers("made")
-    return np.where(np.isnan(made), table.numbers("bookings", 0.0), made)
+    given = table.stored("bookings", 0)
+    if not table.has("made"):
+        return given
+    made = table.stored("made")
+    return np.where(np.isnan(made), given, made)
 
 
 def _lost_later(table: Table) -> Floats:
@@ -114,9 +119,9 @@ def _files_that_lost_nothing(tables: list[Table], lost: list[Floats]) -> list[st
 def is_plainly_net(tables: dict[str, Table]) -> bool:
     """Whether a history that is not gross shows that cancellations have been taken off it."""
     return "snapshots" in tables or any(
-        (table.numbers("bookings", 0.0) < 0).any()
-        or table.numbers("cancellations", 0.0).any()
-        or not np.isnan(table.numbers("cancel_day")).all()
+        table.stored("bookings", 0).min() < 0
+        or (table.has("cancellations") and table.stored("cancellations", 0).any())
+        or (table.has("cancel_day") and not np.isnan(table.stored("cancel_day")).all())
         or any("net" in _heading(table, k, "bookings") for k in range(len(table.sheets)))
         for table in tables.values()
     )
@@ -150,13 +155,12 @@ def check_no_shows_once(pickup: Table, findings: Findings) -> None:
 
 
 def flows_of(
-    table: Table, flight: Ints, path: Ints, days: Floats, counted: Flags, flown: Flags, findings: Findings
+    table: Table, flight: Ints, path: Ints, periods: Periods, counted: Flags, flown: Flags, findings: Findings
 ) -> Flows:
-    """`flight` is each row's place in `path`, `counted` and `flown`. Frames start on the `days`."""
+    """`flight` is each row's place in `path`, `counted` and `flown`."""
 
     def total(day: Floats, amount: Floats) -> Floats:
-        place = flight.astype(np.int64) * len(days) + frame_of(days, day)
-        return np.bincount(place, amount, counted.size).reshape(counted.shape).astype(float)
+        return totals(flight, day, amount, periods.starts[1:], len(path))
 
     booked, cancelled = table.numbers("days_prior", 0.0), table.numbers("cancel_day")
     made = total(booked, made_in(table))
@@ -173,6 +177,6 @@ def flows_of(
     )
     lost_old = np.full(counted.shape, np.nan)
     if table.has("cancel_day") and not table.numbers("lost", 0.0).any():
-        is_old = frame_of(days, booked) < frame_of(days, np.nan_to_num(cancelled))
+        is_old = frame_of(periods.frames, booked) < frame_of(periods.frames, np.nan_to_num(cancelled))
         lost_old = total(np.nan_to_num(cancelled), _lost_later(table) * is_old)
     return Flows(path, made, lost, lost_old, counted, no_shows)

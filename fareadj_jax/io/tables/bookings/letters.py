@@ -20,8 +20,11 @@ REMEDY = "Write the seats on offer, O for open or C for closed, or list the clas
 
 
 def with_seats(table: Table, classes: Collection[str], findings: Findings) -> pl.DataFrame:
-    """A row for each class that a cell tells of, with its `index` in the table, `seats` and `open`."""
-    rows = table.frame.with_row_index()
+    """Give a row for each class that a cell tells of, with its `index` in the table, `seats` and `open`.
+
+    A class that no display lists is closed too, but not `is_named`.
+    """
+    rows = table.frame.with_row_index().with_columns(is_named=True)
     if not table.has("seats"):
         return rows.with_columns(seats=pl.when(pl.col("open") > 0).then(OPEN).otherwise(0.0)).drop_nulls(
             "open"
@@ -38,19 +41,20 @@ def with_seats(table: Table, classes: Collection[str], findings: Findings) -> pl
     findings.refuse(table, is_unread, "seats", "'{seats}' is neither seats nor a letter of status", REMEDY)
     findings.stop_if_any()
     if is_listing:
-        every = {*classes, *(name for found in lists.values() for name in found or ())}
+        named = {name for found in lists.values() for name in found or ()}
         shown = pl.DataFrame(
             [
                 (cell, name, (found or {}).get(name, 0.0))
                 for cell, found in [*lists.items(), ("", None)]
-                for name in every
+                for name in {*classes, *named}
             ],
             {"seats": pl.String, "class": pl.String, "shown": pl.Float64},
             orient="row",
         )
         keys = ["seats", "class"] if table.has("class") else ["seats"]
         rows = rows if table.has("class") else rows.drop("fare", strict=False)
-        rows = rows.with_columns(pl.col("seats").fill_null("")).join(shown, keys).with_columns(seats="shown")
+        rows = rows.with_columns(pl.col("seats").fill_null("")).join(shown, keys)
+        rows = rows.with_columns(seats="shown", is_named=pl.col("class").is_in(list(named)))
     else:
         rows = rows.with_columns(
             pl.col("seats").replace_strict(status, default=None, return_dtype=pl.Float64)

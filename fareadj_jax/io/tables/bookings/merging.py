@@ -1,124 +1,166 @@
-"""From tables of any form to a row for each class in each frame that is over."""
+"""From the checked tables of any forms to one long frame of bookings and one of availability."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Floats, Ints
+from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.base.limits import MAX_CLASSES
 from fareadj_jax.forecasting.cancellations import Flows
-from fareadj_jax.forecasting.packing import Rows
-from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
-from fareadj_jax.io.tables.bookings import availability, frames
+from fareadj_jax.forecasting.history import PathHistory
+from fareadj_jax.io.parsing.remedies import MERGE_CLASSES, MERGE_FRAMES
+from fareadj_jax.io.parsing.table import Findings, Table, codes
+from fareadj_jax.io.tables.bookings import frames, ladders
+from fareadj_jax.io.tables.bookings.availability import Availability, matched
 from fareadj_jax.io.tables.bookings.calendar import day_numbers
-from fareadj_jax.io.tables.bookings.curves import named_curves
-from fareadj_jax.io.tables.bookings.grid import Cells, Grid, distinct, pair
+from fareadj_jax.io.tables.bookings.grid import Extent, Grid, Pairs, Records, Sold
+from fareadj_jax.io.tables.bookings.ladders import Classes
 from fareadj_jax.io.tables.bookings.names import Names
 from fareadj_jax.io.tables.bookings.options import HistoryOptions
-from fareadj_jax.io.tables.bookings.pickup import OwnFrames, PickUp, check_frames
+from fareadj_jax.io.tables.bookings.paths import Paths
+from fareadj_jax.io.tables.bookings.pickup import OwnFrames, PickUp
 from fareadj_jax.io.tables.bookings.sales import Sales
 from fareadj_jax.io.tables.bookings.snapshots import Snapshots
 
 Form = PickUp | Snapshots | Sales
 
 
-class Known(NamedTuple):
+class Tables(NamedTuple):
     """The tables as they stood today."""
 
     bookings: dict[str, Table]
     availability: list[Table]
+    fares: Table | None
     labels: pl.DataFrame | None
-    today: float | None
     own_frames: OwnFrames | None  # of the pick-up
-    zeros: bool  # a row that the pick-up lacks has no bookings, and is not closed
-    is_gross: bool = False  # every file shows its cancellations
+    omits_zeros: bool  # a row that the pick-up lacks has no bookings, and is not closed
+    today: float | None = None
     pickup_today: float | None = None  # today, or the earlier morning on which the pick-up ends
+    is_gross: bool = False  # every file shows its cancellations
 
     @property
-    def needs_flows(self) -> bool:
-        return self.is_gross or any(table.has("no_shows") for table in self.bookings.values())
+    def has_no_shows(self) -> bool:
+        return any(table.has("no_shows") for table in self.bookings.values())
 
 
-class Framed(NamedTuple):
-    rows: Rows
-    days_prior: Floats
-    names: Names
-    has_fares: bool
-    curves: Callable[[], pl.DataFrame]
+class Merged(NamedTuple):
+    """All that is needed of the tables, so that they can be let go. Paths are numbered as in the grid."""
+
+    paths: Paths
+    histories: Iterator[PathHistory]
+    families: pl.Series | None
+    party: Floats
+    outside_seats: float
+    is_timed: bool
     is_gross: bool
+    curves: list[pl.DataFrame]
     flows: Flows | None
 
 
-def merged(known: Known, options: HistoryOptions, buy_down: bool, findings: Findings) -> Framed:
-    grid, offered, extra_flights = _grid(known, findings)
-    forms = _forms(known, grid, options.missing, findings)
-    _check_apart(forms, findings)
-    is_gross = known.is_gross
-    if isinstance(sales := forms[-1], Sales):
-        sales.flights |= extra_flights & ~np.any([form.flights for form in forms], axis=0)
-        if offered is None:
+def merged(
+    tables: Tables, options: HistoryOptions, most_products: int, buy_down: bool, findings: Findings
+) -> Merged:
+    grid, filed, offered = _grid(tables, findings)
+    forms = _forms(tables, grid, options.missing, findings)
+    availability = None if offered is None else Availability(offered, tables.availability, grid, findings)
+    sales, is_gross = forms[-1] if isinstance(forms[-1], Sales) else None, tables.is_gross
+    if sales:
+        sales.flights |= ~np.any([form.flights for form in forms], axis=0)
+        if availability is None:
             sales.notice_unseen_flights(findings)
-        is_unfollowed = sales.flights & ~sales.can_be_followed
-        has_flown = grid.days_left(sales.today) < 0
-        if is_gross and len(forms) == 1 and is_unfollowed.any() and not (has_flown & ~is_unfollowed).any():
-            is_gross = False
-            findings.notices.append(
-                "No flown departure has all its sales in the records, so what they held is unknown, and no "
-                "cancellation rates are fitted. To have them, add the earlier sales."
-            )
-    checkpoints = np.zeros(0) if offered is None else distinct(offered["days_prior"].to_numpy())[::-1]
-    cells = Cells(grid, _frames(forms, options.days_prior(), checkpoints, findings), is_gross)
-    for form in forms:
-        form.fill(cells, findings)
-    if offered is not None:
-        availability.apply(offered, known.availability, cells, buy_down, findings)
-    elif np.isnan(cells.open_share[cells.seen]).all():
-        findings.notices.append(availability.NO_AVAILABILITY)
-    elif np.isnan(cells.open_share[cells.seen]).any():
-        findings.notices.append("Some files have no availability, so every class counts as open in them.")
-    np.nan_to_num(cells.open_share, copy=False, nan=1.0)
-    fare = cells.fares()
-    has_fares = any(table.has("fare") for table in known.bookings.values()) or not np.isnan(fare).all()
-    fare = _priced(cells, fare, forms, findings) if has_fares else np.ones_like(fare)
+        is_gross = is_gross and (len(forms) > 1 or sales.shows_a_whole_departure(findings))
+    classes, outside_seats = _classes(forms, filed, availability, findings)
+    sources = [filed, *(form.table.frame for form in forms), *([] if offered is None else [offered])]
+    family, families = ladders.families_of(grid, sources, classes.is_outside, findings)
+    days = _frames(forms, options.days_prior(), classes, availability, tables.today, findings)
+    _check_sizes(forms, len(days), most_products, findings)
+    periods = forms[0].periods(days)
 
-    def curves() -> pl.DataFrame:
-        parts = [form.curves(is_gross) for form in forms]
-        return named_curves(grid.names, grid.flight_path, grid.flight_departure, parts)
-
+    records, extent = _joined([form.records(periods, is_gross, findings) for form in forms])
+    outside = [form.outside(classes.is_outside) for form in forms]
     flows = None
-    if known.needs_flows:
-        each = (it.flows(cells, findings).among(it.flights) for it in forms if not isinstance(it, Snapshots))
-        flows = Flows._make(map(np.concatenate, zip(*each, strict=True)))
-    return Framed(cells.rows(fare), cells.days_prior, grid.names, has_fares, curves, is_gross, flows)
+    if tables.is_gross or tables.has_no_shows:
+        parts = [
+            form.flows(periods, rows, findings).among(form.flights)
+            for form, rows in zip(forms, outside, strict=True)
+            if not isinstance(form, Snapshots)
+        ]
+        flows = parts[0] if len(parts) == 1 else Flows._make(map(np.concatenate, zip(*parts, strict=True)))
+    findings.stop_if_any()
+
+    shown = availability.shown(periods, records, findings) if availability else None
+    has_own_shares = isinstance(forms[0], PickUp) and forms[0].table.has("open")
+    is_dated = grid.names.has_dates and not grid.names.has_twins(grid.flights.path, grid.flights.code)
+    paths = Paths(
+        grid=grid,
+        periods=periods,
+        classes=classes._replace(family=family),
+        extent=extent,
+        dates=grid.names.day.astype("datetime64[D]") if is_dated else None,
+        has_fares=len(filed) > 0
+        or any(form.table.has("fare") for form in forms)
+        or bool(shown and (shown.fare > 0).any()),
+        leave_out=buy_down and availability is not None and availability.is_whole,
+        own_frames=isinstance(forms[0], PickUp) and not tables.omits_zeros,
+    )
+    return Merged(
+        paths=paths,
+        histories=paths.laid_out(records, shown),
+        families=families,
+        party=sales.party(outside[-1]) if sales else np.ones(len(grid.names.paths)),
+        outside_seats=outside_seats,
+        is_timed=availability.is_timed(periods) if availability else has_own_shares,
+        is_gross=is_gross,
+        curves=[form.curves(is_gross, rows) for form, rows in zip(forms, outside, strict=True) if is_dated],
+        flows=flows,
+    )
 
 
-def _grid(known: Known, findings: Findings) -> tuple[Grid, pl.DataFrame | None, np.ndarray]:
-    """The grid, the availability, and the flights that only the availability shows."""
-    tables = list(known.bookings.values())
-    names, offered, more = Names.of(tables, known.labels, {}), None, {}
-    if known.availability:
-        fare = pl.coalesce("^fare$", pl.lit(None, pl.Float64)).alias("fare")
-        rungs = pl.concat(table.frame.select("path", "class", fare) for table in tables)
-        rungs = rungs.group_by("path", "class").agg(pl.col("fare").filter(pl.col("fare") > 0).mean())
-        offered = availability.matched(known.availability, names, rungs, findings)
-        priced = offered.filter(pl.col("is_sure") & (pl.col("fare") > 0))
-        more["class"] = priced.select("path", "class").unique()
-        if "sales" in known.bookings:
-            more["departure"] = _within_sales(
-                offered.select("path", "departure").unique(), names, known.today
-            )
-        names = Names.of(tables, known.labels, {column: rows[column] for column, rows in more.items()})
+def _grid(tables: Tables, findings: Findings) -> tuple[Grid, pl.DataFrame, pl.DataFrame | None]:
+    """Number the flights and classes, and give the filed fares and the availability under their names."""
+    booked = list(tables.bookings.values())
+    names, offered = Names.of(booked, tables.labels, {}), None
+    sold = _mean_fares(booked if tables.availability or tables.fares else [booked[0].take(np.arange(0))])
+    filed = ladders.filed_fares(tables.fares, names, sold)
+    more = {
+        "class": filed.select("path", "class"),
+        "departure": filed.select("path", departure="class").clear(),
+    }
+    if tables.availability:
+        fares = pl.concat([sold, filed.select(sold.columns)]).group_by("path", "class")
+        offered = matched(
+            tables.availability, names, fares.agg(pl.col("fare").drop_nulls().first()), findings
+        )
+        priced = offered.filter(pl.col("is_sure") & (pl.col("fare") > 0)).select("path", "class")
+        more["class"] = pl.concat([more["class"], priced.unique().cast(pl.String)])
+        if "sales" in tables.bookings:
+            flights = offered.select("path", "departure").unique().cast(pl.String)
+            more["departure"] = _within_sales(flights, names, tables.today)
+    if any(map(len, more.values())):
+        names = Names.of(booked, tables.labels, {column: rows[column] for column, rows in more.items()})
 
-    def pairs(column: str, own: pl.Series) -> list[Ints]:
-        parts = [table.frame for table in tables] + ([more[column]] if column in more else [])
-        rows = (part.select("path", column).unique() for part in parts)
-        return [pair(codes(part["path"], names.paths), codes(part[column], own)) for part in rows]
+    def pairs(column: str, known: pl.Series) -> Pairs:
+        def parts() -> Iterator[tuple[Ints, Ints]]:
+            for _, batch in (it for table in booked for it in table.batches()):
+                yield batch.codes("path", names.paths), batch.codes(column, known)
+            yield codes(more[column]["path"], names.paths), codes(more[column][column], known)
 
-    flights = pairs("departure", names.departures)
-    grid = Grid(names, np.concatenate(flights), np.concatenate(pairs("class", names.classes)))
-    is_extra = ~np.isin(pair(grid.flight_path, grid.flight_departure), np.concatenate(flights[: len(tables)]))
-    return grid, offered, is_extra
+        return Pairs(parts(), len(names.paths), len(known))
+
+    return Grid(names, pairs("departure", names.departures), pairs("class", names.classes)), filed, offered
+
+
+def _mean_fares(tables: list[Table]) -> pl.DataFrame:
+    """List the classes that each path has in the bookings, with their mean fares."""
+    fare = pl.coalesce("^fare$", None).cast(pl.Float64)
+    parts = [
+        table.frame.group_by("path", "class").agg(fare.filter(fare > 0).mean().alias("fare"))
+        for table in tables
+    ]
+    named = pl.concat(part.cast({"path": pl.String, "class": pl.String}) for part in parts)
+    return named.group_by("path", "class").mean()
 
 
 def _within_sales(flights: pl.DataFrame, names: Names, today: float | None) -> pl.DataFrame:
@@ -131,35 +173,80 @@ def _within_sales(flights: pl.DataFrame, names: Names, today: float | None) -> p
     return flights.filter((day >= names.day.min()) & (day <= last))
 
 
-def _forms(known: Known, grid: Grid, missing: str | None, findings: Findings) -> list[Form]:
-    tables, forms = known.bookings, list[Form]()
-    if known.own_frames and "history" in tables:
-        given = (tables["history"], known.own_frames, grid, known.pickup_today, known.zeros, findings)
-        forms.append(PickUp(*given, is_gross=known.is_gross))
-    if "snapshots" in tables:
-        forms.append(Snapshots(tables["snapshots"], grid, known.today, missing, findings))
-    if "sales" in tables:
-        forms.append(Sales(tables["sales"], grid, known.today, findings))
-    return forms
-
-
-def _check_apart(forms: list[Form], findings: Findings) -> None:
+def _forms(tables: Tables, grid: Grid, missing: str | None, findings: Findings) -> list[Form]:
+    """List the forms from the coarsest to the finest, and refuse a departure that is in two."""
+    bookings, forms = tables.bookings, list[Form]()
+    if tables.own_frames and "history" in bookings:
+        given = (bookings["history"], tables.own_frames, grid, tables.pickup_today, findings)
+        forms.append(PickUp(*given, omits_zeros=tables.omits_zeros))
+    if "snapshots" in bookings:
+        forms.append(Snapshots(bookings["snapshots"], grid, tables.today, missing, findings))
+    if "sales" in bookings:
+        forms.append(Sales(bookings["sales"], grid, tables.today, findings))
     for number, form in enumerate(forms):
         for other in forms[:number]:
-            rows = np.flatnonzero(other.flights[form.grid.flight[form.series]])[:1]
+            rows = np.flatnonzero(other.flights[grid.flight[form.series]])[:1]
             fault = "departure {departure} of {path} is in {other} too, so its bookings would count twice"
             name = [other.table.sheets[0].name]
             findings.refuse(
                 form.table, rows, "departure", fault, "Give each departure in one form", other=name
             )
     findings.stop_if_any()
+    return forms
 
 
-def _frames(forms: list[Form], given: Floats | None, checkpoints: Floats, findings: Findings) -> Floats:
-    first = forms[0]
-    days = first.own_frames(checkpoints) if given is None else given
-    check_frames(first.table, days, findings)
-    findings.stop_if_any()
+def _classes(
+    forms: list[Form], filed: pl.DataFrame, availability: Availability | None, findings: Findings
+) -> tuple[Classes, float]:
+    """Describe the grid's classes, all in one family, and count the seats sold outside the ladders."""
+    grid = forms[0].grid
+    place, count = ladders.path_classes(grid, filed), len(grid.classes)
+    classes = Classes(
+        family=np.zeros(count, np.int32),
+        filed_fare=np.full(count, np.nan),
+        advance_purchase=np.zeros(count),
+        is_outside=np.zeros(count, bool),
+    )
+    classes.filed_fare[place], classes.advance_purchase[place] = filed["fare"], filed["advance_purchase"]
+    if not (len(filed) or availability or isinstance(forms[-1], Sales)):
+        return classes, 0.0
+    sold = Sold._make(map(np.concatenate, zip(*(form.sold() for form in forms), strict=True)))
+    is_outside = grid.classes_of(sold.series) & ~grid.classes_of(sold.series[~sold.is_group])
+    reasons: dict[str, Flags] = {}
+    if availability and availability.is_whole:
+        is_shown = availability.is_shown
+        if isinstance(pickup := forms[0], PickUp) and pickup.table.has("open"):
+            is_shown = is_shown | grid.classes_of(pickup.series)
+        reasons["is never shown in the availability"] = ladders.never_shown(
+            grid, sold, is_shown, availability.shown_from
+        )
+    if len(filed):
+        reasons["has no filed fare"] = ladders.not_filed(grid, sold, ~np.isnan(classes.filed_fare))
+    for reason, flags in reasons.items():
+        ladders.notice_outside(grid, flags & ~is_outside, reason, findings)
+        is_outside |= flags
+    seats = sold.seats[sold.is_group | grid.rows_of(is_outside, sold.series)].sum()
+    return classes._replace(is_outside=is_outside), float(seats)
+
+
+def _frames(
+    forms: list[Form],
+    given: Floats | None,
+    classes: Classes,
+    availability: Availability | None,
+    today: float | None,
+    findings: Findings,
+) -> Floats:
+    first, days = forms[0], given
+    if days is None:
+        checkpoints, off_sale = np.zeros(0), classes.advance_purchase[classes.advance_purchase > 0] - 1
+        if availability and not isinstance(first, PickUp):
+            checkpoints, off_sale = (
+                availability.checkpoints,
+                np.append(off_sale, availability.off_sale_days(today)),
+            )
+        days = first.own_frames(checkpoints, np.unique(off_sale))
+    frames.check_frames(first.table, days, findings)
     earlier = [start for form in forms if (start := form.earlier_start(days)) is not None]
     if earlier:
         findings.notices.append(
@@ -176,32 +263,32 @@ def _frames(forms: list[Form], given: Floats | None, checkpoints: Floats, findin
         findings.notices.append(
             f"The frames start on days {frames.shown(days)} before departure. Choose others with --frames."
         )
-    return days + 0.0
+    return days.astype(float) + 0.0
 
 
-def _priced(cells: Cells, fare: Floats, forms: list[Form], findings: Findings) -> Floats:
-    """A class with no fare anywhere must not pass for free seats, unless the bookings say that it is."""
-    grid, names = cells.grid, cells.grid.names
-    lacking = np.isnan(fare[:, 0])
-    if not lacking.any():
-        return fare
-    is_free = np.zeros(len(grid.rung_path), bool)
-    for form in forms:
-        is_free[grid.rung[form.series[form.table.numbers("fare") == 0]]] = True
-    is_sold = np.bincount(grid.rung, cells.bookings.sum(1)) > 0
-    for form in forms:
-        bad = (lacking & (is_sold & ~is_free)[grid.rung])[form.series]
-        fault = "class {class} of {path} has no fare in any row"
-        findings.refuse(form.table, np.flatnonzero(bad)[:1], "fare", fault, "Give its fare")
-    findings.stop_if_any()
-    unsold = lacking & ~is_sold[grid.rung]
-    cells.seen[unsold] = False
-    outcomes = (
-        (unsold, "have neither a fare nor a sale, so they are left out"),
-        (lacking & ~unsold, "have a fare of 0 in every row, so they are taken to be free"),
+def _check_sizes(forms: list[Form], frame_count: int, most_products: int, findings: Findings) -> None:
+    grid = forms[0].grid
+    classes = np.diff(grid.classes.start)
+    checks = (
+        (classes > MAX_CLASSES, "class", f"has more classes than the limit of {MAX_CLASSES}", MERGE_CLASSES),
+        (
+            (frame_count * classes > most_products) & (classes <= MAX_CLASSES),
+            "days_prior",
+            f"has more frames times classes than the limit of {most_products:,}",
+            MERGE_FRAMES,
+        ),
     )
-    for series, outcome in outcomes:
-        if series.any():
-            paths = listed(names.paths.gather(distinct(grid.rung_path[grid.rung[series]])))
-            findings.notices.append(f"Some classes of {paths} {outcome}.")
-    return np.nan_to_num(fare)
+    for bad, column, fault, remedy in checks:
+        for form in forms if bad.any() else ():
+            grid.refuse_paths(form.table, np.flatnonzero(bad), column, fault, remedy, findings)
+    findings.stop_if_any()
+
+
+def _joined(parts: list[tuple[Records, Extent]]) -> tuple[Records, Extent]:
+    if len(parts) == 1:
+        return parts[0]
+    records, extents = zip(*parts, strict=True)
+    return (
+        Records._make(map(np.concatenate, zip(*records, strict=True))),
+        Extent._make(np.any(each, axis=0) for each in zip(*extents, strict=True)),
+    )

@@ -1,6 +1,5 @@
 """A history that has been read, with the names and dates of its parts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -11,7 +10,7 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.forecasting.cancellations import Flows, Hazards, fit_cancellations
-from fareadj_jax.forecasting.history import History
+from fareadj_jax.forecasting.history import History, frame_of
 from fareadj_jax.io.parsing.table import listed
 
 
@@ -20,16 +19,18 @@ class NamedHistory:
     """Each cabin of a path is a path of its own in `history`, as nobody buys down across cabins.
 
     Attributes:
-        history: the frames that are over, of flown and unflown departures. Its blocks have their dates.
+        history: the periods that are over, of flown and unflown departures. Its blocks have their dates.
         paths: a distinct name for each path of `history`: the user's, and then the cabin if it has several.
             `products` and `curves` use these names, and `labelled` turns them into the user's columns.
         labels: for each of `paths`, the user's path, and its cabin and market where the input has them.
+        families: the name of each family, of which one may be null. None if no class has one.
         today: as it was given, or else as the records show it. With None, no departure is known to be
             unflown. A departure on this date or later has not flown.
         is_dated: whether departures have dates, with no two of a path on one date.
         has_fares: if not, `history` has a fare of 1 everywhere, and `products` has no such column.
         is_gross: whether `history` counts all bookings made. If not, it counts those that stay.
-        flows: what each departure booked and lost, if the history is gross or shows no-shows.
+        flows: what each departure booked and lost in each period, if the history is gross or shows no-shows.
+        outside_seats: those sold to groups, or in classes outside the ladder, which `history` leaves out.
         events: event, date and market, which is null for all markets. None unless the user gave some.
     """
 
@@ -37,6 +38,7 @@ class NamedHistory:
     paths: pl.Series
     labels: pl.DataFrame
     classes: pl.Series
+    families: pl.Series | None
     rows: int
     files: tuple[Path, ...]
     notices: tuple[str, ...]
@@ -46,7 +48,13 @@ class NamedHistory:
     is_gross: bool
     flows: Flows | None
     events: pl.DataFrame | None
-    _make_curves: Callable[[], pl.DataFrame]
+    outside_seats: float
+    _curves: pl.DataFrame  # with the paths' numbers
+
+    @cached_property
+    def by_frame(self) -> History:
+        """The history with its periods added up to the frames."""
+        return self.history.in_frames()
 
     @cached_property
     def curves(self) -> pl.DataFrame:
@@ -56,30 +64,42 @@ class NamedHistory:
         The days are the finest that are known, up to `today`, and may differ between departures or have gaps.
         An unflown departure's last row is what it holds now, even if `history` has no frame of it.
         Rows are ordered by path, date and falling day. There are none unless `is_dated`.
-        If `is_gross`, a column `made` has all the bookings made by then.
+        A column `outside` has those of the seats on hand that stand outside the ladder. If `is_gross`, a
+        column `made` has all the bookings made by then, without those outside.
         """
-        return self._make_curves()
+        return self._curves.with_columns(path=self.paths.gather(self._curves["path"]))
+
+    @cached_property
+    def flows_by_frame(self) -> Flows | None:
+        """The flows added up to the frames. Their `lost_old` is by frame already."""
+        if (flows := self.flows) is None:
+            return None
+        first = frame_of(self.history.days_prior, self.history.frames)
+        sums = {
+            name: np.add.reduceat(getattr(flows, name), first, 1) for name in ("made", "lost", "lost_old")
+        }
+        return flows._replace(counted=np.logical_and.reduceat(flows.counted, first, 1), **sums)
 
     @cached_property
     def hazards(self) -> Hazards | None:
-        """Of cancellation, in the frames of `history`. None unless `is_gross`."""
-        if not self.is_gross or self.flows is None:
+        """Of cancellation, in the frames. None unless `is_gross`."""
+        if not self.is_gross or self.flows_by_frame is None:
             return None
-        return fit_cancellations(self.flows, self.history.days_prior, len(self.paths))
+        return fit_cancellations(self.flows_by_frame, self.history.frames, len(self.paths))
 
     @property
     def written_hazards(self) -> Hazards | None:
-        """Those in the frames of `history.without_unseen_frames()`."""
-        return None if self.hazards is None else self.hazards.in_frames(np.unique(self.history.frame))
+        """Those in the frames of `by_frame.without_unseen_frames()`."""
+        return None if self.hazards is None else self.hazards.in_frames(np.unique(self.by_frame.frame))
 
     def as_written(self, days_prior: Floats) -> Floats | Ints:
         """Whole numbers, if the days of all frames are."""
-        is_whole = (self.history.days_prior[np.bincount(self.history.frame).nonzero()] % 1 == 0).all()
+        is_whole = (self.by_frame.days_prior[np.bincount(self.by_frame.frame).nonzero()] % 1 == 0).all()
         return days_prior.astype(np.int64) if is_whole else days_prior
 
     def products(self, chosen: Ints | slice = slice(None)) -> pl.DataFrame:
-        """The columns of the `products` table that come before its demand."""
-        history = self.history
+        """The columns of the `products` table that come before its demand, for the products of `by_frame`."""
+        history = self.by_frame
         products = pl.DataFrame(
             {
                 "path": self.paths.gather(history.path[chosen]),
@@ -87,7 +107,11 @@ class NamedHistory:
                 "days_prior": self.as_written(history.days_prior[history.frame[chosen]]),
             }
         )
-        return products.with_columns(fare=history.fare[chosen]) if self.has_fares else products
+        if self.has_fares:
+            products = products.with_columns(fare=history.fare[chosen])
+        if self.families is not None:
+            products = products.with_columns(family=self.families.gather(history.family[chosen]))
+        return products
 
     def labelled(self, table: pl.DataFrame, *, market: bool = False) -> pl.DataFrame:
         """A table by `paths` as it is written: with the user's path, and the cabin as its last column."""

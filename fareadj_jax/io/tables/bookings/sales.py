@@ -12,7 +12,8 @@ from fareadj_jax.io.tables.bookings import frames, gross
 from fareadj_jax.io.tables.bookings.calendar import date_of, days_of
 from fareadj_jax.io.tables.bookings.coverage import coverage_of, extracted_on
 from fareadj_jax.io.tables.bookings.curves import running_totals
-from fareadj_jax.io.tables.bookings.grid import Cells, Grid, distinct, staying
+from fareadj_jax.io.tables.bookings.frames import Periods
+from fareadj_jax.io.tables.bookings.grid import Extent, Grid, Records, Sold, distinct, in_every_row
 from fareadj_jax.io.tables.bookings.names import rows_where, with_columns
 
 CANCELLED = r"(?i)cancel|cxl|canx|void|refunded|^refund$|^(?:xx|hx|xl|x)$"
@@ -25,6 +26,9 @@ NO_SHOW = r"(?i)^no.?show"
 CURVE_POINTS = 5_000_000  # beyond which the early days of curves are thinned
 EVERY_DAY = 28
 LITTLE = 0.1  # of its usual sales, which a flown departure may lack in gaps and still show a booking curve
+GROUP_SEATS, GROUP_RATIO = 10, 3  # a group has so many seats, and over so many times the path's usual party
+NEIGHBOURS = 8  # rows on neighbouring days, among which single sales would have two on one day too
+TOKEN_FARE = 0.3  # of its class's usual fare: a ticket below this is one for staff or the like
 WELL_KNOWN = 30  # bookings held on flown departures, from which the share that stays is believed
 
 
@@ -132,10 +136,16 @@ def sales_known(table: Table, today: float, findings: Findings) -> Table:
     return rows_where(with_columns(table, cancel_day=cancel_day), booked >= days_left)
 
 
+def _quantile_by(group: Ints, values: Floats, share: float) -> Floats:
+    """Give each row the quantile of the values in its group that are not NaN."""
+    rows = pl.DataFrame({"group": group, "value": values}, nan_to_null=True)
+    return rows.select(pl.col("value").quantile(share, "lower").over("group")).to_series().to_numpy()
+
+
 class Sales:
     def __init__(self, table: Table, grid: Grid, today: float | None, findings: Findings) -> None:
         self.table, self.grid, self.today = table, grid, today
-        self.series = grid.series(grid.names.codes(table))
+        self.series = grid.series_in(table)
         self.flights = grid.flights_of(self.series)
         self.seats, self.booked, self.cancelled = map(table.numbers, ("bookings", "days_prior", "cancel_day"))
         self.stays = self.seats * np.isnan(self.cancelled)
@@ -154,6 +164,20 @@ class Sales:
                 "and are not taken as zeros. Counts on hand include their usual sales. Add the true ones."
             )
         self._check_balance(findings)
+        self.path, self.is_party = grid.flights.path[grid.flight[self.series]], self._parties()
+        usual = _quantile_by(self.path, np.where(self.is_party & (self.seats > 0), self.seats, np.nan), 0.75)
+        self.is_group = (
+            self.is_party & (abs(self.seats) >= GROUP_SEATS) & (abs(self.seats) > GROUP_RATIO * usual)
+        )
+
+    def _parties(self) -> Flags:
+        """Flag the rows that are one booking each, and not a day's total."""
+        is_record = np.array([gross.are_records(self.table, k) for k in range(len(self.table.sheets))])
+        is_record = is_record[self.table.frame["_sheet"]]
+        kept = is_record & (self.stays > 0)
+        days = np.sort(self.series[kept] * (self.booked.max() + 2) + self.booked[kept])
+        are_totals = not (np.diff(days) == 0).any() and (np.diff(days) == 1).sum() >= NEIGHBOURS
+        return np.asarray(is_record & (not are_totals))
 
     def _check_balance(self, findings: Findings) -> None:
         if not self.coverage.holes and self.seats.min() < 0:
@@ -162,50 +186,92 @@ class Sales:
             remedy = "Add the sales that are cancelled here, or remove the row"
             findings.refuse(self.table, short, "bookings", fault, remedy)
 
-    def own_frames(self, checkpoints: Floats) -> Floats:
-        """The days of the availability, if it has only a few."""
+    def sold(self) -> Sold:
+        rows = np.flatnonzero(self.seats > 0)
+        return Sold(
+            series=self.series[rows],
+            days_prior=self.booked[rows],
+            seats=self.seats[rows],
+            fare=self.table.stored("fare")[rows],
+            is_group=self.is_group[rows],
+        )
+
+    def party(self, outside: Flags) -> Floats:
+        """Give each path's sum of seats squared over its sum of seats, or 1."""
+        seats, paths = self.seats.clip(0) * (self.is_party & ~outside), len(self.grid.names.paths)
+        squares, total = (np.bincount(self.path, it, paths) for it in (seats**2, seats))
+        return np.asarray(np.maximum(squares / np.maximum(total, 1), 1))
+
+    def own_frames(self, checkpoints: Floats, off_sale: Floats) -> Floats:
+        """Take the days of the availability if it has only a few, and the usual ones otherwise."""
         is_few = 1 < len(checkpoints) <= frames.FEW_DAYS
         if is_few and checkpoints[-1] <= frames.WEEK and checkpoints[0] >= np.median(self.booked):
-            return checkpoints
-        return frames.usual_frames(self.booked.max(), self.booked, self.seats.clip(0))
+            return np.union1d(checkpoints, off_sale[off_sale < checkpoints[0]])[::-1]
+        return frames.usual_frames(
+            self.booked.max(), self.booked, self.seats.clip(0) * ~self.is_group, off_sale
+        )
 
     def earlier_start(self, days: Floats) -> float | None:
         return frames.earlier_start(days, self.booked, self.stays)
 
-    def _is_covered(self, cells: Cells) -> Flags:
-        """Flag the frames of each flight of which the records hold all but a few sales."""
-        return self.coverage.covers(self.grid.day[:, None], cells.days_prior, np.floor(cells.ends) + 1)
+    def periods(self, days: Floats) -> Periods:
+        return Periods.within(days, frames.single_days(days[0], len(self.grid)))
 
-    def fill(self, cells: Cells, findings: Findings) -> None:
-        counts = self.table.numbers("made") if cells.is_gross else self._expected_to_stay()
-        bookings = cells.total(self.series, self.booked, counts)
-        if counts.min() < 0:
-            bookings = staying(np.pad(bookings.cumsum(1), ((0, 0), (1, 0))))
-        cells.bookings += bookings
-        seen = self.flights[:, None] & self._is_covered(cells)
-        cells.seen |= seen[self.grid.flight] & cells.is_over(self.today)
-        sold = np.maximum(self.seats, counts).clip(0)
-        cells.add_fares(self.series, self.booked, self.table.numbers("fare"), sold)
-        if not cells.is_gross and (lost := self.seats.clip(0).sum() - self.stays.sum()):
+    def _known(self, periods: Periods) -> Flags:
+        """Flag each flight's periods that are over, and of which the records hold all but a few sales."""
+        is_covered = self.coverage.covers(self.grid.day[:, None], periods.starts, np.floor(periods.ends) + 1)
+        return self.flights[:, None] & is_covered & periods.over(self.grid.days_left(self.today))
+
+    def records(self, periods: Periods, is_gross: bool, findings: Findings) -> tuple[Records, Extent]:
+        counts = self.table.numbers("made") if is_gross else self._expected_to_stay()
+        if not is_gross and (lost := self.seats.clip(0).sum() - self.stays.sum()):
             findings.notices.append(
                 f"{lost:,.0f} of the {self.seats.clip(0).sum():,.0f} seats sold were cancelled. The results "
                 "count bookings that stay."
             )
+        fare = np.where((self.seats >= 0) & ~self.is_group, self.table.numbers("fare"), np.nan)
+        usual = _quantile_by(self.grid.path_class[self.series], np.where(fare > 0, fare, np.nan), 0.5)
+        records = Records(
+            series=self.series,
+            period=periods.of(self.booked),
+            bookings=counts * ~self.is_group,
+            fare=np.where(fare < TOKEN_FARE * usual, np.nan, fare),
+            open_share=in_every_row(np.nan, len(fare)),
+            is_interpolated=in_every_row(False, len(fare)),
+        )
+        return records, Extent(known=self._known(periods), omits_zeros=self.flights)
+
+    def outside(self, is_outside: Flags) -> Flags:
+        return self.is_group | self.grid.rows_of(is_outside, self.series)
 
     @property
     def _is_whole(self) -> Flags:
         return np.asarray(self.flights & self.coverage.covers(self.grid.day, np.inf, 0))
 
     @property
-    def can_be_followed(self) -> Flags:
+    def _can_be_followed(self) -> Flags:
         """By flight. A row that cancels may be of a booking from before the records, but a date cannot."""
         return self._is_whole if self.table.numbers("lost", 0.0).any() else self.flights
 
-    def flows(self, cells: Cells, findings: Findings) -> Flows:
-        grid, days, is_told = self.grid, cells.days_prior, self.can_be_followed
-        is_over = is_told[:, None] & (grid.days_left(self.today)[:, None] <= cells.ends)
-        counted, flight = is_over & self._is_covered(cells), grid.flight[self.series]
-        return gross.flows_of(self.table, flight, grid.flight_path, days, counted, is_over[:, -1], findings)
+    def shows_a_whole_departure(self, findings: Findings) -> bool:
+        """Say whether rates of cancellation can be fitted, which takes knowing what a departure held."""
+        is_followed = self._can_be_followed
+        if is_followed[self.flights].all() or (is_followed & (self.grid.days_left(self.today) < 0)).any():
+            return True
+        findings.notices.append(
+            "No flown departure has all its sales in the records, so what they held is unknown, and no "
+            "cancellation rates are fitted. To have them, add the earlier sales."
+        )
+        return False
+
+    def flows(self, periods: Periods, outside: Flags, findings: Findings) -> Flows:
+        grid, is_followed = self.grid, self._can_be_followed
+        counted, flown = (
+            self._known(periods) & is_followed[:, None],
+            is_followed & (grid.days_left(self.today) < 0),
+        )
+        table, flight = self.table.where(~outside), grid.flight[self.series[~outside]]
+        return gross.flows_of(table, flight, grid.flights.path, periods, counted, flown, findings)
 
     def _expected_to_stay(self) -> Floats:
         """An unflown departure keeps the share of each class that flown ones kept from the same day on."""
@@ -213,7 +279,7 @@ class Sales:
         is_flown, is_lost = days_left < 0, ~np.isnan(self.cancelled)
         if is_flown.all() or not (is_flown & is_lost).any():
             return self.stays
-        fare_class = self.grid.rung_class[self.grid.rung[self.series]]
+        fare_class = self.grid.classes.code[self.grid.path_class[self.series]]
         shape = (int(fare_class.max()) + 1, int(self.booked.max()) + 2)
 
         def before(rows: Flags, day: Floats) -> Floats:
@@ -228,7 +294,7 @@ class Sales:
         own = share[fare_class, days_left.clip(0, shape[1] - 1).astype(int)].clip(0, 1)
         return np.where(is_flown, self.stays, self.seats * own * ~(self.cancelled > days_left))
 
-    def curves(self, is_gross: bool) -> pl.DataFrame:
+    def curves(self, is_gross: bool, outside: Flags) -> pl.DataFrame:
         is_lost, flight = ~np.isnan(self.cancelled), self.grid.flight[self.series]
         days = np.arange(np.ceil(self.booked.max()), 0, -1)
         step = max(len(days) * len(self.flights) // CURVE_POINTS, 1)
@@ -237,8 +303,11 @@ class Sales:
         flight = np.concatenate([flight, gap_flight, flight[is_lost]])
         day = np.concatenate([self.booked, gap_day, self.cancelled[is_lost]])
         changes = {"on_hand": np.concatenate([self.seats, gap_seats, -self.seats[is_lost]])}
+        is_outside = np.concatenate([outside, np.zeros(len(gap_seats), bool), outside[is_lost]])
+        changes["outside"] = changes["on_hand"] * is_outside
         if is_gross:
-            changes["made"] = np.concatenate([self.table.numbers("made"), gap_seats, np.zeros(is_lost.sum())])
+            made = np.concatenate([self.table.numbers("made"), gap_seats, np.zeros(is_lost.sum())])
+            changes["made"] = made * ~is_outside
         # A stray row may be dated after the records end.
         changes = {name: change * (day >= days_left[flight]) for name, change in changes.items()}
         has_curve = self.flights & (is_nearly_whole | (days_left >= 0))
@@ -254,20 +323,22 @@ class Sales:
         is_known = is_past & coverage.covers(grid.day[:, None], days, days)
         sold = np.bincount(np.ceil(self.booked).astype(int), self.stays, len(days))[: len(days)]
         usual = sold.clip(0) / np.maximum(is_known.sum(0), 1)
-        path_sold = np.bincount(grid.flight_path[grid.flight[self.series]], self.stays, len(grid.names.paths))
-        level = path_sold.clip(0) / np.bincount(grid.flight_path, is_known @ usual, len(path_sold)).clip(1e-9)
+        path_sold = np.bincount(self.path, self.stays, len(grid.names.paths))
+        level = path_sold.clip(0) / np.bincount(grid.flights.path, is_known @ usual, len(path_sold)).clip(
+            1e-9
+        )
         since_first = replace(coverage, gaps=())
         in_gap = is_past & ~is_known & since_first.covers(grid.day[:, None], days, days)
         is_nearly_whole = since_first.covers(grid.day, np.inf, 0) & (in_gap @ usual <= LITTLE * usual.sum())
         flight, day = np.nonzero(in_gap)
-        return flight, day, level[grid.flight_path[flight]] * usual[day], is_nearly_whole
+        return flight, day, level[grid.flights.path[flight]] * usual[day], is_nearly_whole
 
     def notice_unseen_flights(self, findings: Findings) -> None:
         """For sales with no availability, which would show the departures that sold nothing."""
         sold = np.bincount(self.grid.flight[self.series], minlength=len(self.flights))
         is_thin = (sold == 1) & (self.grid.days_left(self.today) < 0)
         if is_thin.any():
-            paths = listed(self.grid.names.paths.gather(distinct(self.grid.flight_path[is_thin])))
+            paths = listed(self.grid.names.paths.gather(distinct(self.grid.flights.path[is_thin])))
             findings.notices.append(
                 f"Some departures of {paths} have one sale, so others may have none. Sales cannot show "
                 "those, which overstates demand. Add a table of availability, or a row with 0 seats for "

@@ -7,21 +7,21 @@ from fareadj_jax.base.arrays import Floats
 from fareadj_jax.io.parsing.table import Findings, Table
 from fareadj_jax.io.tables.bookings.calendar import date_of, day_numbers, days_of
 from fareadj_jax.io.tables.bookings.coverage import STRAY_COUNT, coverage_of, extracted_on
-from fareadj_jax.io.tables.bookings.merging import Known
+from fareadj_jax.io.tables.bookings.merging import Tables
 from fareadj_jax.io.tables.bookings.names import rows_where
 from fareadj_jax.io.tables.bookings.pickup import pickup_known
 from fareadj_jax.io.tables.bookings.sales import sales_known
 
 
-def shown_today(known: Known, findings: Findings) -> float | None:
+def shown_today(given: Tables, findings: Findings) -> float | None:
     """Infer the day of the extract, if it has departures that had not flown by then."""
     if findings.problems:
         return None
     days, ends = [], []
-    for form, table in known.bookings.items():
+    for form, table in given.bookings.items():
         if np.isnan(day_numbers(table.names("departure"))).any():
             return None
-        if form == "history" and len(known.bookings) == 1 and _has_last_frames(table):
+        if form == "history" and len(given.bookings) == 1 and _has_last_frames(table):
             return None
         departure, days_prior = days_of(table, "departure"), table.numbers("days_prior")
         last = coverage_of(table).last
@@ -68,9 +68,9 @@ def _has_unflown(departure: Floats, days_prior: Floats, last: float) -> bool:
     )
 
 
-def as_of(known: Known, today: float, findings: Findings) -> Known:
+def as_of(given: Tables, today: float, findings: Findings) -> Tables:
     """Without anything that is dated after today. A table that has nothing earlier is dropped."""
-    for table in (*known.bookings.values(), *known.availability):
+    for table in (*given.bookings.values(), *given.availability):
         undated = np.flatnonzero(np.isnan(days_of(table, "departure")))[:1]
         fault = "'{departure}' is not a date, so it cannot be compared with today"
         findings.refuse(table, undated, "departure", fault, "Write dates as 2026-01-31, or leave out --today")
@@ -79,16 +79,16 @@ def as_of(known: Known, today: float, findings: Findings) -> Known:
     def until_today(table: Table) -> Table:
         return rows_where(table, table.numbers("days_prior") >= days_of(table, "departure") - today)
 
-    tables, own, pickup_today = {}, known.own_frames, today
-    for form, table in known.bookings.items():
+    tables, own, pickup_today = {}, given.own_frames, today
+    for form, table in given.bookings.items():
         if form == "history":
             pickup_today = extracted_on("pick-up's bookings", coverage_of(table, today), today, findings)
             tables[form], own = pickup_known(table, pickup_today, findings)
         else:
             tables[form] = sales_known(table, today, findings) if form == "sales" else until_today(table)
-    return known._replace(
+    return given._replace(
         bookings={form: table for form, table in tables.items() if len(table)},
-        availability=list(filter(len, map(until_today, known.availability))),
+        availability=list(filter(len, map(until_today, given.availability))),
         today=today,
         own_frames=own,
         pickup_today=pickup_today,

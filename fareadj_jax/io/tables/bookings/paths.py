@@ -1,0 +1,390 @@
+"""From the long frames of bookings and availability to the dense history of one path after another.
+
+Arrays are [periods, classes, departures], and a *cell* is one entry of them.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.forecasting.history import FARE_DECIMALS, PART_OPEN, UNSOLD_WEIGHT, PathHistory
+from fareadj_jax.io.parsing.table import listed
+from fareadj_jax.io.tables.bookings.availability import NO_AVAILABILITY, Shown
+from fareadj_jax.io.tables.bookings.frames import Periods
+from fareadj_jax.io.tables.bookings.grid import Extent, Grid, Records
+from fareadj_jax.io.tables.bookings.ladders import Classes
+
+ENOUGH = 5  # departures with availability, beside which those with none are not needed
+STRAY = 0.02  # of a path's bookings: up to so many may slip past a rule of advance purchase
+
+# Each of these says how many frames of a class it holds for, and names the first.
+MISSING = (
+    "{count:,} rows are missing from some departures. They count as closed. If those classes were open and "
+    "sold nothing, give --missing zero, or demand will be overstated."
+)
+NEVER_SEEN_OPEN = (
+    "In {count:,} frames a class has bookings but was never seen open, such as {first}. It counts as open "
+    "for half of such a frame."
+)
+LEFT_OUT = (
+    "There is no availability for {count:,} frames of a class, such as {first}. They are left out, as other "
+    "departures have it."
+)
+TAKEN_AS_OPEN = (
+    "There is no availability for {count:,} frames of a class, such as {first}. They count as open, which "
+    "understates demand and hides sell-up where they were closed."
+)
+TOLD_TWICE = "Where the pick-up has an open column, that is used and other availability is not."
+# Each of these names its paths.
+UNPRICED = "Some classes of {paths} have neither a fare nor a sale, so they are left out."
+FREE = "Some classes of {paths} have a fare of 0 in every row, so they are taken to be free."
+BORROWED = (
+    "Some classes have neither a fare nor a sale in a frame on {paths}, so they get their mean fare over the "
+    "other frames there."
+)
+NO_FRAME = "No frame is over and known on any departure of {paths}, so there is no forecast for them."
+
+
+@dataclass
+class Paths:
+    """The paths of a history, and what had to be assumed in laying them out.
+
+    Attributes:
+        leave_out: periods with no availability are unobserved if enough other departures have it.
+        own_frames: the records are pick-up, with a row and a fare for each class in each period.
+        kept: the paths that have been laid out, as the others have no frame to learn from.
+        unpriced: the classes that have no fare though they sold, or though there is no other.
+    """
+
+    grid: Grid
+    periods: Periods
+    classes: Classes
+    extent: Extent
+    dates: NDArray[np.datetime64] | None
+    has_fares: bool
+    leave_out: bool
+    own_frames: bool
+    kept: list[int] = field(default_factory=list)
+    unpriced: list[str] = field(default_factory=list)
+    _counts: Counter[str] = field(default_factory=Counter)
+    _first: dict[str, str] = field(default_factory=dict)
+    _paths: dict[str, list[int]] = field(default_factory=dict)
+    _has_shares: bool = False
+
+    def laid_out(self, records: Records, shown: Shown | None) -> Iterator[PathHistory]:
+        first_series = self.grid.first_series[self.grid.flights.start].astype(records.series.dtype)
+        for path, rows in enumerate(_rows_by_path(records.series, first_series)):
+            own = Records._make(column[rows] for column in records)
+            history = _Path(self, path).history(own, shown and shown.between(*first_series[path : path + 2]))
+            is_whole = self.periods.by_frame(
+                np.logical_and, history.observed & history.on_sale.any(1)[:, None]
+            )
+            if is_whole.any():
+                self.kept.append(path)
+                yield history
+            else:
+                self.note(NO_FRAME, path)
+
+    def note(self, notice: str, path: int) -> None:
+        self._paths.setdefault(notice, []).append(path)
+
+    def count(self, notice: str, path: int, cells: Flags) -> None:
+        if not cells.any():
+            return
+        in_frames = self.periods.by_frame(np.logical_or, cells)
+        self._counts[notice] += int(in_frames.sum())
+        if notice not in self._first:
+            grid, names = self.grid, self.grid.names
+            departure, fare_class, frame = np.argwhere(in_frames.T)[0]
+            self._first[notice] = (
+                f"{names.classes[int(grid.classes.code[grid.classes.start[path] + fare_class])]} of "
+                f"{names.paths[path]} on "
+                f"{names.departures[int(grid.flights.code[grid.flights.start[path] + departure])]} from day "
+                f"{self.periods.frames[frame]:g}"
+            )
+
+    def notices(self) -> list[str]:
+        counted = [
+            notice.format(count=count, first=self._first[notice])
+            if notice != TAKEN_AS_OPEN or self._has_shares
+            else NO_AVAILABILITY
+            for notice, count in self._counts.items()
+        ]
+        names = self.grid.names.paths
+        return counted + [it.format(paths=listed(names.gather(paths))) for it, paths in self._paths.items()]
+
+
+def _rows_by_path(series: Ints, first_series: Ints) -> Iterator[slice | Ints]:
+    """Rows nearly always come path by path already, and then need no sorting."""
+    start = np.searchsorted(series, first_series)
+    spans = [slice(*start[path : path + 2]) for path in range(len(start) - 1)]
+    is_grouped = start[0] == 0 and start[-1] == len(series) and (np.diff(start) >= 0).all()
+    if is_grouped and all(
+        low <= series[rows].min(initial=low) and series[rows].max(initial=low) < high
+        for rows, low, high in zip(spans, first_series, first_series[1:], strict=False)
+    ):
+        return iter(spans)
+    order = pl.Series(series).arg_sort().to_numpy()
+    return iter(np.split(order, np.searchsorted(series[order], first_series[1:-1])))
+
+
+class _Path:
+    def __init__(self, paths: Paths, number: int) -> None:
+        grid = paths.grid
+        self.paths, self.number, self.periods = paths, number, paths.periods
+        self.flights, self.classes = (
+            slice(*it.start[number : number + 2]) for it in (grid.flights, grid.classes)
+        )
+        self.first_series, self.day = grid.first_series[self.flights.start], grid.day[self.flights]
+        self.shape = (len(self.periods), self.classes.stop - self.classes.start, len(self.day))
+        self.size = int(np.prod(self.shape))
+        # The series run through the classes of each departure, and a period's cells the other way round.
+        self.column = np.arange(self.shape[1] * self.shape[2]).reshape(self.shape[1:]).T.ravel()
+
+    def place(self, series: Ints, period: Ints) -> Ints:
+        return period * np.int64(len(self.column)) + self.column[series - self.first_series]
+
+    def total(self, place: Ints, amount: NDArray[Any] | None = None) -> Any:
+        return np.bincount(place, amount, self.size).reshape(self.shape).astype(float, copy=False)
+
+    def flagged(self, place: Ints) -> Flags:
+        flags = np.zeros(self.size, bool)
+        flags[place] = True
+        return flags.reshape(self.shape)
+
+    def history(self, rows: Records, shown: Shown | None) -> PathHistory:
+        paths, place = self.paths, self.place(rows.series, rows.period)
+        bookings = self.total(place, rows.bookings)
+        if rows.bookings.min(initial=0) < 0:
+            bookings = _staying(bookings, self.periods)
+        has_row = self.flagged(place)
+        fare, is_on_ladder = self._fares(rows, place, shown, bookings)
+        seen, observed = self._seen(has_row, is_on_ladder)
+        on_sale = self._on_sale(seen, observed, is_on_ladder & ~has_row.any((0, 2)), bookings)
+        seen &= on_sale[..., None]
+        share, left_out = self._open_shares(rows, place, shown, has_row, seen, bookings)
+        if left_out.any():
+            observed &= ~left_out
+            seen &= observed[:, None]
+        bookings *= seen
+        share *= seen
+        if rows.is_interpolated.any():
+            _move_to_open_periods(bookings, share, self.flagged(place[rows.is_interpolated]), self.periods)
+        if (is_odd := (share == 0) & (bookings > 0)).any():
+            was_open = self.periods.by_frame(np.logical_or, share > 0)[self.periods.frame]
+            paths.count(NEVER_SEEN_OPEN, self.number, is_odd & ~was_open)
+            share[is_odd] = PART_OPEN
+        departure = paths.grid.flights.code[self.flights]
+        return PathHistory(
+            period=np.arange(len(self.periods)),
+            fare_class=paths.grid.classes.code[self.classes],
+            family=paths.classes.family[self.classes],
+            departure=departure,
+            dates=None if paths.dates is None else paths.dates[departure],
+            bookings=bookings,
+            open_share=share,
+            fare=fare,
+            on_sale=on_sale,
+            observed=observed,
+        )
+
+    def _seen(self, has_row: Flags, is_on_ladder: Flags) -> tuple[Flags, Flags]:
+        """Find the cells that the records tell of, and the observed periods as [periods, departures]."""
+        known, omits_zeros = (part[self.flights].T for part in self.paths.extent)
+        has_rows = self.periods.by_frame(np.logical_or, has_row.any(1))[self.periods.frame]
+        observed = known & (omits_zeros | has_rows)
+        seen = (has_row | omits_zeros) & observed[:, None] & is_on_ladder[:, None]
+        if not omits_zeros.all():
+            due = known if self.paths.own_frames else observed
+            self.paths.count(MISSING, self.number, ~seen & due[:, None] & seen.any(2, keepdims=True))
+        return seen, observed
+
+    def _on_sale(self, seen: Flags, observed: Flags, has_no_rows: Flags, bookings: Floats) -> Flags:
+        """Say which classes are on sale, as [periods, classes]."""
+        classes = self.paths.classes
+        on_sale = seen.any(2) | (has_no_rows & ~np.isnan(classes.filed_fare[self.classes]))
+        if (rule := classes.advance_purchase[self.classes]).any():
+            is_late, sold = self.periods.starts[:, None] < rule, (bookings * seen).sum(2)
+            # A class that went on selling was not under today's rule then.
+            is_obeyed = (sold * is_late).sum(0) <= STRAY * (sold.sum(1) @ is_late)
+            on_sale &= ~(is_late & is_obeyed)
+        # A frame needs all its periods, so one in which nothing was on sale stays, with its classes closed.
+        in_frame = self.periods.by_frame(np.logical_or, on_sale)[self.periods.frame]
+        return np.where(on_sale.any(1, keepdims=True), on_sale, in_frame) & observed.any(1, keepdims=True)
+
+    def _open_shares(
+        self, rows: Records, place: Ints, shown: Shown | None, has_row: Flags, seen: Flags, bookings: Floats
+    ) -> tuple[Floats, Flags]:
+        """Give each cell's open share, and the periods to leave out for want of one."""
+        paths, share = self.paths, np.full(self.shape, np.nan)
+        is_told, is_early = ~np.isnan(rows.open_share), np.zeros((1, 1, 1), bool)
+        if is_told.any():
+            told = slice(None) if is_told.all() else is_told
+            share.ravel()[place[told]] = rows.open_share[told]
+            if not has_row.all():
+                has_column = ~np.isnan(share).all((0, 1))
+                np.copyto(share, 1, where=~has_row & has_row.any((0, 2))[:, None] & has_column)
+        if shown is not None and len(shown.series):
+            offered, is_early = self._shown_shares(shown)
+            paths.count(TOLD_TWICE, self.number, ~np.isnan(share) & ~np.isnan(offered))
+            is_early &= np.isnan(share)
+            share = np.where(np.isnan(share), offered, share)
+        is_unknown, left_out = np.isnan(share), np.zeros((self.shape[0], self.shape[2]), bool)
+        paths._has_shares |= not is_unknown.all()
+        if not (is_unknown.any() or is_early.any()):
+            return share, left_out
+
+        has_others = (seen & ~is_unknown).any(1)
+        # A class that never sold where only the others are shown was not yet, or no longer, on sale there.
+        is_absent = is_unknown & has_others[:, None]
+        is_absent &= ~(is_absent & (bookings > 0)).any((0, 2))[:, None]
+        if paths.leave_out and shown is not None:
+            left_out = ~has_others & (has_others.sum(1, keepdims=True) >= ENOUGH)
+            paths.count(LEFT_OUT, self.number, seen & left_out[:, None])
+            is_sure = (seen & ~is_unknown & ~is_early).any(1)
+            are_enough = self.periods.by_frame(np.logical_and, is_sure).sum(1) >= ENOUGH
+            left_out |= ~is_sure & are_enough[self.periods.frame, None]
+        paths.count(TAKEN_AS_OPEN, self.number, seen & is_unknown & ~is_absent & ~left_out[:, None])
+        np.copyto(share, ~is_absent, where=is_unknown)
+        return share, left_out
+
+    def _shown_shares(self, shown: Shown) -> tuple[Floats, Flags]:
+        """Give the shares, or NaN, and flag the periods that are over before their series is first shown.
+
+        A state holds until the next one, and back to the start of its frame if it is the first.
+        """
+        periods, day = self.periods, shown.days_prior
+        is_first = np.diff(shown.series, prepend=-1) != 0
+        change = np.where(is_first, shown.open_share, np.diff(shown.open_share, prepend=0))
+        period = np.where(is_first, 0, periods.of(day))
+        passed = ((periods.starts[period] - day) / (periods.starts - periods.ends)[period]).clip(
+            0
+        ) * ~is_first
+        place = self.place(shown.series, period)
+        share = self.total(place, change).cumsum(0)
+        np.subtract.at(share.ravel(), place, change * passed)
+        first_day = np.full(self.shape[1:], -np.inf)
+        first_day.ravel()[place[is_first]] = day[is_first]
+        # What is shown as the first frame ends stands for it, as the first snapshot's count does.
+        frame_end = periods.frame_ends[periods.frame] - 1e-9 * (periods.frame == 0)
+        share = share.round(6).clip(0, 1)
+        share[first_day <= frame_end[:, None, None]] = np.nan
+        return share, first_day < (periods.ends - 1e-9 * (np.arange(len(periods)) == 0) + 1e-10)[
+            :, None, None
+        ]
+
+    def _fares(
+        self, rows: Records, place: Ints, shown: Shown | None, bookings: Floats
+    ) -> tuple[Floats, Flags]:
+        """Give the fares, by departure if they differ, and say which classes are on the ladder.
+
+        A fare of 0 is a free ticket or no fare, and not the class's.
+        """
+        paths, is_on_ladder = self.paths, ~self.paths.classes.is_outside[self.classes]
+        if not paths.has_fares:
+            return np.ones((*self.shape[:2], 1)), is_on_ladder
+        paid = np.where(rows.fare > 0, rows.fare, 0)
+        weight = np.maximum(rows.bookings, UNSOLD_WEIGHT, dtype=float) * (paid > 0)
+        with np.errstate(invalid="ignore"):
+            fare = (self.total(place, weight * paid) / self.total(place, weight)).round(FARE_DECIMALS)
+        if shown is not None and (shown.fare > 0).any():
+            offered = self._shown_fares(shown)
+            fare = np.where(np.isnan(offered), fare, offered)
+        highest, lowest = np.fmax.reduce(fare, 2), np.fmin.reduce(fare, 2)
+        if paths.own_frames and np.isnan(highest).any():
+            is_borrowed = np.isnan(highest) & ~np.isnan(highest).all(0) & self.flagged(place).any(2)
+            if is_borrowed.any():
+                paths.note(BORROWED, self.number)
+        usual = np.fmax.reduce(highest)
+        varies = np.fmin.reduce(lowest) < usual
+        usual = np.where(np.isnan(usual), paths.classes.filed_fare[self.classes], usual)
+        if (is_unpriced := np.isnan(usual) & is_on_ladder).any():
+            is_on_ladder &= ~self._left_unpriced(rows, place, bookings, is_unpriced)
+        usual = np.nan_to_num(usual)[:, None]
+        if not varies.any():
+            return np.broadcast_to(usual, (*self.shape[:2], 1)), is_on_ladder
+        fare[:, ~varies] = usual[~varies]
+        for fare_class in np.flatnonzero(varies & np.isnan(fare).any((0, 2))):
+            fare[:, fare_class] = _with_gaps_filled(fare[:, fare_class], self.periods, self.day)
+        return fare, is_on_ladder
+
+    def _shown_fares(self, shown: Shown) -> Floats:
+        """Give the fare that was last shown when each period began, or else the first within it."""
+        series, day, fare = (part[shown.fare > 0] for part in (shown.series, shown.days_prior, shown.fare))
+        period = self.periods.of(day)
+        period = period + ((day < self.periods.starts[period]) & (np.diff(series, prepend=-1) == 0))
+        rows = np.flatnonzero(period < len(self.periods))
+        latest = np.full(self.shape, -1, np.int32)
+        np.maximum.at(latest.ravel(), self.place(series[rows], period[rows]), rows.astype(np.int32))
+        return np.asarray(np.append(fare, np.nan)[np.maximum.accumulate(latest)])
+
+    def _left_unpriced(self, rows: Records, place: Ints, bookings: Floats, is_unpriced: Flags) -> Flags:
+        """A class with no fare anywhere must not pass for free seats, unless the bookings say that it is."""
+        was_offered = (rows.fare == 0) & ((rows.bookings > 0) | (rows.open_share > 0))
+        is_free, is_sold = self.flagged(place[was_offered]).any((0, 2)), bookings.any((0, 2))
+        grid, is_needed = (
+            self.paths.grid,
+            is_sold | (is_unpriced & ~is_free).all() & (len(self.paths.grid.names.paths) == 1),
+        )
+        names = grid.names.classes.gather(grid.classes.code[self.classes][is_unpriced & is_needed & ~is_free])
+        self.paths.unpriced += [f"{name} of {grid.names.paths[self.number]}" for name in names]
+        for notice, flags in ((FREE, is_free), (UNPRICED, ~is_free)):
+            if (is_unpriced & flags).any():
+                self.paths.note(notice, self.number)
+        return is_unpriced & ~is_free
+
+
+def _staying(net: Floats, periods: Periods) -> Floats:
+    """Take each loss off the latest earlier bookings, but within its own frame if that makes it good."""
+    held = np.concatenate([np.zeros_like(net[:1]), net.cumsum(0)])
+
+    def never_lost(counts: Floats) -> Floats:
+        return np.minimum.accumulate(counts[::-1])[::-1]
+
+    stays, bounds = never_lost(held), np.append(periods.first, len(periods))
+    stays[bounds] = never_lost(held[bounds])
+    return np.diff(np.maximum.accumulate(stays), axis=0).round(9)
+
+
+def _move_to_open_periods(bookings: Floats, share: Floats, is_interpolated: Flags, periods: Periods) -> None:
+    """What was booked across a gap between snapshots was booked while the class was open."""
+    is_closed, is_open = is_interpolated & (share == 0), is_interpolated & (share > 0)
+    moved, kept = (periods.by_frame(np.add, bookings * it)[periods.frame] for it in (is_closed, is_open))
+    bookings += bookings * is_open * moved / np.where(kept > 0, kept, 1)
+    bookings[is_closed] = 0
+
+
+def _with_gaps_filled(fare: Floats, periods: Periods, day: Floats) -> Floats:
+    """Fill in one class's fares, as [periods, departures].
+
+    Fares may go by departure, by days prior or by the date of booking. A gap takes the fare of its departure,
+    period or date, whichever explains the known ones best.
+    """
+    is_known = ~np.isnan(fare)
+    known, (period, departure) = fare[is_known], np.indices(fare.shape)
+    keys: list[tuple[Ints, Literal["mean", "last"]]] = [
+        (departure, "mean"),
+        (period, "last" if len(periods) > len(periods.frames) else "mean"),
+    ]
+    if not np.isnan(day).any():
+        date = np.unique(day - np.ceil(periods.starts)[:, None], return_inverse=True)[1]
+        keys.append((date.reshape(fare.shape), "last"))
+    guesses, errors = [], []
+    for key, for_gaps in keys:
+        count, total = (np.bincount(key[is_known], it, key.max() + 1) for it in (None, known))
+        mean, has_fare = total / np.maximum(count, 1), count > 0
+        if for_gaps == "last":
+            mean = mean[np.maximum.accumulate(np.where(has_fare, np.arange(len(mean)), has_fare.argmax()))]
+        else:
+            mean[~has_fare] = known.mean()
+        guesses.append(mean[key].round(FARE_DECIMALS))
+        # Groups of one fare each explain nothing, so their error is that of the plain mean.
+        squares = ((known - guesses[-1][is_known]) ** 2).sum()
+        errors.append((squares + known.var()) / (len(known) - has_fare.sum() + 1))
+    return np.where(is_known, fare, guesses[np.argmin(errors)])
