@@ -110,7 +110,7 @@ def _dated_frames(records: pl.DataFrame, starts: pl.Series, today: float | None)
     if by_start == by_end and (today is None or frames["end"].max() != today - 1):
         usual = frames.with_columns(usual=pl.mean("seats").over("path", "lead"))
         doubtful = usual.filter(pl.col("end") > pl.max("start"))
-        has_unfinished = doubtful["seats"].sum() < UNFINISHED * doubtful["usual"].sum()
+        has_unfinished = doubtful.select(pl.sum("seats") < UNFINISHED * pl.sum("usual")).item()
     return records if has_unfinished else records.with_columns(lead=last_day)
 
 
