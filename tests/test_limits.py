@@ -56,7 +56,7 @@ CONSTANTS = {
     "Legs or paths chosen": "reporting.focus.MOST_ASKED",
     "Legs in `example` ": "examples.hub.MOST_LEGS",
     "Legs in `example --history`": "examples.history.MOST_LEGS",
-    "Legs in `example --days": "examples.sales.MOST_LEGS",
+    "Legs in `example --days": "examples.history.MOST_DATED_LEGS",
     "Carriers": "simulation.carriers.settings.MOST_CARRIERS",
     "Scenarios": "simulation.carriers.settings.MOST_SCENARIOS",
     "Restrictions": "simulation.carriers.settings.MOST_RESTRICTIONS",

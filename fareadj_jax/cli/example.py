@@ -29,20 +29,15 @@ def example(
         days: Write an airline that flies the network on this many dates, from 2027-03-01.
     """
     from fareadj_jax.examples.airline import TODAY, airline_tables
-    from fareadj_jax.examples.history import check_history_size, example_history
+    from fareadj_jax.examples.history import airline_with_history, hub_with_history
     from fareadj_jax.examples.hub import example_tables
-    from fareadj_jax.examples.sales import airline_with_history
     from fareadj_jax.io.output.writer import check_folder
 
     check_folder(folder)
     if days is not None:
         tables = (airline_with_history if history else airline_tables)(days, legs, seed)
-    elif history:
-        check_history_size(legs)
-        tables = example_tables(legs, seed)
-        tables["history"] = example_history(tables, seed)
     else:
-        tables = example_tables(legs, seed)
+        tables = (hub_with_history if history else example_tables)(legs, seed)
     past = [name for name in ("history", "sales", "availability") if name in tables]
     rows_of = {name: len(tables[name if name in past else "products"]) for name in tables}
     names = [name + (".parquet" if count > MOST_CSV_ROWS else ".csv") for name, count in rows_of.items()]

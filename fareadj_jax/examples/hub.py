@@ -1,10 +1,17 @@
 """A seeded hub network with every kind of fare structure, for trying the engine and for timing it."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 import polars as pl
 
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.demand.willingness import share_willing_by_frat5
+
+if TYPE_CHECKING:
+    from fareadj_jax.base.arrays import Floats, Ints
 
 CLASSES = np.array(list("YBMHQVKLTX"))
 FARE_RATIOS = np.array([4.0, 3.3, 2.7, 2.25, 1.9, 1.62, 1.4, 1.24, 1.11, 1.0])
@@ -21,10 +28,25 @@ STRUCTURES = {
     "families": 0.1,
     "logit": 0.05,
 }
+HYBRID_SHARE = 0.4  # of a hybrid path's passengers, who buy only one class
+IS_FLEXIBLE = FARE_RATIOS > 2
 
 
-def example_tables(legs: int = 126, seed: int = 0) -> dict[str, pl.DataFrame]:
-    """Input tables by name. Half the legs fly into a hub and half out of one."""
+class Hub(NamedTuple):
+    """A hub holds what its tables and its passengers are both made from. Path k is leg k's nonstop."""
+
+    legs: pl.Series
+    capacity: Ints  # [legs]
+    paths: pl.Series
+    routes: Ints  # [paths, 2], where a nonstop has its leg twice
+    fare: Floats  # [paths, classes]
+    requests: Floats  # [paths], the seats wanted at the lowest fare
+    structure: np.ndarray  # [paths], keys of STRUCTURES
+    wealth: Floats  # [paths], which scales what passengers would pay above the lowest fare
+
+
+def example_hub(legs: int, seed: int) -> Hub:
+    """Draw a network in which half the legs fly into a hub and half out of one."""
     if not 1 <= legs <= MOST_LEGS:
         raise InputError(InputProblem(f"legs is {legs}", f"Choose from 1 to {MOST_LEGS:,}"))
     if seed < 0:
@@ -37,12 +59,27 @@ def example_tables(legs: int = 126, seed: int = 0) -> dict[str, pl.DataFrame]:
     fare = np.round(
         base_fare[:, None] * FARE_RATIOS * random.uniform(0.98, 1.02, (len(routes), len(CLASSES)))
     )
-    path, position = np.nonzero(routes >= 0)
-    tables = {
-        "legs": pl.DataFrame({"leg": names, "capacity": capacity}),
-        "paths": pl.DataFrame({"path": paths.gather(path), "leg": names.gather(routes[path, position])}),
-    }
-    return tables | _demand_tables(paths, fare, _requests(routes, capacity, random), random)
+    return Hub(
+        legs=names,
+        capacity=capacity,
+        paths=paths,
+        routes=np.where(routes < 0, routes[:, :1], routes),
+        fare=fare,
+        requests=_requests(routes, capacity, random),
+        structure=random.choice(list(STRUCTURES), len(paths), p=list(STRUCTURES.values())),
+        wealth=random.uniform(0.8, 1.25, len(paths)),
+    )
+
+
+def example_tables(legs: int = 126, seed: int = 0) -> dict[str, pl.DataFrame]:
+    """Return the hub's input tables by name."""
+    hub = example_hub(legs, seed)
+    path, position = np.nonzero(np.diff(hub.routes, prepend=-1))
+    flown = hub.legs.gather(hub.routes[path, position])
+    return {
+        "legs": pl.DataFrame({"leg": hub.legs, "capacity": hub.capacity}),
+        "paths": pl.DataFrame({"path": hub.paths.gather(path), "leg": flown}),
+    } | _demand_tables(hub)
 
 
 def _schedule(legs: int, random: np.random.Generator) -> tuple[pl.Series, np.ndarray, pl.Series]:
@@ -79,17 +116,15 @@ def arrival_shares() -> np.ndarray:
     return np.asarray(curve / curve.sum())
 
 
-def _demand_tables(
-    paths: pl.Series, fare: np.ndarray, requests: np.ndarray, random: np.random.Generator
-) -> dict[str, pl.DataFrame]:
-    kind = random.choice(list(STRUCTURES), len(paths), p=list(STRUCTURES.values()))
+def _demand_tables(hub: Hub) -> dict[str, pl.DataFrame]:
+    paths, fare, kind = hub.paths, hub.fare, hub.structure
     lateness = np.linspace(0, 1, len(DAYS_PRIOR))
-    arrivals = requests[:, None] * arrival_shares()
+    arrivals = hub.requests[:, None] * arrival_shares()
     # Late bookers pay more.
-    frat5 = np.round(1 + (0.25 + 1.5 * lateness**2) * random.uniform(0.8, 1.25, (len(paths), 1)), 3)
+    frat5 = np.round(1 + (0.25 + 1.5 * lateness**2) * hub.wealth[:, None], 3)
     willing = share_willing_by_frat5(frat5[..., None], (fare / fare[:, -1:])[:, None])
     demand = np.diff(willing, axis=2, prepend=0) * arrivals[..., None]
-    product_share = np.select([kind == "differentiated", kind == "hybrid"], [1.0, 0.4], 0.0)
+    product_share = np.select([kind == "differentiated", kind == "hybrid"], [1.0, HYBRID_SHARE], 0.0)
     price_share = np.where(np.isin(kind, ("sellup", "logit")), 0.0, 1 - product_share)
 
     def rows(chosen: np.ndarray) -> dict[str, pl.Series | np.ndarray]:
@@ -100,7 +135,7 @@ def _demand_tables(
             "class": pl.Series(CLASSES).gather(np.tile(np.arange(len(CLASSES)), count)),
         }
 
-    family = np.where((kind == "families")[:, None], np.where(FARE_RATIOS > 2, 1, 2), 0)
+    family = np.where((kind == "families")[:, None], np.where(IS_FLEXIBLE, 1, 2), 0)
     products = rows(np.arange(len(paths))) | {
         "family": pl.Series(["main", "flex", "basic"]).gather(
             np.repeat(family, len(DAYS_PRIOR), axis=0).ravel()

@@ -6,29 +6,9 @@ import polars as pl
 import pytest
 
 from fareadj_jax.examples.airline import ADVANCE_PURCHASE, WEEKDAY_FACTORS
-from fareadj_jax.examples.sales import airline_with_history
 from tests.io.bookings.airline import cells, read
-from tests.io.test_meaning import table
 
 TODAY = ("--today", "2027-03-01")
-
-
-def test_the_examples_sales_fit_its_schedule_and_availability():
-    tables = airline_with_history(70, legs=4)
-    sales, schedule = tables["sales"], tables["schedule"]
-    assert sales["booking_date"].max() == date(2027, 2, 28) >= sales["cancel_date"].max()
-    held = sales.filter(pl.col("cancel_date").is_null()).join(tables["paths"], "path")
-    for leg, departure, capacity, sold in schedule[::7].rows():
-        uses = (pl.col("Leg 1") == leg) | (pl.col("Leg 2") == leg)
-        assert len(held.filter(uses, departure=departure)) == sold <= capacity
-    offered = sales.sort("booking_date").join_asof(
-        tables["availability"].sort("date"),
-        left_on="booking_date",
-        right_on="date",
-        by=["path", "departure", "class"],
-        check_sortedness=False,
-    )
-    assert offered["seats"].fill_null(0).min() > 0
 
 
 def test_two_commands_give_controls_for_every_date(command, tmp_path, monkeypatch):
@@ -52,7 +32,10 @@ def test_two_commands_give_controls_for_every_date(command, tmp_path, monkeypatc
     too_late = pl.col("days_prior") < pl.col("class").replace_strict(ADVANCE_PURCHASE, default=0)
     assert len(offered) == 4 * 30 * 10 and offered.filter(too_late)["seats"].max() == 0
 
-    since = table("path,departure,booking_date,class,fare;S1-H1,2027-03-20,2027-03-01,Y,500")
+    yesterday = pl.read_csv("airline/sales.csv").filter(booking_date="2027-02-28")
+    since = yesterday.filter(pl.col("departure") > "2027-03-02").select(
+        pl.exclude("booking_date", "cancel_date", "no_show"), booking_date=pl.lit("2027-03-01")
+    )
     later = cells(read("airline/sales.csv", since, "controls", today="2027-03-02", frames=[63, 1, 0]))
     for path, name, seats in offered.filter(days_prior=1)["path", "class", "seats"].rows():
         assert later[path, name, 1, date(2027, 3, 2)][1] == (seats > 0)

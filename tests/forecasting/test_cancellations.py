@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 import fareadj_jax as fa
 from experiments.dated_forecast import COVERED, ERROR, rate_errors, with_cancellations
 from experiments.dated_history import FRAMES, TODAY, cancelling_history
-from fareadj_jax.examples.sales import airline_with_history
+from fareadj_jax.examples.history import airline_with_history
 from tests.io.bookings.airline import refusal, said
 from tests.io.test_meaning import CASES, table
 
