@@ -42,8 +42,8 @@ class Block(NamedTuple):
 
     shape: BlockShape
     paths: Ints
-    bookings: NDArray[np.float32]
-    open_share: NDArray[np.float32]
+    bookings: NDArray[Any]  # in float32, or where periods are finer than frames perhaps in a smaller type
+    open_share: NDArray[Any]
     fare: Floats  # the last axis has one entry unless the shape is varied
     product: Ints  # [paths, periods, classes]: the index among the history's products, or -1
     observed: Flags  # [paths, periods, departures]: the period is over, and the history tells of it
@@ -193,6 +193,7 @@ class _Packed(NamedTuple):
 def pack(paths: Iterable[PathHistory], days_prior: Floats, frames: Floats) -> History:
     """Put paths into blocks. Each needs a class that is on sale in a period that was observed."""
     waiting = dict(enumerate(map(_packed, paths)))
+    least_type = np.dtype(np.int8 if len(days_prior) > len(frames) else np.float32)
     needed = np.array([path.needed for path in waiting.values()])
     counts = np.array([len(path.products.frame) for path in waiting.values()])
     products = _Products._make(
@@ -203,7 +204,9 @@ def pack(paths: Iterable[PathHistory], days_prior: Floats, frames: Floats) -> Hi
         members = np.flatnonzero(home == number)
         for own in np.split(members, range(shape.paths, len(members), shape.paths)):
             # Each path is let go as it is copied, so that the history is not held twice.
-            blocks.append(_block(shape, own, [waiting.pop(path) for path in own], first_product[own]))
+            blocks.append(
+                _block(shape, own, [waiting.pop(path) for path in own], first_product[own], least_type)
+            )
     return History(
         days_prior=days_prior,
         frames=frames,
@@ -251,14 +254,24 @@ def _packed(path: PathHistory) -> _Packed:
             observations=observed.sum(1, np.int32)[row],
             family=path.family[classes[column]].astype(np.int32),
         ),
-        bookings=bookings.astype(np.float32),
-        open_share=share.astype(np.float32),
+        bookings=_narrowed(bookings),
+        open_share=_narrowed(share),
         fare=kept(path.fare) * on_sale[..., None] if varies.any() else fare[..., None],
         product=product,
         observed=observed,
         dates=None if path.dates is None else path.dates[departures],
         departure=path.departure[departures],
     )
+
+
+def _narrowed(cells: NDArray[Any]) -> NDArray[Any]:
+    """Give the cells in float32, or in a smaller type if one holds them exactly."""
+    cells = cells.astype(np.float32)
+    if cells.max() < np.iinfo(np.int8).max:
+        for kind in (np.int8, np.float16):
+            if ((narrow := cells.astype(kind)) == cells).all():
+                return narrow
+    return cells
 
 
 def _mean_fares(fare: Floats, observed: Flags, on_sale: Flags) -> tuple[Floats, Flags]:
@@ -272,9 +285,11 @@ def _mean_fares(fare: Floats, observed: Flags, on_sale: Flags) -> tuple[Floats, 
     return np.where(varies, mean, highest) * on_sale, varies
 
 
-def _block(shape: BlockShape, numbers: Ints, paths: list[_Packed], first_product: Ints) -> Block:
-    def stacked(parts: list[Any], size: tuple[int, ...], padding: Any = 0) -> Any:
-        whole = np.full((len(parts), *size), padding, np.result_type(*{part.dtype for part in parts}))
+def _block(
+    shape: BlockShape, numbers: Ints, paths: list[_Packed], first_product: Ints, least_type: np.dtype[Any]
+) -> Block:
+    def stacked(parts: list[Any], size: tuple[int, ...], padding: Any = 0, *types: Any) -> Any:
+        whole = np.full((len(parts), *size), padding, np.result_type(*types, *{part.dtype for part in parts}))
         for own, part in zip(whole, parts, strict=True):
             own[tuple(map(slice, part.shape))] = part
         return whole
@@ -289,8 +304,8 @@ def _block(shape: BlockShape, numbers: Ints, paths: list[_Packed], first_product
     return Block(
         shape=shape,
         paths=numbers,
-        bookings=stacked([path.bookings for path in paths], cells),
-        open_share=stacked([path.open_share for path in paths], cells),
+        bookings=stacked([path.bookings for path in paths], cells, 0, least_type),
+        open_share=stacked([path.open_share for path in paths], cells, 0, least_type),
         fare=np.broadcast_to(fare, (len(paths), *cells)) if varied else fare,
         product=np.where(product >= 0, product + first_product[:, None, None], -1),
         observed=stacked([path.observed for path in paths], (periods, departures)),

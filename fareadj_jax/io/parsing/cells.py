@@ -8,6 +8,7 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Flags
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.io.parsing.compact import distinct_text, mapped
 from fareadj_jax.io.parsing.dates import parse_dates
 from fareadj_jax.io.parsing.days import parse_days
 from fareadj_jax.io.parsing.names import BLANKS, TOTAL, lookalikes, tidied
@@ -55,12 +56,12 @@ class Cells:
         for typed, fault, remedy in parsed.refusals:
             self.checks.append(Check(column, _among(cells, typed), fault, remedy))
         self.notices += parsed.notices
-        is_same = parsed.value.dtype == cells.dtype and parsed.value.equals(parsed.typed)
-        return cells if is_same else _mapped(cells, parsed.typed, parsed.value)
+        is_same = parsed.value.dtype == parsed.typed.dtype and parsed.value.equals(parsed.typed)
+        return cells if is_same else mapped(cells, parsed.typed, parsed.value)
 
 
-def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) -> Cells:
-    """Read the given columns. `currency` is the one that earlier sheets have shown."""
+def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None, *, is_long: bool) -> Cells:
+    """Read the given columns, compactly if `is_long`. `currency` is the one that earlier sheets showed."""
     types = sheet.cells.collect_schema()
     for column, k in position.items():
         if (dtype := types[str(k)]).is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration):
@@ -75,17 +76,22 @@ def read_cells(sheet: Sheet, position: dict[Column, int], currency: str | None) 
     is_plain &= not any(f"#{position[column]}" in types for column in written)
 
     def first_pass(column: Column) -> pl.Expr:
-        text = texts[column]
+        text, stored, dtype = texts[column], pl.col(str(position[column])), types[str(position[column])]
+        if is_long and (dtype.is_integer() or (dtype == pl.Date and column.is_text)):
+            return stored
         if column.is_text or (column in written and not is_plain):
             return text
         if column not in written:
-            return pl.col(str(position[column])).cast(pl.Float64)
+            return stored.cast(pl.Float64)
         number = _plain_number(column, text).fill_null(np.nan)
         if column.name in doubted and not shows_point:
             number = pl.when(text.str.contains(".", literal=True)).then(np.nan).otherwise(number)
         return pl.when(text != "").then(number)
 
-    cells = Cells(sheet.select(first_pass(c).alias(c.name) for c in position), currency=currency)
+    enums = [column.name for column in position if column.is_text] if is_long else None
+    cells = Cells(
+        sheet.select((first_pass(c).alias(c.name) for c in position), enums=enums), currency=currency
+    )
     if is_plain and any(cells.frame[column.name].is_nan().any() for column in written):
         cells.frame, is_plain = (
             cells.frame.with_columns(sheet.select(texts[c].alias(c.name) for c in written)),
@@ -178,10 +184,10 @@ def _sample(sheet: Sheet, texts: dict[Column, pl.Expr]) -> tuple[bool, bool]:
 
 def _read_names(sheet: Sheet, column: Column, cells: Cells) -> None:
     name, text = column.name, cells.frame[column.name]
-    typed = text.unique().drop_nulls().sort()
+    typed = distinct_text(text.dtype.categories.alias(name) if isinstance(text.dtype, pl.Enum) else text)
     names = tidied(typed, from_csv=sheet.separator is not None)
     if not names.equals(typed):
-        text, names = _mapped(text, typed, names), names.drop_nulls().unique().sort()
+        text, names = mapped(text, typed, names), names.drop_nulls().unique().sort()
     if name == "structure" and names.is_in(NO_VALUE).any():  # any other text may be a name
         text, names = _without_markers(sheet, name, text, cells), names.filter(~names.is_in(NO_VALUE))
     if column.required and len(totals := names.filter(names.str.contains(TOTAL))):
@@ -247,8 +253,4 @@ def _flaws(sheet: Sheet, position: dict[Column, int], count: int) -> list[Check]
 
 
 def _among(cells: pl.Series, some: pl.Series) -> Flags:
-    return cells.is_in(some.implode()).fill_null(False).to_numpy()
-
-
-def _mapped(cells: pl.Series, old: pl.Series, new: pl.Series) -> pl.Series:
-    return new.gather(cells.cast(pl.Enum(old)).to_physical())
+    return cells.is_in(some.cast(cells.dtype, strict=False).implode()).fill_null(False).to_numpy()

@@ -37,6 +37,7 @@ class Schema:
     for_reference: tuple[
         str, ...
     ] = ()  # our own commands write these columns for people, and none reads them
+    is_long: bool = False  # its text is held as Enums, and its numbers may be held as small integers
 
     @property
     def required(self) -> list[str]:

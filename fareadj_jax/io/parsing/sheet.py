@@ -8,6 +8,7 @@ from typing import NamedTuple
 import polars as pl
 
 from fareadj_jax.base.errors import InputError, InputProblem
+from fareadj_jax.io.parsing.compact import collect_compact
 from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
 
 POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
@@ -69,14 +70,18 @@ class Sheet:
     def locate(self, row: int) -> Spot:
         return Spot(self.name, row, self.header) if self.origin is None else self.origin(row)
 
-    def select(self, columns: Iterable[pl.Expr], rows: int | None = None) -> pl.DataFrame:
-        """Read the cells, which is when a fault deep in the file shows."""
+    def select(
+        self, columns: Iterable[pl.Expr], rows: int | None = None, *, enums: list[str] | None = None
+    ) -> pl.DataFrame:
+        """Read the cells, which is when a fault deep in the file shows. With `enums`, they are compact."""
         columns = list(columns)
         # Polars sees a text row with too many cells only when it parses every column.
         flags = pl.QueryOptFlags(projection_pushdown=self.separator is None)
 
         def run(cells: pl.LazyFrame) -> pl.DataFrame:
             query = (cells if rows is None else cells.head(rows)).select(columns)
+            if enums is not None:
+                return collect_compact(query, enums, flags)
             return query.collect(engine="streaming", optimizations=flags)
 
         try:

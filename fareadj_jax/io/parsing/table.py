@@ -15,12 +15,12 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_NUMBER
 from fareadj_jax.io.parsing import headings, remedies, unmodelled
 from fareadj_jax.io.parsing.cells import Check, check_day_sign, read_cells
+from fareadj_jax.io.parsing.compact import batches, stacked_rows
 from fareadj_jax.io.parsing.decoding import IF_WRONG
 from fareadj_jax.io.parsing.schema import Column, Schema, match_header
 from fareadj_jax.io.parsing.sheet import Sheet
 
 ROWS_LISTED = 5  # for each kind of fault
-BATCH = 1 << 19  # rows that are worked on together, so that what is derived from a long table stays small
 
 
 @dataclass(frozen=True)
@@ -46,24 +46,24 @@ class Table:
     def comes_with(self, column: str) -> NDArray[np.bool_]:
         """Whether each row's own file has the column."""
         present = np.array([column in position for position in self.positions], bool)
-        return present[self.frame["_sheet"].to_numpy()] if len(self) else np.zeros(0, bool)
+        return present[self.frame["_sheet"].to_numpy()] if len(present) > 1 else present.repeat(len(self))
 
     def numbers(self, column: str, default: float = np.nan) -> NDArray[np.float64]:
         if not self.has(column):
             return np.full(len(self), default)
-        return self.frame[column].fill_null(default).to_numpy()
+        return self.frame[column].cast(pl.Float64).fill_null(default).to_numpy()
 
     def stored(self, column: str, default: float = np.nan) -> NDArray[Any]:
         """Give the numbers with no copy, in the type in which they are held, which may be narrow."""
         if not self.has(column):
             return np.broadcast_to(default, len(self))
         cells = self.frame[column]
-        return self.numbers(column, default) if cells.has_nulls() else cells.to_numpy()
+        return (cells if np.isnan(default) else cells.fill_null(default)).to_numpy()
 
     def text(self, column: str) -> pl.Series:
         if not self.has(column):
             return pl.repeat("", len(self), eager=True).alias(column)
-        return self.frame[column].fill_null("")
+        return self.frame[column].cast(pl.String).fill_null("")
 
     def names(self, column: str) -> pl.Series:
         """The distinct cells of a text column, sorted."""
@@ -71,13 +71,21 @@ class Table:
             return pl.Series(column, [""][: len(self)], pl.String)
         if column in self.known_names and not self.frame[column].has_nulls():
             return self.known_names[column]
-        return self.text(column).unique().sort()
+        return self.frame[column].unique().cast(pl.String).fill_null("").unique().sort()
 
     def codes(self, column: str, names: pl.Series) -> NDArray[np.int32]:
         """Each row's position in `names`, or -1."""
         if not self.has(column):
             return np.repeat(codes(pl.Series([""]), names), len(self))
-        return codes(self.text(column), names)
+        cells = self.frame[column]
+        if not cells.has_nulls():
+            return codes(cells, names)
+        return np.where(cells.is_null(), codes(pl.Series([""]), names), codes(cells, names))
+
+    def distinct(self, *columns: str) -> pl.DataFrame:
+        """List the combinations that these text columns have, as strings."""
+        parts = [batch.frame.select(columns).unique() for _, batch in self.batches()]
+        return pl.concat([self.frame.select(columns).clear(), *parts]).unique().cast(pl.String)
 
     def take(self, rows: NDArray[Any]) -> "Table":
         return replace(self, frame=self.frame[rows], known_names={})
@@ -109,11 +117,12 @@ class Table:
         return self.sheets[sheet].select([pl.col(str(position)).cast(pl.String, strict=False)]).to_series()
 
 
-def batches(rows: int) -> Iterator[slice]:
-    return (slice(first, first + BATCH) for first in range(0, rows, BATCH))
-
-
 def codes(text: pl.Series, names: pl.Series) -> NDArray[np.int32]:
+    """Give each cell's position in `names`, or -1."""
+    if isinstance(text.dtype, pl.Enum):
+        known = np.append(codes(text.dtype.categories, names), np.int32(-1))
+        code = text.to_physical()
+        return known.take((code.cast(pl.Int32).fill_null(-1) if text.has_nulls() else code).to_numpy())
     return text.cast(pl.Enum(names), strict=False).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
 
 
@@ -231,14 +240,14 @@ def joined(schema: Schema, parts: Sequence[Table]) -> Table:
     types = {column.name: pl.String if column.is_text else pl.Float64 for column in schema.columns}
     empty = pl.DataFrame(schema={name: types[name] for name in schema.required} | {"_faulty": pl.Boolean})
     frames = [part.frame.with_columns(_sheet=pl.lit(k, pl.UInt16)) for k, part in enumerate(parts)]
-    frame = pl.concat(frames, how="diagonal") if frames else empty
+    frame = stacked_rows(frames) if frames else empty
     return Table(schema, frame, tuple(p.sheets[0] for p in parts), tuple(p.positions[0] for p in parts))
 
 
 def _read_sheet(schema: Schema, sheet: Sheet, findings: Findings) -> Table:
     position, ignored = match_header(sheet, schema)
     columns = {column: position[column.name] for column in schema.columns if column.name in position}
-    cells = read_cells(sheet, columns, findings.currency)
+    cells = read_cells(sheet, columns, findings.currency, is_long=schema.is_long)
     findings.notices += [*sheet.notices, *_header_notices(sheet, position, ignored), *cells.notices]
     findings.currency = cells.currency
     check_day_sign(sheet, cells, findings.day_signs.setdefault(schema.name, {}))
@@ -317,18 +326,18 @@ def _check_cells(table: Table, column: Column) -> Iterator[Check]:
         yield Check(name, cells.is_null().to_numpy(), "the cell is empty", remedies.for_empty(name))
     if column.is_text or not len(table):
         return
-    number = table.numbers(name, 0.0)
+    number = table.stored(name, 0)
     if column.kind == "share":
         yield Check(name, ~((number >= 0) & (number <= 1)), *remedies.for_share(name))
         return
     number = abs(number) if column.may_be_negative else number
-    if not 0 <= number.min() <= number.max() <= MAX_NUMBER:
+    if not 0 <= float(number.min()) <= float(number.max()) <= MAX_NUMBER:
         finite = np.isfinite(number)
         yield Check(name, ~finite, "'{typed}' is not a finite number", "Write a number alone, such as 1234.5")
         yield Check(name, finite & (number < 0), "{typed} is negative", remedies.for_negative(name))
         fault = f"{{typed}} is above the limit of {MAX_NUMBER:g}"
         yield Check(name, finite & (number > MAX_NUMBER), fault, "Check the units")
-    if column.kind == "count":
+    if column.kind == "count" and cells.dtype.is_float():
         yield Check(
             name, number > np.floor(number), "{typed} is not a whole number", remedies.for_fraction(name)
         )

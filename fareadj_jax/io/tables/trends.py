@@ -60,7 +60,7 @@ def check_counts_on_hand(history: Table, findings: Findings) -> None:
     is_unclear = key(heading) == "booked"
     sample = _moves(_busiest(history, "bookings", "path", "class"), series, "bookings")
     falls_allowed = max(FEW_MOVES, 2 * CANCELLING * sample.rises) if is_unclear else 0
-    if not sample.rises or sample.falls > falls_allowed or history.numbers("bookings", 0).min() < 0:
+    if not sample.rises or sample.falls > falls_allowed or history.stored("bookings", 0).min() < 0:
         return
     rises, falls = _moves(history.frame, series, "bookings")
     if is_unclear and not falls and rises >= FEW_MOVES:

@@ -9,13 +9,14 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.forecasting.history import PART_OPEN, frame_of
+from fareadj_jax.io.parsing.compact import as_enum, batches, distinct_text, looked_up, stacked_rows
 from fareadj_jax.io.parsing.near_names import Hints, folded
 from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
 from fareadj_jax.io.tables.bookings.frames import Periods
 from fareadj_jax.io.tables.bookings.grid import Grid, Records, Timeline, distinct
 from fareadj_jax.io.tables.bookings.letters import with_seats
 from fareadj_jax.io.tables.bookings.lowest_open import by_class
-from fareadj_jax.io.tables.bookings.names import UNNAMED, Codes, Names
+from fareadj_jax.io.tables.bookings.names import UNNAMED, Codes, Names, with_columns
 
 COLUMNS = (
     *("path", "departure", "days_prior", "class", "family", "seats", "open", "fare"),
@@ -30,68 +31,68 @@ NO_AVAILABILITY = (
 
 
 def matched(tables: list[Table], names: Names, fares: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    """The rows of all tables, under the names of the history's paths. `fares` has its classes' mean fares."""
-    labels, parts = names.labels.with_columns(name=names.paths), []
-    for number, table in enumerate(tables):
+    """Give the rows of all tables under the names of the history's paths, whose classes have mean `fares`."""
+    labels, parts = names.labels.with_columns(name=names.paths.cast(pl.Enum(names.paths))), []
+    no_fare, no_family = pl.lit(None, pl.Int16), pl.lit(None, pl.Enum([]))
+    for number, given in enumerate(tables):
+        table = _by_known_names(given, labels, findings)
         is_lowest = table.has("lowest_open")
         rows = table.frame.with_row_index() if is_lowest else with_seats(table, set(names.classes), findings)
-        rows = _by_known_names(table, rows.with_columns(table=number), labels, findings)
-        keys = _keys(rows, labels)
-        if "cabin" in keys:
-            rows, labels = (it.with_columns(pl.col("cabin").str.to_uppercase()) for it in (rows, labels))
-        own = labels.select(*keys, "name", is_sure=pl.len().over(keys or pl.lit(0)) == 1)
-        if keys and len(lost := rows.select(keys).unique().join(own, keys, "anti").sort(keys)):
-            _unmatched(table, lost, own, findings)
-        rows = rows.join(own, keys) if keys else rows.join(own, how="cross")
-        rows = rows.with_columns(path="name", fare=pl.coalesce("^fare$", pl.lit(None, pl.Float64)))
-        # Only a row of one class can give that class's fare or family.
-        is_of_class = table.has("class") and not is_lowest
-        rows = rows.with_columns(
-            family="family" if is_of_class and table.has("family") else pl.lit(None, pl.String)
+        rows = _on_own_paths(table, rows, labels, findings).with_columns(
+            path="name",
+            table=pl.lit(number, pl.UInt16),
+            fare="fare" if "fare" in rows.columns else no_fare,
+            family="family" if table.has("family") and (table.has("class") or is_lowest) else no_family,
         )
         if is_lowest:
-            rows = by_class(table, rows, fares, findings)
+            rows = by_class(table, rows, fares, findings).with_columns(fare=no_fare, family=no_family)
         elif "class" not in rows.columns:
-            classes = fares.select("path", "class", is_alone=pl.len().over("path") == 1)
-            rows = rows.join(classes, "path").with_columns(fare=pl.when("is_alone").then("fare"))
+            classes = fares.select("path", as_enum(fares["class"]), is_alone=pl.len().over("path") == 1)
+            rows = looked_up(rows, classes, ["path"]).with_columns(fare=pl.when("is_alone").then("fare"))
         elif names.classes.to_list() == [UNNAMED]:
             # The bookings of all classes stop when the last one closes.
             rows = rows.sort("open").unique(["path", "departure", "days_prior"], keep="last")
-            unknown = {"fare": pl.lit(None, pl.Float64), "family": pl.lit(None, pl.String)}
-            rows = rows.with_columns(pl.lit(UNNAMED).alias("class"), **unknown)
-        parts.append(rows.select(COLUMNS))
-    return pl.concat(parts)
+            rows = rows.with_columns(pl.lit(UNNAMED).alias("class"), fare=no_fare, family=no_family)
+        parts.append(rows.select(COLUMNS).cast({"open": pl.Float32, "seats": pl.Float32}))
+    return stacked_rows(parts)
 
 
-def _by_known_names(
-    table: Table, rows: pl.DataFrame, labels: pl.DataFrame, findings: Findings
-) -> pl.DataFrame:
+def _by_known_names(table: Table, labels: pl.DataFrame, findings: Findings) -> Table:
     """Availability must not pass to the paths of other markets, nor be lost to a slip in a name."""
     paths = labels["path"].unique()
     if paths.to_list() == [UNNAMED]:
-        return rows
-    if "market" in rows.columns and "path" not in rows.columns and "market" not in labels.columns:
-        markets = rows["market"].unique()
+        return table
+    if table.has("market") and not table.has("path") and "market" not in labels.columns:
+        markets = table.names("market")
         if markets.is_in(paths.implode()).any():
-            return rows.rename({"market": "path"})
+            return with_columns(table, path=pl.col("market"))
         if max(len(markets), len(paths)) > 1:
             fault = "the availability is by market, and the bookings do not say which market a path is in"
             remedy = "Give the bookings a market column, or the availability a path column"
-            findings.refuse(table, rows["index"][:1].to_numpy(), "market", fault, remedy)
-    for column in ("path", "market"):
-        if column in rows.columns and column in labels.columns:
-            known, named = labels[column].drop_nulls(), rows.unique(column, keep="first").drop_nulls(column)
-            is_slip = folded(named[column]).is_in(folded(known).implode()) & ~named[column].is_in(
-                known.implode()
-            )
-            fault, hint = (
-                f"the bookings have no {column} {{{column}}}{{hint}}",
-                Hints(table.text(column), known),
-            )
-            slips = named["index"].filter(is_slip).sort().to_numpy()
-            findings.refuse(table, slips, column, fault, "Spell them alike, or quite differently", hint=hint)
+            findings.refuse(table, np.zeros(1, int), "market", fault, remedy)
+    for column in filter(table.has, labels.select("^(path|market)$").columns):
+        known, named = labels[column].drop_nulls(), table.names(column)
+        slips = named.filter(folded(named).is_in(folded(known).implode()) & ~named.is_in(known.implode()))
+        first = np.array([table.frame[column].index_of(name) for name in slips], int)
+        fault = f"the bookings have no {column} {{{column}}}{{hint}}"
+        remedy = "Spell them alike, or quite differently"
+        findings.refuse(table, first, column, fault, remedy, hint=Hints(slips, known))
     findings.stop_if_any()
-    return rows
+    return table
+
+
+def _on_own_paths(table: Table, rows: pl.DataFrame, labels: pl.DataFrame, findings: Findings) -> pl.DataFrame:
+    """Give each row the `name` of every path that it tells of, and say whether that is the only one."""
+    keys = _keys(rows, labels)
+    if not keys:
+        return rows.join(labels.select("name", is_sure=pl.len() == 1), how="cross")
+    alike = [pl.col(key).str.to_uppercase() if key == "cabin" else pl.col(key) for key in keys]
+    own = labels.select(*alike, "name").with_columns(is_sure=pl.len().over(keys) == 1)
+    spelt = table.distinct(*keys)
+    if len(lost := spelt.select(alike).unique().join(own, keys, "anti").sort(keys)):
+        _unmatched(table, lost, own, findings)
+    found = spelt.join(own, left_on=alike, right_on=keys, coalesce=False)
+    return looked_up(rows, found.select(*keys, "name", "is_sure"), keys)
 
 
 def _keys(rows: pl.DataFrame, labels: pl.DataFrame) -> list[str]:
@@ -154,20 +155,22 @@ class Availability:
     def __init__(self, rows: pl.DataFrame, tables: list[Table], grid: Grid, findings: Findings) -> None:
         self.grid, names = grid, grid.names
         columns = {"path": names.paths, "departure": names.departures, "class": names.classes}
-        found = Codes(*(codes(rows[column], known) for column, known in columns.items()))
-        series = grid.series(found)
+        series = np.empty(len(rows), np.int32)
+        for part in batches(len(rows)):
+            series[part] = grid.series(Codes(*(codes(rows[name][part], it) for name, it in columns.items())))
         if not (series >= 0).any():
             cabin = ", cabin" * ("cabin" in names.labels.columns)
             fault = f"no row has a path{cabin}, departure and class of the bookings"
             raise InputError(InputProblem(fault, "Spell them alike in both", tables[0].sheets[0].name))
-        unsold = rows["class"].filter((found.fare_class < 0) & (rows["open"] > 0).to_numpy())
-        if len(unsold := unsold.unique().cast(pl.String).sort()):
+        opened = distinct_text(rows["class"].filter(rows["open"] > 0))
+        if len(unsold := opened.filter(~opened.is_in(names.classes.implode()))):
             findings.notices.append(
                 f"Class {listed(unsold)} was open but has no bookings and no "
                 f"fare{Hints(unsold, names.classes)[0]}, so it is left out. If it was on sale, give the "
                 "availability a fare column."
             )
-        rows, series = rows.filter(series >= 0), series[series >= 0]
+        if series.min() < 0:
+            rows, series = rows.filter(series >= 0), series[series >= 0]
         self.is_shown = grid.classes_of(series[(rows["is_named"] | (rows["open"] > 0)).to_numpy()])
         shown = Shown(series, *(rows[name].to_numpy() for name in ("days_prior", "open", "seats", "fare")))
         line = Timeline(series, shown.days_prior, 0)

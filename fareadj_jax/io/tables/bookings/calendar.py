@@ -104,7 +104,7 @@ def with_days_prior(table: Table, clocks: dict[str, pl.DataFrame], findings: Fin
     """
     if table.has("days_prior"):
         fault, remedy = "{days_prior} days is over ten years before the departure", "Check the units"
-        findings.refuse(table, table.numbers("days_prior") > MAX_DAYS_PRIOR, "days_prior", fault, remedy)
+        findings.refuse(table, table.stored("days_prior") > MAX_DAYS_PRIOR, "days_prior", fault, remedy)
     events = list(filter(table.has, EVENTS))
     if not events:
         return table

@@ -67,7 +67,9 @@ def coverage_of(table: Table, today: float | None = None) -> Coverage:
     seats = pl.col("bookings").abs() if table.has("bookings") else pl.col("on_hand").is_not_null()
     by_day = rows.group_by("path", "departure", lead=pl.col("days_prior").ceil().cast(pl.Int64))
     found = by_day.agg(seats=seats.sum(), rows=(seats > 0).sum()).collect()
-    found = found.with_columns(day=pl.col("departure").replace_strict(departures, day).cast(pl.Int64))
+    found = found.with_columns(
+        day=pl.col("departure").cast(pl.String).replace_strict(departures, day).cast(pl.Int64)
+    )
     flights, records = (
         found.unique(["path", "departure"]),
         found.filter(pl.col("rows") > 0).drop_nulls("lead"),

@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from fareadj_jax.base.arrays import Floats, Ints
-from fareadj_jax.io.parsing.table import batches
+from fareadj_jax.io.parsing.compact import batches
 
 NO_CURVES = {"path": pl.Int32, "departure": pl.Date} | dict.fromkeys(
     ("days_prior", "on_hand", "outside"), pl.Float64
@@ -36,7 +36,7 @@ def running_totals(
     day = np.column_stack([np.broadcast_to(days, (len(until), len(days))), until])
     kept = np.column_stack([days > until[:, None], ~np.isnan(until)])
     sums = {
-        name: totals(flight, days_prior, change, days, len(until)).cumsum(1)[kept].clip(0)
+        name: totals(flight, days_prior, change, days, len(until)).cumsum(1)[kept].clip(0).astype(np.float32)
         for name, change in changes.items()
     }
     flights = np.arange(len(until), dtype=np.int32).repeat(kept.sum(1))
@@ -48,7 +48,11 @@ def joined_curves(parts: list[pl.DataFrame], path: Ints, day: Floats) -> pl.Data
 
     Each part is in the order of time.
     """
-    rows = parts[0] if len(parts) == 1 else pl.concat(parts).sort("flight", maintain_order=True)
+    rows = (
+        parts[0]
+        if len(parts) == 1
+        else pl.concat(parts, how="vertical_relaxed").sort("flight", maintain_order=True)
+    )
     keys = pl.DataFrame({"path": path, "departure": day}).cast(pl.Int32).cast({"departure": pl.Date})
     rows = keys[rows["flight"]].hstack(rows.drop("flight"))
     return rows if path.min() >= 0 else rows.filter(pl.col("path") >= 0)

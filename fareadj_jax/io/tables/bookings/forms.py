@@ -11,6 +11,7 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.limits import MAX_REQUESTS
 from fareadj_jax.io.files.history_names import EVENTS
 from fareadj_jax.io.parsing.cells import WORDS
+from fareadj_jax.io.parsing.compact import as_enum
 from fareadj_jax.io.parsing.dialect import Dialect
 from fareadj_jax.io.parsing.headings import ALIASES
 from fareadj_jax.io.parsing.schema import FAMILY, FARES, Column, Kind, Schema, holds_cells, optional
@@ -206,7 +207,7 @@ def _schema(header: Header, form: str) -> Schema:
     needed |= {"path", "class"} & set(header.position)  # so that they are searched for rows of totals
     columns = [_as_read(column, form, is_needed=column.name in needed) for column in COLUMNS]
     watched = () if is_whole else ("path", "class", "fare", *(("open",) if form == "history" else ()))
-    return header.schema(form, columns, watched)
+    return replace(header.schema(form, columns, watched), is_long=True)
 
 
 def _as_read(column: Column, form: str, *, is_needed: bool) -> Column:
@@ -297,14 +298,18 @@ def _holds_letters(sheet: Sheet, k: int) -> bool:
 def _check_counts(table: Table, findings: Findings) -> None:
     for name in filter(table.has, ("bookings", "on_hand", "cancellations", "no_shows")):
         fault = f"{{{name}}} is above the limit of {MAX_REQUESTS:,}"
-        findings.refuse(table, abs(table.numbers(name)) > MAX_REQUESTS, name, fault, "Check the units")
+        findings.refuse(table, abs(table.stored(name)) > MAX_REQUESTS, name, fault, "Check the units")
 
 
 def _completed(table: Table, findings: Findings) -> Table:
     """With one spelling for what a file may give in several."""
     frame = table.frame
     if table.has("origin"):
-        frame = frame.with_columns(market=pl.col("origin") + "-" + pl.col("destination"))
+        frame = frame.with_columns(
+            market=as_enum(
+                table.frame.select(pl.concat_str("origin", "destination", separator="-")).to_series()
+            )
+        )
     if table.has("closed"):
         frame = frame.with_columns(open=1 - pl.col("closed"))
     if table.schema.name == "sales" and not table.has("bookings"):

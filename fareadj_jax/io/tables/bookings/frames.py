@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.limits import MAX_FRAMES
 from fareadj_jax.forecasting.history import frame_of
+from fareadj_jax.io.parsing.compact import batches
 from fareadj_jax.io.parsing.remedies import MERGE_FRAMES
-from fareadj_jax.io.parsing.table import Findings, Table, batches, listed
+from fareadj_jax.io.parsing.table import Findings, Table, listed
 
 USUAL = np.array([270, 180, 120, 90, 63, 49, 35, 28, 21, 14, 10, 7, 3, 1], float)
 FEW_DAYS = 24  # so many days of snapshots or of availability are the airline's own checkpoints

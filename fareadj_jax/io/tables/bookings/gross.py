@@ -12,6 +12,7 @@ import polars as pl
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.cancellations import CONSPICUOUS, Flows
 from fareadj_jax.forecasting.history import frame_of
+from fareadj_jax.io.parsing.compact import stacked_rows
 from fareadj_jax.io.parsing.headings import key
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings.curves import totals
@@ -102,7 +103,7 @@ def _files_that_lost_nothing(tables: list[Table], lost: list[Floats]) -> list[st
     """As an archive from which cancelled bookings were purged, on paths that do have cancellations."""
     if sum(len(table.sheets) for table in tables) < 2:
         return []
-    rows = pl.concat(
+    rows = stacked_rows(
         table.frame.select(
             *FLIGHT, "made", file=pl.Series([it.name for it in table.sheets]).gather(table.frame["_sheet"])
         ).with_columns(lost=part)
@@ -160,7 +161,7 @@ def flows_of(
     """`flight` is each row's place in `path`, `counted` and `flown`."""
 
     def total(day: Floats, amount: Floats) -> Floats:
-        return totals(flight, day, amount, periods.starts[1:], len(path))
+        return totals(flight, day, amount, periods.starts[1:], len(path)).astype(np.float32)
 
     booked, cancelled = table.numbers("days_prior", 0.0), table.numbers("cancel_day")
     made = total(booked, made_in(table))
@@ -175,7 +176,7 @@ def flows_of(
     findings.refuse(
         table, bad, "no_shows", fault, remedy, absent=no_shows[flight[bad]], held=held[flight[bad]]
     )
-    lost_old = np.full(counted.shape, np.nan)
+    lost_old = np.broadcast_to(np.float32("nan"), counted.shape)
     if table.has("cancel_day") and not table.numbers("lost", 0.0).any():
         is_old = frame_of(periods.frames, booked) < frame_of(periods.frames, np.nan_to_num(cancelled))
         lost_old = total(np.nan_to_num(cancelled), _lost_later(table) * is_old)

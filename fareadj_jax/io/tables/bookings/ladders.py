@@ -14,7 +14,9 @@ from fareadj_jax.io.tables.bookings.grid import Grid, Sold, distinct
 from fareadj_jax.io.tables.bookings.names import UNNAMED, Names
 
 TELLING = 8  # sales expected of a class that has none, at which that is no longer put down to chance
-FILED = {"path": pl.String, "class": pl.String, "fare": pl.Float64, "advance_purchase": pl.Float64}
+FILED = dict.fromkeys(("path", "class", "family"), pl.String) | dict.fromkeys(
+    ("fare", "advance_purchase"), pl.Float64
+)
 
 
 class Classes(NamedTuple):
@@ -29,7 +31,7 @@ class Classes(NamedTuple):
 def filed_fares(fares: Table | None, names: Names, sold: pl.DataFrame) -> pl.DataFrame:
     """Give a row for each filed class of each of the history's paths, whose own classes are `sold`."""
     if fares is None:
-        return pl.DataFrame(schema=FILED | {"family": pl.String})
+        return pl.DataFrame(schema=FILED)
 
     def column(name: str) -> pl.Expr:
         return pl.coalesce(f"^{name}$", pl.lit(None, pl.String)).alias(name)
@@ -139,17 +141,16 @@ def not_filed(grid: Grid, sold: Sold, is_filed: Flags) -> Flags:
     path_class, path = grid.path_class[sold.series], grid.classes.path
     flight = grid.flight[sold.series]
     when = grid.day[flight] - sold.days_prior if grid.names.has_dates else flight.astype(float)
-    sales, last = np.bincount(path_class, minlength=len(path)), np.full(len(path), -np.inf)
-    np.maximum.at(last, path_class, when)
+    order = pl.DataFrame({"path": path[path_class], "when": when}).select(
+        pl.col("when").rank("max").over("path")
+    )
+    sales, until_last = np.bincount(path_class, minlength=len(path)), np.zeros(len(path))
+    np.maximum.at(until_last, path_class, order.to_series().to_numpy().astype(float))
+    since_last = np.bincount(path, sales)[path] - until_last
+    # A class was withdrawn if, at its share of the path's sales, it would have sold often since its last.
+    still_sells = sales * since_last < TELLING * until_last
     sells_filed = np.bincount(path, is_filed * sales) > 0
-    unfiled = ~is_filed & (sales > 0) & sells_filed[path]
-    for number in np.flatnonzero(np.bincount(path, unfiled)):
-        own = np.arange(*grid.classes.start[number : number + 2])
-        times = np.sort(when[(path_class >= own[0]) & (path_class <= own[-1])])
-        until_last = np.searchsorted(times, last[own], "right")
-        # It has been withdrawn if, at its share of the path's sales, it would have sold often since its last.
-        unfiled[own] &= sales[own] * (len(times) - until_last) < TELLING * until_last
-    return np.asarray(unfiled)
+    return np.asarray(~is_filed & still_sells & sells_filed[path])
 
 
 def notice_outside(grid: Grid, is_outside: Flags, reason: str, findings: Findings) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from fareadj_jax.io.parsing.cells import NO_VALUE, WORDS
+from fareadj_jax.io.parsing.compact import as_enum, looked_up, mapped
 from fareadj_jax.io.parsing.table import Findings, Table
 
 OPEN = np.inf  # seats, where a cell does not say how many
@@ -37,7 +38,7 @@ def with_seats(table: Table, classes: Collection[str], findings: Findings) -> pl
         for cell, found in lists.items()
     )
     unread = [cell for cell in cells if (lists if is_listing else status)[cell] is None]
-    is_unread = rows["seats"].is_in(unread).fill_null(False).to_numpy()
+    is_unread = table.codes("seats", pl.Series(unread, dtype=pl.String)) >= 0
     findings.refuse(table, is_unread, "seats", "'{seats}' is neither seats nor a letter of status", REMEDY)
     findings.stop_if_any()
     if is_listing:
@@ -45,21 +46,21 @@ def with_seats(table: Table, classes: Collection[str], findings: Findings) -> pl
         shown = pl.DataFrame(
             [
                 (cell, name, (found or {}).get(name, 0.0))
-                for cell, found in [*lists.items(), ("", None)]
+                for cell, found in [*lists.items(), (None, None)]
                 for name in {*classes, *named}
             ],
             {"seats": pl.String, "class": pl.String, "shown": pl.Float64},
             orient="row",
         )
+        shown = shown.with_columns(as_enum(shown["class"]), named=pl.col("class").is_in(list(named)))
         keys = ["seats", "class"] if table.has("class") else ["seats"]
         rows = rows if table.has("class") else rows.drop("fare", strict=False)
-        rows = rows.with_columns(pl.col("seats").fill_null("")).join(shown, keys)
-        rows = rows.with_columns(seats="shown", is_named=pl.col("class").is_in(list(named)))
+        rows = looked_up(rows, shown, keys)
+        rows = rows.with_columns(seats="shown", is_named="named")
     else:
-        rows = rows.with_columns(
-            pl.col("seats").replace_strict(status, default=None, return_dtype=pl.Float64)
-        )
-    return rows.drop_nulls("seats").with_columns(open=(pl.col("seats") > 0).cast(pl.Float64))
+        seats = pl.Series(status.values(), dtype=pl.Float32)
+        rows = rows.with_columns(seats=mapped(rows["seats"], pl.Series(cells, dtype=pl.String), seats))
+    return rows.drop_nulls("seats").with_columns(open=(pl.col("seats") > 0).cast(pl.Float32))
 
 
 def _status(cell: str) -> float | None:

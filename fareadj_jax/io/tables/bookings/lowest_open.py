@@ -12,13 +12,17 @@ NONE_OPEN = ("", "-", "0", "none", "closed", "sold out")
 def by_class(table: Table, rows: pl.DataFrame, fares: pl.DataFrame, findings: Findings) -> pl.DataFrame:
     """A row for each class of the row's path. `fares` has the mean fare of each path's classes."""
     lowest, classes = pl.col("lowest_open"), fares["class"].unique()
-    rows = rows.with_columns(lowest.fill_null(""))
+    rows = rows.cast({"path": pl.String}).with_columns(lowest.cast(pl.String).fill_null(""))
     if "class" in rows.columns and classes.to_list() != [UNNAMED]:
         # Rows of bookings may leave out the classes that sold nothing.
         rows = rows.unique(
-            ["path", "departure", "days_prior", "lowest_open"], keep="first", maintain_order=True
+            ["path", "departure", "days_prior", "family", "lowest_open"], keep="first", maintain_order=True
         )
-    rows = rows.drop("class", "fare", strict=False).join(fares.drop("fare"), "path")
+    rows = rows.drop("class", "fare", strict=False).join(
+        fares.select("path", "class", own_family="family"), "path"
+    )
+    # A row that names a family tells only of that family's classes.
+    rows = rows.filter((pl.col("family").cast(pl.String) == pl.col("own_family")).fill_null(True))
     rows = rows.join(_own_order(fares), ["path", "lowest_open", "class"], "left")
     rows = rows.join(_usual_order(fares), ["lowest_open", "class"], "left")
     is_shut = lowest.str.to_lowercase().is_in(NONE_OPEN) & ~lowest.is_in(classes.implode())
@@ -32,9 +36,7 @@ def by_class(table: Table, rows: pl.DataFrame, fares: pl.DataFrame, findings: Fi
     findings.refuse(table, unplaced.to_numpy(), "lowest_open", fault, remedy)
     findings.stop_if_any()
     seats = pl.when(pl.col("open") > 0).then(OPEN).otherwise(0.0)
-    return rows.drop_nulls("open").with_columns(
-        seats=seats, is_named=lowest == pl.col("class"), fare=pl.lit(None, pl.Float64)
-    )
+    return rows.drop_nulls("open").with_columns(seats=seats, is_named=lowest == pl.col("class"))
 
 
 def _own_order(fares: pl.DataFrame) -> pl.DataFrame:

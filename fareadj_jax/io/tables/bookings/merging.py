@@ -83,7 +83,7 @@ def merged(
     flows = None
     if tables.is_gross or tables.has_no_shows:
         parts = [
-            form.flows(periods, rows, findings).among(form.flights)
+            form.flows(periods, rows, findings).among(form.flights if len(forms) > 1 else slice(None))
             for form, rows in zip(forms, outside, strict=True)
             if not isinstance(form, Snapshots)
         ]
@@ -122,17 +122,15 @@ def _grid(tables: Tables, findings: Findings) -> tuple[Grid, pl.DataFrame, pl.Da
     """Number the flights and classes, and give the filed fares and the availability under their names."""
     booked = list(tables.bookings.values())
     names, offered = Names.of(booked, tables.labels, {}), None
-    sold = _mean_fares(booked if tables.availability or tables.fares else [booked[0].take(np.arange(0))])
-    filed = ladders.filed_fares(tables.fares, names, sold)
+    sold = _classes_in(booked if tables.availability or tables.fares else [])
+    filed = ladders.filed_fares(tables.fares, names, sold.select("path", "class").unique())
     more = {
         "class": filed.select("path", "class"),
         "departure": filed.select("path", departure="class").clear(),
     }
     if tables.availability:
-        fares = pl.concat([sold, filed.select(sold.columns)]).group_by("path", "class")
-        offered = matched(
-            tables.availability, names, fares.agg(pl.col("fare").drop_nulls().first()), findings
-        )
+        classes = pl.concat([sold, filed.select(sold.columns)]).group_by("path", "class")
+        offered = matched(tables.availability, names, classes.agg(pl.all().drop_nulls().first()), findings)
         priced = offered.filter(pl.col("is_sure") & (pl.col("fare") > 0)).select("path", "class")
         more["class"] = pl.concat([more["class"], priced.unique().cast(pl.String)])
         if "sales" in tables.bookings:
@@ -152,15 +150,17 @@ def _grid(tables: Tables, findings: Findings) -> tuple[Grid, pl.DataFrame, pl.Da
     return Grid(names, pairs("departure", names.departures), pairs("class", names.classes)), filed, offered
 
 
-def _mean_fares(tables: list[Table]) -> pl.DataFrame:
-    """List the classes that each path has in the bookings, with their mean fares."""
-    fare = pl.coalesce("^fare$", None).cast(pl.Float64)
-    parts = [
-        table.frame.group_by("path", "class").agg(fare.filter(fare > 0).mean().alias("fare"))
-        for table in tables
-    ]
-    named = pl.concat(part.cast({"path": pl.String, "class": pl.String}) for part in parts)
-    return named.group_by("path", "class").mean()
+def _classes_in(tables: list[Table]) -> pl.DataFrame:
+    """List the classes that each path has in these tables, each time with a mean fare and a family."""
+    parts = [pl.DataFrame(schema=ladders.FILED).drop("advance_purchase")]
+    usual = {
+        "fare": pl.col("fare").filter(pl.col("fare") > 0).mean(),
+        "family": pl.col("family").drop_nulls().first(),
+    }
+    for table in tables:
+        own = table.frame.group_by("path", "class").agg(it for name, it in usual.items() if table.has(name))
+        parts.append(own.cast({name: parts[0].schema[name] for name in own.columns}))
+    return pl.concat(parts, how="diagonal")
 
 
 def _within_sales(flights: pl.DataFrame, names: Names, today: float | None) -> pl.DataFrame:

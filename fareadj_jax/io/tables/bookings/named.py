@@ -56,7 +56,7 @@ class NamedHistory:
         """The history with its periods added up to the frames."""
         return self.history.in_frames()
 
-    @cached_property
+    @property
     def curves(self) -> pl.DataFrame:
         """Net bookings on hand over all classes: path, departure (a Date), days_prior and on_hand (floats).
 
@@ -67,7 +67,9 @@ class NamedHistory:
         A column `outside` has those of the seats on hand that stand outside the ladder. If `is_gross`, a
         column `made` has all the bookings made by then, without those outside.
         """
-        return self._curves.with_columns(path=self.paths.gather(self._curves["path"]))
+        return self._curves.cast({pl.Float32: pl.Float64}).with_columns(
+            path=self.paths.gather(self._curves["path"])
+        )
 
     @cached_property
     def flows_by_frame(self) -> Flows | None:
@@ -76,7 +78,8 @@ class NamedHistory:
             return None
         first = frame_of(self.history.days_prior, self.history.frames)
         sums = {
-            name: np.add.reduceat(getattr(flows, name), first, 1) for name in ("made", "lost", "lost_old")
+            name: np.add.reduceat(getattr(flows, name), first, 1, float)
+            for name in ("made", "lost", "lost_old")
         }
         return flows._replace(counted=np.logical_and.reduceat(flows.counted, first, 1), **sums)
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.io.parsing.cells import NO_VALUE
+from fareadj_jax.io.parsing.compact import as_enum, looked_up, mapped, stacked_rows
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings.calendar import day_numbers
 
@@ -82,10 +83,6 @@ def with_columns(table: Table, **columns: pl.Expr | pl.Series) -> Table:
     return replace(table, frame=table.frame.with_columns(**columns), known_names=known)
 
 
-def rows_where(table: Table, kept: Flags) -> Table:
-    return table if kept.all() else table.take(np.flatnonzero(kept))
-
-
 def with_names(tables: dict[str, Table], findings: Findings) -> tuple[dict[str, Table], pl.DataFrame | None]:
     """Tables in which `path` names one cabin of a path, and the labels for each such `name` if it has any."""
     for column in ("path", "class", "fare", "cabin"):
@@ -94,7 +91,7 @@ def with_names(tables: dict[str, Table], findings: Findings) -> tuple[dict[str, 
     columns = [name for name in ("cabin", "market") if any(table.has(name) for table in tables.values())]
     if not columns or findings.problems:
         return tables, None
-    parts = [table.frame.select("path", *filter(table.has, columns)).unique() for table in tables.values()]
+    parts = [table.distinct("path", *filter(table.has, columns)) for table in tables.values()]
     found = pl.concat(parts, how="diagonal").unique().sort(pl.all())
     labels = found.select("path").unique().with_columns(name="path")
     if "cabin" in columns:
@@ -119,13 +116,16 @@ def _check_alike(tables: list[Table], column: str, findings: Findings) -> None:
 
 def _with_defaults(table: Table, findings: Findings) -> Table:
     if table.has("market") and not table.comes_with("path").all():
-        table = with_columns(table, path=pl.coalesce("^path$", "market"))
+        path = stacked_rows(table.frame.select(path=name) for name in ("path", "market") if table.has(name))[
+            "path"
+        ]
+        table = with_columns(table, path=path.head(len(table)).fill_null(path.tail(len(table))))
         findings.refuse(
             table, table.frame["path"].is_null().to_numpy(), "market", "the cell is empty", "Fill it in"
         )
     for column in ("path", "class"):
         if not table.has(column):
-            table = with_columns(table, **{column: pl.lit(UNNAMED)})
+            table = with_columns(table, **{column: pl.lit(UNNAMED, pl.Enum([UNNAMED]))})
             findings.notices.append(
                 f"{table.sheets[0].name}: there is no {column} column, so all rows are taken to be of one "
                 f"{column}, which is called {UNNAMED}."
@@ -146,8 +146,9 @@ def _by_cabin(
     )
     if (found["cabins"] > 1).any():
         for form, table in tables.items():
-            own = pl.DataFrame({"path": table.frame["path"], "typed": table.text("cabin").replace("", None)})
-            name = own.join(found, ["path", "typed"], "left", nulls_equal=True, maintain_order="left")["name"]
+            own = table.frame.select("path", typed="cabin" if table.has("cabin") else pl.lit(None, pl.String))
+            known = found.select("path", "typed", name=as_enum(found["name"]))
+            name = looked_up(own, known, ["path", "typed"], "left")["name"]
             fault = "there is no cabin here, and {path} has several"
             findings.refuse(table, name.is_null().to_numpy(), "cabin", fault, "Fill it in")
             tables = tables | {form: with_columns(table, path=name)}
@@ -165,7 +166,7 @@ def _with_markets(
         remedy = "A path is one itinerary, so give each a name of its own"
         findings.notices.append(f"{fault}, which are taken together. {remedy}.")
         if sales := tables.get("sales"):  # in the other forms, they would repeat each other's rows
-            rows = sales.frame["path"].is_in(labels.filter(path=path)["name"].implode()).arg_true()[:1]
+            rows = sales.text("path").is_in(labels.filter(path=path)["name"].implode()).arg_true()[:1]
             findings.refuse(
                 sales, rows.to_numpy(), "market", fault.replace("{", "{{").replace("}", "}}"), remedy
             )
@@ -182,7 +183,7 @@ def with_one_spelling_of_departures(tables: list[Table], booked: int, *, serials
             dates = pl.Series(day).cast(pl.Int32).cast(pl.Date).cast(pl.String)
             full = typed.zip_with(typed.str.contains("-"), dates)
             if not full.equals(typed):
-                table = with_columns(table, departure=full.gather(table.codes("departure", typed)))
+                table = with_columns(table, departure=mapped(table.frame["departure"], typed, full))
         spelt.append(table)
     if not any(table.names("departure").str.contains(r"^\d{4}-\d\d-\d\d ").any() for table in spelt):
         return spelt
@@ -190,20 +191,30 @@ def with_one_spelling_of_departures(tables: list[Table], booked: int, *, serials
     moved = _retimed(flights)
     kept = flights.join(moved, ["path", "departure"], "anti")
     if not kept.select("path", ONLY_DATE).is_duplicated().any():
-        return [with_columns(table, departure=ONLY_DATE) for table in spelt]
+        return list(map(_without_times, spelt))
 
     def with_one_time(table: Table) -> Table:
-        rows = table.frame.join(moved, ["path", "departure"], "left", maintain_order="left")
+        rows = table.frame.select("path", "departure").cast(pl.String)
+        rows = rows.join(moved, ["path", "departure"], "left", maintain_order="left")
         return with_columns(table, departure=rows["moved_to"].fill_null(rows["departure"]))
 
     return [with_one_time(table) if table.has("path") and len(moved) else table for table in spelt]
+
+
+def _without_times(table: Table) -> Table:
+    typed = table.names("departure").alias("departure")
+    dates = typed.to_frame().select(ONLY_DATE).to_series()
+    return with_columns(table, departure=mapped(table.frame["departure"], typed, dates))
 
 
 def _days_on_sale(table: Table) -> pl.DataFrame:
     """Give each departure's first and last days prior. Sales alone may have both its times on one day."""
     margin = 0.0 if table.schema.name == "sales" else 1e-6
     days = pl.col("days_prior")
-    return table.frame.group_by("path", "departure").agg(first=days.max() + margin, last=days.min() - margin)
+    flights = table.frame.group_by("path", "departure").agg(
+        first=days.max() + margin, last=days.min() - margin
+    )
+    return flights.cast({"path": pl.String, "departure": pl.String})
 
 
 def _retimed(flights: pl.DataFrame) -> pl.DataFrame:

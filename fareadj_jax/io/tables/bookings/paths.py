@@ -3,9 +3,11 @@
 Arrays are [periods, classes, departures], and a *cell* is one entry of them.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -82,10 +84,8 @@ class Paths:
         for path, rows in enumerate(_rows_by_path(records.series, first_series)):
             own = Records._make(column[rows] for column in records)
             history = _Path(self, path).history(own, shown and shown.between(*first_series[path : path + 2]))
-            is_whole = self.periods.by_frame(
-                np.logical_and, history.observed & history.on_sale.any(1)[:, None]
-            )
-            if is_whole.any():
+            has_products = history.observed & history.on_sale.any(1, keepdims=True)
+            if self.periods.by_frame(np.logical_and, has_products).any():
                 self.kept.append(path)
                 yield history
             else:
@@ -143,12 +143,13 @@ class _Path:
         )
         self.first_series, self.day = grid.first_series[self.flights.start], grid.day[self.flights]
         self.shape = (len(self.periods), self.classes.stop - self.classes.start, len(self.day))
-        self.size = int(np.prod(self.shape))
+        self.size = math.prod(self.shape)
         # The series run through the classes of each departure, and a period's cells the other way round.
         self.column = np.arange(self.shape[1] * self.shape[2]).reshape(self.shape[1:]).T.ravel()
+        self.class_of = np.tile(np.arange(self.shape[1]), self.shape[2])
 
     def place(self, series: Ints, period: Ints) -> Ints:
-        return period * np.int64(len(self.column)) + self.column[series - self.first_series]
+        return period * np.int64(len(self.column)) + self.column.take(series - self.first_series)
 
     def total(self, place: Ints, amount: NDArray[Any] | None = None) -> Any:
         return np.bincount(place, amount, self.size).reshape(self.shape).astype(float, copy=False)
@@ -263,21 +264,24 @@ class _Path:
         is_first = np.diff(shown.series, prepend=-1) != 0
         change = np.where(is_first, shown.open_share, np.diff(shown.open_share, prepend=0))
         period = np.where(is_first, 0, periods.of(day))
-        passed = ((periods.starts[period] - day) / (periods.starts - periods.ends)[period]).clip(
-            0
-        ) * ~is_first
+        start, end = periods.starts[period], periods.ends[period]
+        passed = np.where(is_first, 0, (start - day).clip(0) / (start - end))
         place = self.place(shown.series, period)
-        share = self.total(place, change).cumsum(0)
+        share = self.total(place, change)
+        for earlier, later in pairwise(share):
+            later += earlier
         np.subtract.at(share.ravel(), place, change * passed)
         first_day = np.full(self.shape[1:], -np.inf)
         first_day.ravel()[place[is_first]] = day[is_first]
-        # What is shown as the first frame ends stands for it, as the first snapshot's count does.
-        frame_end = periods.frame_ends[periods.frame] - 1e-9 * (periods.frame == 0)
-        share = share.round(6).clip(0, 1)
-        share[first_day <= frame_end[:, None, None]] = np.nan
-        return share, first_day < (periods.ends - 1e-9 * (np.arange(len(periods)) == 0) + 1e-10)[
-            :, None, None
-        ]
+
+        def is_unshown_by(ends: Floats) -> Flags:
+            # What is shown as the first span ends stands for it, as the first snapshot's count does.
+            return np.concatenate([first_day < ends[:1, None, None], first_day <= ends[1:, None, None]])
+
+        if (shown.open_share % 1).any() or passed.any():
+            share = share.round(6).clip(0, 1)
+        share[is_unshown_by(periods.frame_ends)[periods.frame]] = np.nan
+        return share, is_unshown_by(periods.ends)
 
     def _fares(
         self, rows: Records, place: Ints, shown: Shown | None, bookings: Floats
@@ -289,30 +293,39 @@ class _Path:
         paths, is_on_ladder = self.paths, ~self.paths.classes.is_outside[self.classes]
         if not paths.has_fares:
             return np.ones((*self.shape[:2], 1)), is_on_ladder
-        paid = np.where(rows.fare > 0, rows.fare, 0)
-        weight = np.maximum(rows.bookings, UNSOLD_WEIGHT, dtype=float) * (paid > 0)
-        with np.errstate(invalid="ignore"):
-            fare = (self.total(place, weight * paid) / self.total(place, weight)).round(FARE_DECIMALS)
-        if shown is not None and (shown.fare > 0).any():
-            offered = self._shown_fares(shown)
-            fare = np.where(np.isnan(offered), fare, offered)
-        highest, lowest = np.fmax.reduce(fare, 2), np.fmin.reduce(fare, 2)
-        if paths.own_frames and np.isnan(highest).any():
-            is_borrowed = np.isnan(highest) & ~np.isnan(highest).all(0) & self.flagged(place).any(2)
-            if is_borrowed.any():
+        quotes = [rows] if shown is None else [rows, shown]
+        fare_class = np.concatenate([self.class_of.take(it.series - self.first_series) for it in quotes])
+        quoted = np.concatenate([it.fare for it in quotes], dtype=float)
+        usual = np.full(self.shape[1], np.nan)
+        if not (is_quoted := quoted > 0).all():
+            fare_class, quoted = fare_class[is_quoted], quoted[is_quoted]
+        usual[fare_class] = quoted
+        varies = np.bincount(fare_class[usual.take(fare_class) != quoted], minlength=len(usual)) > 0
+        if paths.own_frames and shown is None and not is_quoted.all():
+            is_unquoted = self.flagged(place).any(2) & ~self.flagged(place[is_quoted]).any(2)
+            if (is_unquoted & ~np.isnan(usual)).any():
                 paths.note(BORROWED, self.number)
-        usual = np.fmax.reduce(highest)
-        varies = np.fmin.reduce(lowest) < usual
         usual = np.where(np.isnan(usual), paths.classes.filed_fare[self.classes], usual)
         if (is_unpriced := np.isnan(usual) & is_on_ladder).any():
             is_on_ladder &= ~self._left_unpriced(rows, place, bookings, is_unpriced)
-        usual = np.nan_to_num(usual)[:, None]
+        usual = np.where(np.isnan(usual), 0, usual)[:, None]
         if not varies.any():
-            return np.broadcast_to(usual, (*self.shape[:2], 1)), is_on_ladder
+            return usual[None].repeat(len(self.periods), 0), is_on_ladder
+        fare = self._paid_fares(rows, place)
+        if shown is not None and (shown.fare > 0).any():
+            offered = self._shown_fares(shown)
+            fare = np.where(np.isnan(offered), fare, offered)
         fare[:, ~varies] = usual[~varies]
-        for fare_class in np.flatnonzero(varies & np.isnan(fare).any((0, 2))):
-            fare[:, fare_class] = _with_gaps_filled(fare[:, fare_class], self.periods, self.day)
+        for number in np.flatnonzero(np.isnan(fare).any((0, 2))):
+            own = fare[:, number]
+            own[:] = usual[number] if np.isnan(own).all() else _with_gaps_filled(own, self.periods, self.day)
         return fare, is_on_ladder
+
+    def _paid_fares(self, rows: Records, place: Ints) -> Floats:
+        paid = np.where(rows.fare > 0, rows.fare, 0)
+        weight = np.maximum(rows.bookings, UNSOLD_WEIGHT, dtype=float) * (paid > 0)
+        with np.errstate(invalid="ignore"):
+            return (self.total(place, weight * paid) / self.total(place, weight)).round(FARE_DECIMALS)
 
     def _shown_fares(self, shown: Shown) -> Floats:
         """Give the fare that was last shown when each period began, or else the first within it."""
@@ -328,16 +341,14 @@ class _Path:
         """A class with no fare anywhere must not pass for free seats, unless the bookings say that it is."""
         was_offered = (rows.fare == 0) & ((rows.bookings > 0) | (rows.open_share > 0))
         is_free, is_sold = self.flagged(place[was_offered]).any((0, 2)), bookings.any((0, 2))
-        grid, is_needed = (
-            self.paths.grid,
-            is_sold | (is_unpriced & ~is_free).all() & (len(self.paths.grid.names.paths) == 1),
-        )
-        names = grid.names.classes.gather(grid.classes.code[self.classes][is_unpriced & is_needed & ~is_free])
+        grid, is_lacking = self.paths.grid, is_unpriced & ~is_free
+        is_needed = is_sold | (len(grid.classes) == is_lacking.sum())
+        names = grid.names.classes.gather(grid.classes.code[self.classes][is_lacking & is_needed])
         self.paths.unpriced += [f"{name} of {grid.names.paths[self.number]}" for name in names]
         for notice, flags in ((FREE, is_free), (UNPRICED, ~is_free)):
             if (is_unpriced & flags).any():
                 self.paths.note(notice, self.number)
-        return is_unpriced & ~is_free
+        return is_lacking
 
 
 def _staying(net: Floats, periods: Periods) -> Floats:

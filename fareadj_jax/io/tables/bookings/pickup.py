@@ -9,7 +9,8 @@ from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.forecasting.history import frame_of
-from fareadj_jax.io.parsing.table import Findings, Table, batches, listed
+from fareadj_jax.io.parsing.compact import batches
+from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings import frames, gross
 from fareadj_jax.io.tables.bookings.calendar import days_of
 from fareadj_jax.io.tables.bookings.curves import running_totals

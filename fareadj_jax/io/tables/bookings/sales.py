@@ -14,7 +14,7 @@ from fareadj_jax.io.tables.bookings.coverage import coverage_of, extracted_on
 from fareadj_jax.io.tables.bookings.curves import running_totals
 from fareadj_jax.io.tables.bookings.frames import Periods
 from fareadj_jax.io.tables.bookings.grid import Extent, Grid, Records, Sold, distinct, in_every_row
-from fareadj_jax.io.tables.bookings.names import rows_where, with_columns
+from fareadj_jax.io.tables.bookings.names import with_columns
 
 CANCELLED = r"(?i)cancel|cxl|canx|void|refunded|^refund$|^(?:xx|hx|xl|x)$"
 NOT_HELD = r"(?i)wait|expired|failed|declined|rejected|^(?:hl|wl|uc|un)$"
@@ -133,7 +133,7 @@ def sales_known(table: Table, today: float, findings: Findings) -> Table:
             "to come. If today's selling is over, give tomorrow as --today."
         )
     cancel_day = pl.Series(np.where(cancelled >= days_left, cancelled, np.nan))
-    return rows_where(with_columns(table, cancel_day=cancel_day), booked >= days_left)
+    return with_columns(table, cancel_day=cancel_day).where(booked >= days_left)
 
 
 def _quantile_by(group: Ints, values: Floats, share: float) -> Floats:

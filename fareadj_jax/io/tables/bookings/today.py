@@ -8,7 +8,6 @@ from fareadj_jax.io.parsing.table import Findings, Table
 from fareadj_jax.io.tables.bookings.calendar import date_of, day_numbers, days_of
 from fareadj_jax.io.tables.bookings.coverage import STRAY_COUNT, coverage_of, extracted_on
 from fareadj_jax.io.tables.bookings.merging import Tables
-from fareadj_jax.io.tables.bookings.names import rows_where
 from fareadj_jax.io.tables.bookings.pickup import pickup_known
 from fareadj_jax.io.tables.bookings.sales import sales_known
 
@@ -55,8 +54,8 @@ def _has_last_frames(pickup: Table) -> bool:
     """Say whether the latest departures sold in the last frame, which is a quick sign that all have flown."""
     latest = pickup.names("departure").tail(STRAY_COUNT)
     is_last = pl.col("days_prior") == pl.min("days_prior")
-    sold = pickup.frame.filter(is_last, pl.col("bookings") > 0)["departure"]
-    return bool(latest.is_in(sold.unique().implode()).all())
+    sold = pickup.frame.select(pl.col("departure").filter(is_last, pl.col("bookings") > 0)).to_series()
+    return bool(latest.is_in(sold.unique().cast(pl.String).implode()).all())
 
 
 def _has_unflown(departure: Floats, days_prior: Floats, last: float) -> bool:
@@ -71,13 +70,15 @@ def _has_unflown(departure: Floats, days_prior: Floats, last: float) -> bool:
 def as_of(given: Tables, today: float, findings: Findings) -> Tables:
     """Without anything that is dated after today. A table that has nothing earlier is dropped."""
     for table in (*given.bookings.values(), *given.availability):
+        if not np.isnan(day_numbers(table.names("departure"))).any():
+            continue
         undated = np.flatnonzero(np.isnan(days_of(table, "departure")))[:1]
         fault = "'{departure}' is not a date, so it cannot be compared with today"
         findings.refuse(table, undated, "departure", fault, "Write dates as 2026-01-31, or leave out --today")
     findings.stop_if_any()
 
     def until_today(table: Table) -> Table:
-        return rows_where(table, table.numbers("days_prior") >= days_of(table, "departure") - today)
+        return table.where(table.numbers("days_prior") >= days_of(table, "departure") - today)
 
     tables, own, pickup_today = {}, given.own_frames, today
     for form, table in given.bookings.items():
