@@ -124,18 +124,15 @@ def cancelling_history(
 
     names, is_lost = pl.Series([f"P{number}" for number in range(paths)]), cancelled >= 0
 
-    def dates(days_from_today):
-        return pl.Series(np.datetime64(TODAY) + days_from_today.astype(int))
-
     sales = pl.DataFrame(
         {
             "path": names.gather(path),
-            "departure": dates(days[day]),
-            "booking_date": dates(days[day] - np.floor(booked)),
+            "departure": _dates(days[day]),
+            "booking_date": _dates(days[day] - np.floor(booked)),
             "class": "Y",
             "fare": 100.0,
             "seats": party,
-            "cancel_date": dates(days[day] - np.floor(cancelled)).set(pl.Series(~is_lost), None),
+            "cancel_date": _dates(days[day] - np.floor(cancelled)).set(pl.Series(~is_lost), None),
             "no_show": ~is_lost & (random.random(len(path)) < no_show[path]),
         }
     )
@@ -161,7 +158,7 @@ def cancelling_history(
     }
     keys = {
         "path": names.gather(np.arange(paths).repeat(ahead)),
-        "departure": dates(np.tile(days[past:], paths)),
+        "departure": _dates(np.tile(days[past:], paths)),
     }
     rates = {"path": names.gather(np.arange(paths).repeat(len(FRAMES))), "days_prior": np.tile(FRAMES, paths)}
     return CancellingTruth(
@@ -170,3 +167,54 @@ def cancelling_history(
         pl.DataFrame({"path": names, "true_rate": no_show}),
         pl.DataFrame(keys | {name: party * column.ravel() for name, column in columns.items()}),
     )
+
+
+def daily_sales(
+    paths=2,
+    *,
+    past=150,
+    ahead=42,
+    volume=100.0,
+    cv=0.25,
+    weekday_sd=0.15,
+    level=lambda day, path: 1,
+    lead=lambda day: 18,
+    seats=np.inf,
+    groups=0.0,
+    cancelling=0.0,
+    seed=0,
+):
+    """A row for each sale of the last 61 days of every departure, also of those to be made after today.
+
+    Args:
+        level, lead: the demand factor and the scale of the booking curve, by days from today.
+        seats: sales stop at this many, which the records do not show.
+        groups: how many of 10 to 29 seats a departure has, on average.
+        cancelling: the share that cancels, of which half do so within two days and half in the last three.
+    """
+    random, days, prior = np.random.default_rng(seed), np.arange(-past, ahead), np.arange(60, -1, -1)
+    mean = volume * np.exp(random.normal(0, weekday_sd, 7))[days % 7] * level(days, np.arange(paths)[:, None])
+    curve = np.exp(-prior / lead(days[:, None]))
+    curve /= curve.sum(-1, keepdims=True)
+    demand = random.poisson((mean * random.gamma(cv**-2, cv**2, (paths, len(days))))[..., None] * curve)
+    singles = np.diff(np.minimum(demand.cumsum(2), seats), prepend=0).astype(int)
+    counts = np.stack([singles, random.poisson(groups * curve, demand.shape)])
+    is_group, path, day, made = np.unravel_index(np.arange(counts.size).repeat(counts.ravel()), counts.shape)
+    day, booked, luck = days[day], prior[made], random.random(len(path))
+    soon, late = (
+        booked - random.integers(0, 3, len(path)),
+        np.minimum(booked, random.integers(0, 3, len(path))),
+    )
+    cancelled = np.select([luck < cancelling / 2, luck < cancelling], [soon, late], -1)
+    columns = {
+        "path": pl.Series([f"P{number}" for number in range(paths)]).gather(path),
+        "departure": _dates(day),
+        "booking_date": _dates(day - booked),
+        "seats": np.where(is_group, random.integers(10, 30, len(path)), 1),
+        "cancel_date": _dates(day - cancelled).set(pl.Series(cancelled < 0), None),
+    }
+    return pl.DataFrame(columns)
+
+
+def _dates(days_from_today):
+    return pl.Series(np.datetime64(TODAY) + days_from_today.astype(int))

@@ -7,6 +7,7 @@ rows and periods still to come look like a closed class, so they say nothing abo
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from datetime import date
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -100,6 +101,14 @@ class History:
         days = self.days_prior[seen]
         frames = self.frames[np.isin(self.frames, days)]
         return replace(self, days_prior=days, frames=frames, frame=(seen.cumsum() - 1)[self.frame])
+
+    def has_flown(self, today: date | None) -> Flags:
+        """Flag the paths that have a departure before today. With no today or no dates, all have."""
+        flags = np.ones(len(self.departures), bool)
+        for block in self.blocks:
+            if today is not None and block.dates is not None:
+                flags[block.paths] = block.dates[:, 0] < np.datetime64(today)
+        return flags
 
     def over_block(self, block: Block, per_product: Floats | Ints, padding: float) -> Floats:
         """Lay out a number for each product as [paths, periods, classes]."""

@@ -13,6 +13,7 @@ from fareadj_jax.forecasting.dated.departures import Departures, weekday_of
 from fareadj_jax.forecasting.dated.events import Events
 from fareadj_jax.forecasting.dated.gathering import Curves, TableDemand, gather
 from fareadj_jax.forecasting.dated.learning import best_half_life
+from fareadj_jax.forecasting.dated.outside import outside_finals
 from fareadj_jax.forecasting.dated.seasons import SEASON_NEEDS, Calendar, fit_calendar
 from fareadj_jax.forecasting.dated.update import share_of
 from fareadj_jax.io.output.writer import SHEET_ROWS
@@ -84,7 +85,7 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
     rows = unflown.rows
     coming = _keys(named, rows.path, rows.day).with_columns(
         days_prior=rows.day - first,
-        on_hand=np.rint(rows.net_on_hand).astype(np.int64),
+        on_hand=np.rint(rows.net_on_hand + rows.outside).astype(np.int64),
         final=unflown.final,
         final_sd=unflown.final_sd,
         counted_at=np.ceil(rows.counted_at).astype(np.int64),
@@ -105,11 +106,15 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
 
 
 def _curves(named: NamedHistory) -> Curves:
+    outside = pl.col("outside").cast(pl.Float64)
+    on_ladder = pl.col("on_hand") - outside
     columns = named.curves.select(
         pl.col("path").cast(pl.Enum(named.paths)).to_physical().cast(pl.Int64),
         pl.col("departure").cast(pl.Int64),
-        pl.col("days_prior", "on_hand").cast(pl.Float64),
-        made=pl.col("made" if named.is_gross else "on_hand").cast(pl.Float64),
+        pl.col("days_prior").cast(pl.Float64),
+        on_hand=on_ladder,
+        made=pl.col("made").cast(pl.Float64) if named.is_gross else on_ladder,
+        outside=outside,
     )
     return Curves(*(column.to_numpy() for column in columns))
 
@@ -147,11 +152,12 @@ def _unflown(candidates: Candidates, blend: Blend, stated: Floats, base: Floats)
         replace(rows, demand=each).demand_to_come(rows.path, rows.counted_at) for each in (stated, base)
     )
     factor = share_of(np.maximum(gain, 0), finals.staying * base_to_come)
+    outside, outside_variance = outside_finals(candidates.departures, rows)
     return _Unflown(
         rows=rows,
         factor=factor,
-        final=finals.kept + finals.staying * factor * to_come + np.minimum(gain, 0),
-        final_sd=blend.sd(rows.counted_at, finals.variance),
+        final=finals.kept + finals.staying * factor * to_come + np.minimum(gain, 0) + outside,
+        final_sd=np.sqrt(blend.sd(rows.counted_at, finals.variance) ** 2 + outside_variance),
     )
 
 

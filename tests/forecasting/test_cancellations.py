@@ -37,6 +37,11 @@ def from_sales():
     return forecast(truth().history)
 
 
+@cache
+def from_pickup():
+    return forecast(as_pickup(truth().history))
+
+
 def frame_of(column):
     days = (pl.col("departure") - pl.col(column)).dt.total_days()
     starts = {day: FRAMES[day <= FRAMES].min() for day in range(FRAMES[0] + 1)}
@@ -109,6 +114,21 @@ def test_known_rates_are_recovered_within_their_standard_errors():
         assert abs(rate_errors(rows, rate)[1]) < 0.03
 
 
+def test_exact_dates_give_the_rate_of_a_frame_whose_bookings_come_early():
+    """Three in four are made in the first week of 30 days, and all cancel at one daily hazard."""
+    random, hazard = np.random.default_rng(0), -np.log(0.8) / 30
+    day = random.integers(-40, 0, 20_000)
+    booked = np.where(
+        random.random(len(day)) < 0.75, 114 + 7 * random.random(len(day)), 114 * random.random(len(day))
+    )
+    lost = booked - random.exponential(1 / hazard, len(day))
+    dates = {"departure": day, "booking_date": day - np.floor(booked), "cancel_date": day - np.floor(lost)}
+    sales = pl.DataFrame({name: np.datetime64(TODAY) + days.astype(int) for name, days in dates.items()})
+    sales = sales.with_columns(pl.when(pl.Series(lost >= 0)).then("cancel_date"))
+    rates = fa.forecast(sales, today=TODAY, frames=[120, 90, 60, 29]).cancellations
+    assert_allclose(rates["cancel_rate"], 1 - np.exp(-hazard * np.array([30, 30, 31, 30])), atol=0.01)
+
+
 def test_high_rates_are_recovered_though_many_bookings_go_in_the_frame_that_made_them():
     _, rates, _ = with_cancellations(1, paths=2, past=150, ahead=1, rate=0.5)
     assert_allclose(rates["cancel_rate"], rates["true_rate"], atol=0.03)
@@ -140,8 +160,13 @@ def test_every_gross_form_gives_the_same_rates_and_demand(form):
             "two forms": [pickup.filter(early), sales.filter(~early).drop("class")],
         }[form]
     )
-    for name, column in (("cancellations", "cancel_rate"), ("no_shows", "no_show"), ("products", "demand")):
+    for name, column in (("no_shows", "no_show"), ("products", "demand")):
         assert_allclose(getattr(made, name)[column], getattr(from_sales(), name)[column], rtol=1e-3)
+    # Counts by frame do not show when in it the bookings were made, so they agree only with each other.
+    alike = from_sales() if form in ("by day", "ledger") else from_pickup()
+    assert_allclose(made.cancellations["cancel_rate"], alike.cancellations["cancel_rate"], rtol=1e-3)
+    apart = made.cancellations["cancel_rate"] - from_sales().cancellations["cancel_rate"]
+    assert (apart.abs() < made.cancellations["cancel_rate_se"] / 2).all()
     assert_allclose(made.departures["final"].sum(), from_sales().departures["final"].sum(), rtol=0.005)
 
 

@@ -24,7 +24,7 @@ FEWEST_DATES = 4  # flown before a trial
 MOST_PATHS = 32
 HORIZONS = np.array([0, 3, 7, 14, 28, 56, 112])
 HORIZON_SD = 0.4  # in log days: how far a forecast counts toward the weights of other horizons
-MODEL_LOG_ODDS = 4.0  # of the model alone against pick-up alone, before any backtest
+MODEL_LOG_ODDS = 3.0  # of the model alone against pick-up alone, before any backtest
 UNUSED_LOG_ODDS = 2.0  # of a weight of 0 against any other, so that a poor candidate gets none
 VARIANCE_WORTH, WILDEST_SDS = 60.0, 4.0  # the errors at which the backtest's variance counts for half
 GRID = np.array([tenths for tenths in product(range(11), repeat=1 + FORMS) if sum(tenths) == 10]) / 10

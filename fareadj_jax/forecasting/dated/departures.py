@@ -42,11 +42,13 @@ class Departures:
     counted_at: Floats  # the days prior of `on_hand`, for a departure that has not flown
     on_hand: Floats  # final once it has flown
     net_on_hand: Floats  # what it does hold
+    outside: Floats  # the seats on hand that stand outside the ladder, which the other counts leave out
     booked: Floats  # in the frames that the history tells of
     due: Floats  # what the classes then open should have taken in those frames
     expected: Floats  # [rows, frames]: the same by frame, with a guess where the history does not tell
     held: Floats  # [rows, checkpoints]: on hand then, or NaN if that is not known
     net_held: Floats  # with `hazards`, what it did hold then, and otherwise `held`
+    outside_held: Floats
     hazards: Hazards | None  # of cancellation, if the demand is gross
     events: Events
 
@@ -65,6 +67,9 @@ class Departures:
 
     def share_to_come(self, days_prior: Floats) -> Floats:
         return share_to_come(self.frame_days, days_prior)
+
+    def nearest_checkpoint(self, days_prior: Floats) -> Ints:
+        return np.rint(np.interp(days_prior, self.checkpoints, np.arange(len(self.checkpoints)))).astype(int)
 
     def demand_to_come(self, path: Ints, days_prior: Floats) -> Floats:
         days, day = np.unique(days_prior, return_inverse=True)

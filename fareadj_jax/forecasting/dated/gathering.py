@@ -50,6 +50,7 @@ class Curves(NamedTuple):
     days_prior: Floats
     on_hand: Floats
     made: Floats  # with those that have cancelled, if the history is gross
+    outside: Floats  # the seats outside the ladder, which the other two leave out
 
 
 class _Frames(NamedTuple):
@@ -106,11 +107,13 @@ def gather(
         counted_at=np.zeros(len(key)),
         on_hand=booked,
         net_on_hand=booked,
+        outside=np.zeros(len(key)),
         booked=booked,
         due=expected.sum(1),
         expected=expected,
         held=np.zeros((len(key), 0)),
         net_held=np.zeros((len(key), 0)),
+        outside_held=np.zeros((len(key), 0)),
         hazards=hazards,
         events=events,
     )
@@ -141,7 +144,7 @@ def _curves_from_frames(departures: Departures, frames: _Frames) -> Curves:
             old, new = survival(hazard[:, None])
             net[:, frame + 1] = net[:, frame] * old + frames.booked[rows, frame] * new[:, 0]
     path, day = departures.path[rows[row]], departures.day[rows[row]]
-    return Curves(path, day, days[point], net[row, point], totals[row, point])
+    return Curves(path, day, days[point], net[row, point], totals[row, point], np.zeros(len(row)))
 
 
 def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Departures:
@@ -155,8 +158,8 @@ def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Dep
         if is_gross
         else curves.on_hand - _expected_to_cancel(departures, frames, curves, start, row)
     )
-    on_hand, net_on_hand, counted_at = (
-        part[start[1:] - 1][by_row] for part in (counts, curves.on_hand, curves.days_prior)
+    on_hand, net_on_hand, outside, counted_at = (
+        part[start[1:] - 1][by_row] for part in (counts, curves.on_hand, curves.outside, curves.days_prior)
     )
     checkpoints = _checkpoints(curves.days_prior, days[0])
     saw_first = observed[each, (demand > 0).argmax(1)[path]]
@@ -178,9 +181,11 @@ def _with_counts(departures: Departures, frames: _Frames, curves: Curves) -> Dep
         counted_at=counted_at,
         on_hand=on_hand,
         net_on_hand=net_on_hand,
+        outside=outside,
         expected=expected,
         held=held,
         net_held=at_checkpoints(curves.on_hand) if is_gross else held,
+        outside_held=at_checkpoints(curves.outside) if curves.outside.any() else np.zeros(held.shape),
     )
 
 

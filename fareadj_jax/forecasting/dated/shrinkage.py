@@ -34,7 +34,7 @@ def shrunk(evidence: Evidence, group: Ints, typical_sd: Floats, earlier: Effects
     """Normal effects with a mean of 0, and one variance for each `group` of them.
 
     The variances are MacKay's fixed point of the marginal likelihood, starting from `typical_sd` or from the
-    `earlier` ones. They are learnt from all the series, and then moved toward what each series showed earlier.
+    `earlier` ones. They are learnt from all the series, and then moved toward what each one showed.
     """
     same_group = (group[:, None] == group).astype(float)
     typical = typical_sd[group] ** 2

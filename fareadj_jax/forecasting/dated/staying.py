@@ -24,9 +24,7 @@ def survivors(
     old, new = _shares_staying(hazard, left, demand)
     mean, scatter = _thinned(on_hand, gross.mean, old, new)
     if_higher, _ = _thinned(on_hand, gross.mean, *_shares_staying(hazard + sd, left, demand))
-    checkpoints = departures.checkpoints
-    nearest = np.rint(np.interp(days_prior, checkpoints, np.arange(len(checkpoints)))).astype(int)
-    dispersion = _dispersions(departures)[nearest, path]
+    dispersion = _dispersions(departures)[departures.nearest_checkpoint(days_prior), path]
     return on_hand * old, new, new**2 * gross.variance + dispersion * scatter + (mean - if_higher) ** 2
 
 

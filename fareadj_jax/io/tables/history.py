@@ -204,7 +204,9 @@ def _assumptions(named: NamedHistory, has_own_frames: bool) -> list[str]:
         return named.paths_among(history.path[flags])
 
     has_frames = np.bincount(history.path[ragged.run_starts(history.path, frame)[:-1]])
-    if (short := has_frames < frames).any():
+    has_flown = history.has_flown(named.today)
+    # A new path borrows the frames that it lacks from those that have flown.
+    if (short := (has_frames < frames) & (has_flown | ~has_flown.any())).any():
         notices.append(
             f"Some of the {frames:,} frames have no rows on {among(short[history.path])}, so nothing is on "
             "sale there. Give every path the same values of days_prior, unless that is so."

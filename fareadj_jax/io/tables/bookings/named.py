@@ -50,11 +50,19 @@ class NamedHistory:
     events: pl.DataFrame | None
     outside_seats: float
     _curves: pl.DataFrame  # with the paths' numbers
+    _by_frame: History | None = None  # if it has products that `history` lacks, as those of new routes
 
     @cached_property
     def by_frame(self) -> History:
         """The history with its periods added up to the frames."""
-        return self.history.in_frames()
+        return self._by_frame or self.history.in_frames()
+
+    @property
+    def cabins(self) -> Ints:
+        """A number for each path, which the paths of one cabin share."""
+        if "cabin" not in self.labels.columns:
+            return np.zeros(len(self.paths), int)
+        return self.labels["cabin"].fill_null("").rank("dense").to_numpy()
 
     @property
     def curves(self) -> pl.DataFrame:
@@ -86,9 +94,9 @@ class NamedHistory:
     @cached_property
     def hazards(self) -> Hazards | None:
         """Of cancellation, in the frames. None unless `is_gross`."""
-        if not self.is_gross or self.flows_by_frame is None:
+        if not self.is_gross or self.flows is None:
             return None
-        return fit_cancellations(self.flows_by_frame, self.history.frames, len(self.paths))
+        return fit_cancellations(self.flows, self.history.days_prior, self.history.frames, len(self.paths))
 
     @property
     def written_hazards(self) -> Hazards | None:
