@@ -19,6 +19,7 @@ from fareadj_jax.workflows.forecast import Forecast
 DETAILED, MOST_POINTS, FLOWN_SHOWN = 4, 600, 12
 DAYS_SHOWN = np.array([7, 21, 42, 84])  # the curves drawn are of the departures nearest to these days prior
 SDS_IN_90 = 1.645
+ROUNDING = 1e-6  # a flight that stayed closed has an interval of no width
 
 
 class DatedSections(NamedTuple):
@@ -176,7 +177,7 @@ def _backtest(tested: Backtest) -> tuple[dict[str, str], Section]:
         "model": (pl.col("model") - pl.col("actual")).abs().mean(),
         "weight": pl.mean("pickup_weight"),
         "additive": (pl.col("additive") - pl.col("actual")).abs().mean(),
-        "covered": (error.abs() <= SDS_IN_90 * pl.col("final_sd")).mean(),
+        "covered": (error.abs() <= SDS_IN_90 * pl.col("final_sd") + ROUNDING).mean(),
     }
     whole = rows.select(**measures).row(0, named=True)
     within = HORIZONS[np.searchsorted(HORIZONS, tested.days_prior).clip(1, len(HORIZONS) - 1)]

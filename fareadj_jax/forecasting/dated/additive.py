@@ -28,16 +28,22 @@ class Additive(NamedTuple):
     made: Floats  # the bookings that came, counted as the demand is
     due: Floats  # what the classes then open should have taken
 
-    def pickup(self, path: Ints, day: Ints, days_prior: Floats, due: Floats, staying: Floats) -> Floats:
-        """Return the net gains [forms, rows] of departures with `due` to come, of which a share stays."""
+    def pickup(
+        self, path: Ints, day: Ints, days_prior: Floats, due: Floats, staying: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the bookings to come that stay and the losses of those on hand, each as [forms, rows].
+
+        The rows have the demand `due` to come, of which the share `staying` will not cancel.
+        """
         place = np.interp(days_prior, self.checkpoints, np.arange(len(self.checkpoints)))
         below, above, weekday = np.floor(place).astype(int), np.ceil(place).astype(int), weekday_of(day)
         gain, made, usual = (
             part[:, path, weekday, below] * (1 - place % 1) + part[:, path, weekday, above] * (place % 1)
             for part in (self.gain, self.made, self.due)
         )
-        lost = made.clip(0) * (1 - due / np.maximum(usual, 1e-9))
-        return np.asarray(gain + staying * np.where(due < usual, -lost, _level(made, usual) * (due - usual)))
+        closed_out = made.clip(0) * (1 - due / np.maximum(usual, 1e-9))
+        more = np.where(due < usual, -closed_out, _level(made, usual) * (due - usual))
+        return staying * (made + more), staying * made - gain
 
     def levels(self) -> Floats:
         """Return the bookings of the whole horizon over those due, as [forms, paths, weekdays]."""

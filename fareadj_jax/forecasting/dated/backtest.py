@@ -66,6 +66,7 @@ class Backtest(NamedTuple):
 class _Trial(NamedTuple):
     days_prior: Floats
     actual: Floats
+    additive: Floats
     variance: Floats
     candidates: Floats  # [rows, candidates]
 
@@ -93,7 +94,7 @@ def backtest(departures: Departures, half_life: float) -> tuple[Backtest | None,
         final=(weights * tried.candidates.T).sum(0),
         final_sd=blend.sd(tried.days_prior, tried.variance),
         model=tried.candidates[:, 0],
-        additive=tried.candidates[:, 1],
+        additive=tried.additive,
         pickup_weight=1 - weights[0],
     )
     return tested, blend
@@ -127,6 +128,7 @@ def _trial(departures: Departures, today: int, half_life: float) -> _Trial | Non
     return _Trial(
         days_prior=counted_at[rows],
         actual=departures.net_on_hand[rows],
+        additive=finals.additive,
         variance=finals.variance,
         candidates=finals.candidates.T,
     )

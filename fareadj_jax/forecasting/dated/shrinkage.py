@@ -6,8 +6,7 @@ import numpy as np
 
 from fareadj_jax.base.arrays import Floats, Ints
 
-SAMPLE = 128  # series, which are plenty for a few variances
-FIRST_STEPS, LATER_STEPS = 6, 1
+SAMPLE, SAMPLE_STEPS = 128, 6  # series, which are plenty for a few variances
 SHARED_WEIGHT = 3.0  # in effects seen: how far a series' own variances lean on those of all the series
 LEAST_SHARE = 0.01  # of a typical variance, so that a series that is unlike the rest can still show it
 OUTLIER_SDS, OUTLIER_BOOKINGS = 4.0, 3.0
@@ -33,15 +32,14 @@ class Effects(NamedTuple):
 def shrunk(evidence: Evidence, group: Ints, typical_sd: Floats, earlier: Effects | None = None) -> Effects:
     """Normal effects with a mean of 0, and one variance for each `group` of them.
 
-    The variances are MacKay's fixed point of the marginal likelihood, starting from `typical_sd` or from the
-    `earlier` ones. They are learnt from all the series, and then moved toward what each one showed.
+    The variances are MacKay's fixed point of the marginal likelihood, starting from `typical_sd`. They are
+    learnt from all the series, and then moved toward what each series' `earlier` effects showed.
     """
     same_group = (group[:, None] == group).astype(float)
     typical = typical_sd[group] ** 2
     step = -(-len(evidence.shift) // SAMPLE)
-    sample = Evidence(evidence.shift[::step], evidence.precision[::step])
-    shared = typical if earlier is None else earlier.prior_variance.mean(0)
-    for _ in range(FIRST_STEPS if earlier is None else LATER_STEPS):
+    sample, shared = Evidence(evidence.shift[::step], evidence.precision[::step]), typical
+    for _ in range(SAMPLE_STEPS):
         effects = posterior(sample, shared)
         squares, seen = (part.sum(0) @ same_group for part in (effects.mean**2, effects.resolved()))
         shared = np.maximum((typical + squares) / (1 + seen), LEAST_SHARE * typical)
