@@ -144,7 +144,7 @@ class History:
             return np.stack([values[first:stop].sum(0, float) for first, stop in pairwise(start)])
 
         observed = total(path.observed) == np.bincount(every_frame)[frame, None]
-        bookings, share = total(path.bookings), path.open_share.astype(np.float32)
+        bookings, share = total(path.bookings), path.open_share.astype(float)
         if not self.is_timed:
             # Counting only the closed days that had a sale as open would overstate the rate of sales.
             share[(share == PART_OPEN) & (path.bookings > 0)] = 0
@@ -235,7 +235,7 @@ def _packed(path: PathHistory) -> _Packed:
     fare, varies = _mean_fares(path.fare, path.observed, on_sale)
     class_fare = (fare.sum(0) / np.maximum(on_sale.sum(0), 1)).round(FARE_DECIMALS)
     classes = np.lexsort((path.fare_class, -class_fare))
-    classes = classes[on_sale.any(0)[classes]]
+    classes = classes[np.any(on_sale[:, classes], 0)]
 
     def kept(cells: NDArray[Any]) -> NDArray[Any]:
         rows = cells[periods[:, None], classes]
@@ -252,7 +252,7 @@ def _packed(path: PathHistory) -> _Packed:
     product[row, column] = np.arange(len(row))
     is_varied = varies.any() or ((share > 0) & (share < 1)).any()
     return _Packed(
-        needed=BlockShape(*bookings.shape, int(is_varied)),
+        needed=BlockShape(len(periods), len(classes), len(departures), int(is_varied)),
         products=_Products(
             frame=path.period[periods[row]].astype(np.int32),
             fare_class=path.fare_class[classes[column]].astype(np.int32),

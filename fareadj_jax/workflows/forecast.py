@@ -293,6 +293,7 @@ def _forecast_blocks(history: History, method: str, frat5: Floats | None, alpha:
             np.moveaxis(filled(block, part), -1, 1).astype(float)
             for part in (block.bookings, block.open_share, block.fare)
         )
+        parts: list[Any]
         if alpha:
             parts = [*smoothed_forecast(bookings, share, alpha)]
         elif frat5 is None:
@@ -302,8 +303,8 @@ def _forecast_blocks(history: History, method: str, frat5: Floats | None, alpha:
             curve = history.over_block(block, frat5, 0).max(2)
             curve = filled(block, np.where(curve > 0, curve, 2))
             regression = Regression(method) if method in REGRESSIONS else None
-            family = filled(block, history.over_block(block, history.family, -1))
-            parts = list(np.zeros((3, *family.shape)))
+            family = np.asarray(filled(block, history.over_block(block, history.family, -1)), int)
+            parts = [np.zeros(family.shape) for _ in range(3)]
             for is_own in (family == number for number in np.unique(family[family >= 0])):
                 own = (
                     bookings * is_own[:, None],
@@ -313,7 +314,7 @@ def _forecast_blocks(history: History, method: str, frat5: Floats | None, alpha:
                 for part, ladder in zip(
                     parts, forecast_with_sellup(*own, curve, past_fare, regression), strict=True
                 ):
-                    np.copyto(part, ladder, where=is_own)
+                    np.copyto(part, np.asarray(ladder), where=is_own)
         real = block.product >= 0
         censored = (share.max(1) < 1) & bookings.any(1)
         columns[:, block.product[real]] = [np.asarray(part)[: len(real)][real] for part in (*parts, censored)]

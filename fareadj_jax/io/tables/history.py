@@ -106,7 +106,9 @@ def _extract(
     stated = read_today(options.today, dialect.dates)
     forms = read_forms(sources, dialect, options.on_hand, findings)
     tables, rows, files = _checked(forms, options, findings), forms.rows, forms.files
-    events = forms.events and forms.events.frame.select("event", "date", "market").unique(maintain_order=True)
+    events = None
+    if forms.events:
+        events = forms.events.frame.select("event", "date", "market").unique(maintain_order=True)
     del forms
     name = next(iter(tables.bookings.values())).sheets[0].name
     # Pick-up alone has more checks that can be made beside faulty cells, so that one run lists them all.

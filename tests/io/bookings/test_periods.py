@@ -128,6 +128,9 @@ def test_staff_tickets_are_bookings_but_move_no_fare():
     named = read(with_extra(extra("Y", 1, fare=25.0)), availability())
     assert dict(named.products().select("class", "fare").rows()) == FARES and not named.history.varies.any()
     assert named.history.bookings.sum() == len(sales()) + 8
+    only_staff = with_extra(extra("F", 1, fare=25.0))
+    named = read(only_staff, pl.concat([FILED, table("path,class,fare", [("A", "F", 900.0)])]))
+    assert dict(named.products().select("class", "fare").rows()) == FARES | {"F": 900}
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,11 @@ bookings, and `lost`, those cancelled on the row's own day or in its frame. Othe
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.cancellations import CONSPICUOUS, Flows
@@ -176,7 +178,7 @@ def flows_of(
     findings.refuse(
         table, bad, "no_shows", fault, remedy, absent=no_shows[flight[bad]], held=held[flight[bad]]
     )
-    lost_old = np.broadcast_to(np.float32("nan"), counted.shape)
+    lost_old: NDArray[Any] = np.broadcast_to(np.float32("nan"), counted.shape)
     if table.has("cancel_day") and not table.numbers("lost", 0.0).any():
         is_old = frame_of(periods.frames, booked) < frame_of(periods.frames, np.nan_to_num(cancelled))
         lost_old = total(np.nan_to_num(cancelled), _lost_later(table) * is_old)

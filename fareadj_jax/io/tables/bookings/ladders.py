@@ -56,7 +56,7 @@ def filed_fares(fares: Table | None, names: Names, sold: pl.DataFrame) -> pl.Dat
     by_market = by_market.join(by_path, ["name", "class"], "anti").select(by_path.columns)
     rows = _in_own_cabins(pl.concat([by_path, by_market]), sold)
     usual = pl.col("fare").filter(~pl.col("is_dated")).mean()
-    return rows.group_by(path="name", **{"class": "class"}).agg(
+    return rows.group_by(pl.col("name").alias("path"), "class").agg(
         pl.min("advance_purchase", "family"), fare=pl.coalesce(usual, pl.mean("fare"))
     )
 

@@ -15,6 +15,7 @@ from fareadj_jax.io.parsing.table import Findings, Table, codes
 from fareadj_jax.io.tables.bookings import frames, ladders
 from fareadj_jax.io.tables.bookings.availability import Availability, matched
 from fareadj_jax.io.tables.bookings.calendar import day_numbers
+from fareadj_jax.io.tables.bookings.frames import Periods
 from fareadj_jax.io.tables.bookings.grid import Extent, Grid, Pairs, Records, Sold
 from fareadj_jax.io.tables.bookings.ladders import Classes
 from fareadj_jax.io.tables.bookings.names import Names
@@ -66,12 +67,13 @@ def merged(
     forms = _forms(tables, grid, options.missing, findings)
     availability = None if offered is None else Availability(offered, tables.availability, grid, findings)
     sales, is_gross = forms[-1] if isinstance(forms[-1], Sales) else None, tables.is_gross
+    classes, outside_seats = _classes(forms, filed, availability, findings)
     if sales:
+        sales.forget_token_fares(classes.filed_fare)
         sales.flights |= ~np.any([form.flights for form in forms], axis=0)
         if availability is None:
             sales.notice_unseen_flights(findings)
         is_gross = is_gross and (len(forms) > 1 or sales.shows_a_whole_departure(findings))
-    classes, outside_seats = _classes(forms, filed, availability, findings)
     sources = [filed, *(form.table.frame for form in forms), *([] if offered is None else [offered])]
     family, families = ladders.families_of(grid, sources, classes.is_outside, findings)
     days = _frames(forms, options.days_prior(), classes, availability, tables.today, findings)
@@ -80,14 +82,7 @@ def merged(
 
     records, extent = _joined([form.records(periods, is_gross, findings) for form in forms])
     outside = [form.outside(classes.is_outside) for form in forms]
-    flows = None
-    if tables.is_gross or tables.has_no_shows:
-        parts = [
-            form.flows(periods, rows, findings).among(form.flights if len(forms) > 1 else slice(None))
-            for form, rows in zip(forms, outside, strict=True)
-            if not isinstance(form, Snapshots)
-        ]
-        flows = parts[0] if len(parts) == 1 else Flows._make(map(np.concatenate, zip(*parts, strict=True)))
+    flows = _flows(forms, outside, periods, findings) if tables.is_gross or tables.has_no_shows else None
     findings.stop_if_any()
 
     shown = availability.shown(periods, records, findings) if availability else None
@@ -263,7 +258,7 @@ def _frames(
         findings.notices.append(
             f"The frames start on days {frames.shown(days)} before departure. Choose others with --frames."
         )
-    return days.astype(float) + 0.0
+    return np.asarray(days + 0.0, float)
 
 
 def _check_sizes(forms: list[Form], frame_count: int, most_products: int, findings: Findings) -> None:
@@ -282,6 +277,15 @@ def _check_sizes(forms: list[Form], frame_count: int, most_products: int, findin
         for form in forms if bad.any() else ():
             grid.refuse_paths(form.table, np.flatnonzero(bad), column, fault, remedy, findings)
     findings.stop_if_any()
+
+
+def _flows(forms: list[Form], outside: list[Flags], periods: Periods, findings: Findings) -> Flows:
+    parts = []
+    for form, rows in zip(forms, outside, strict=True):
+        if not isinstance(form, Snapshots):
+            flows = form.flows(periods, rows, findings)
+            parts.append(flows if form.flights.all() else flows.among(form.flights))
+    return parts[0] if len(parts) == 1 else Flows._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _joined(parts: list[tuple[Records, Extent]]) -> tuple[Records, Extent]:

@@ -7,6 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -134,6 +135,13 @@ def _rows_by_path(series: Ints, first_series: Ints) -> Iterator[slice | Ints]:
     return iter(np.split(order, np.searchsorted(series[order], first_series[1:-1])))
 
 
+@lru_cache(8)
+def _by_series(classes: int, departures: int) -> tuple[Ints, Ints]:
+    """Give each of a path's series its place among the cells of a period, and its class."""
+    departure, fare_class = np.divmod(np.arange(classes * departures), classes)
+    return fare_class * departures + departure, fare_class
+
+
 class _Path:
     def __init__(self, paths: Paths, number: int) -> None:
         grid = paths.grid
@@ -144,14 +152,12 @@ class _Path:
         self.first_series, self.day = grid.first_series[self.flights.start], grid.day[self.flights]
         self.shape = (len(self.periods), self.classes.stop - self.classes.start, len(self.day))
         self.size = math.prod(self.shape)
-        # The series run through the classes of each departure, and a period's cells the other way round.
-        self.column = np.arange(self.shape[1] * self.shape[2]).reshape(self.shape[1:]).T.ravel()
-        self.class_of = np.tile(np.arange(self.shape[1]), self.shape[2])
+        self.column, self.class_of = _by_series(*self.shape[1:])
 
     def place(self, series: Ints, period: Ints) -> Ints:
-        return period * np.int64(len(self.column)) + self.column.take(series - self.first_series)
+        return np.asarray(period * np.int64(len(self.column)) + self.column.take(series - self.first_series))
 
-    def total(self, place: Ints, amount: NDArray[Any] | None = None) -> Any:
+    def total(self, place: Ints, amount: NDArray[Any]) -> Floats:
         return np.bincount(place, amount, self.size).reshape(self.shape).astype(float, copy=False)
 
     def flagged(self, place: Ints) -> Flags:
@@ -198,7 +204,7 @@ class _Path:
     def _seen(self, has_row: Flags, is_on_ladder: Flags) -> tuple[Flags, Flags]:
         """Find the cells that the records tell of, and the observed periods as [periods, departures]."""
         known, omits_zeros = (part[self.flights].T for part in self.paths.extent)
-        has_rows = self.periods.by_frame(np.logical_or, has_row.any(1))[self.periods.frame]
+        has_rows = self.periods.by_frame(np.logical_or, np.any(has_row, 1))[self.periods.frame]
         observed = known & (omits_zeros | has_rows)
         seen = (has_row | omits_zeros) & observed[:, None] & is_on_ladder[:, None]
         if not omits_zeros.all():
@@ -230,7 +236,7 @@ class _Path:
             share.ravel()[place[told]] = rows.open_share[told]
             if not has_row.all():
                 has_column = ~np.isnan(share).all((0, 1))
-                np.copyto(share, 1, where=~has_row & has_row.any((0, 2))[:, None] & has_column)
+                np.copyto(share, 1, where=~has_row & has_row.any((0, 2), keepdims=True) & has_column)
         if shown is not None and len(shown.series):
             offered, is_early = self._shown_shares(shown)
             paths.count(TOLD_TWICE, self.number, ~np.isnan(share) & ~np.isnan(offered))
@@ -241,14 +247,14 @@ class _Path:
         if not (is_unknown.any() or is_early.any()):
             return share, left_out
 
-        has_others = (seen & ~is_unknown).any(1)
+        has_others = np.any(seen & ~is_unknown, 1)
         # A class that never sold where only the others are shown was not yet, or no longer, on sale there.
         is_absent = is_unknown & has_others[:, None]
-        is_absent &= ~(is_absent & (bookings > 0)).any((0, 2))[:, None]
+        is_absent &= ~(is_absent & (bookings > 0)).any((0, 2), keepdims=True)
         if paths.leave_out and shown is not None:
             left_out = ~has_others & (has_others.sum(1, keepdims=True) >= ENOUGH)
             paths.count(LEFT_OUT, self.number, seen & left_out[:, None])
-            is_sure = (seen & ~is_unknown & ~is_early).any(1)
+            is_sure = np.any(seen & ~is_unknown & ~is_early, 1)
             are_enough = self.periods.by_frame(np.logical_and, is_sure).sum(1) >= ENOUGH
             left_out |= ~is_sure & are_enough[self.periods.frame, None]
         paths.count(TAKEN_AS_OPEN, self.number, seen & is_unknown & ~is_absent & ~left_out[:, None])
@@ -293,9 +299,9 @@ class _Path:
         paths, is_on_ladder = self.paths, ~self.paths.classes.is_outside[self.classes]
         if not paths.has_fares:
             return np.ones((*self.shape[:2], 1)), is_on_ladder
-        quotes = [rows] if shown is None else [rows, shown]
+        quotes: list[Records | Shown] = [rows] if shown is None else [rows, shown]
         fare_class = np.concatenate([self.class_of.take(it.series - self.first_series) for it in quotes])
-        quoted = np.concatenate([it.fare for it in quotes], dtype=float)
+        quoted = np.concatenate([it.fare for it in quotes], dtype=np.float64)
         usual = np.full(self.shape[1], np.nan)
         if not (is_quoted := quoted > 0).all():
             fare_class, quoted = fare_class[is_quoted], quoted[is_quoted]
@@ -325,11 +331,11 @@ class _Path:
         paid = np.where(rows.fare > 0, rows.fare, 0)
         weight = np.maximum(rows.bookings, UNSOLD_WEIGHT, dtype=float) * (paid > 0)
         with np.errstate(invalid="ignore"):
-            return (self.total(place, weight * paid) / self.total(place, weight)).round(FARE_DECIMALS)
+            return np.round(self.total(place, weight * paid) / self.total(place, weight), FARE_DECIMALS)
 
     def _shown_fares(self, shown: Shown) -> Floats:
         """Give the fare that was last shown when each period began, or else the first within it."""
-        series, day, fare = (part[shown.fare > 0] for part in (shown.series, shown.days_prior, shown.fare))
+        series, day, _, _, fare = shown.among(shown.fare > 0)
         period = self.periods.of(day)
         period = period + ((day < self.periods.starts[period]) & (np.diff(series, prepend=-1) == 0))
         rows = np.flatnonzero(period < len(self.periods))
@@ -378,7 +384,7 @@ def _with_gaps_filled(fare: Floats, periods: Periods, day: Floats) -> Floats:
     period or date, whichever explains the known ones best.
     """
     is_known = ~np.isnan(fare)
-    known, (period, departure) = fare[is_known], np.indices(fare.shape)
+    known, (period, departure) = fare[is_known], np.broadcast_arrays(*np.ogrid[: len(fare), : len(day)])
     keys: list[tuple[Ints, Literal["mean", "last"]]] = [
         (departure, "mean"),
         (period, "last" if len(periods) > len(periods.frames) else "mean"),

@@ -90,7 +90,9 @@ class PickUp:
         if not omits_zeros and len(grid) * len(own.days) > max(SMALL, SPARSEST * len(table)):
             path = np.diff(grid.first_series[grid.flights.start]).argmax()
             remedy = "Give a row for each class in each frame of each departure"
-            grid.refuse_paths(table, [path], "departure", "lacks nearly all of its rows", remedy, findings)
+            grid.refuse_paths(
+                table, np.array([path]), "departure", "lacks nearly all of its rows", remedy, findings
+            )
             findings.stop_if_any()
         self.series = grid.series_in(table)
         self.flights = grid.flights_of(self.series)

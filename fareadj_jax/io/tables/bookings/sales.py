@@ -1,6 +1,7 @@
 """Sales records: a row for each booking, with the dates on which it was made and cancelled."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -136,10 +137,10 @@ def sales_known(table: Table, today: float, findings: Findings) -> Table:
     return with_columns(table, cancel_day=cancel_day).where(booked >= days_left)
 
 
-def _quantile_by(group: Ints, values: Floats, share: float) -> Floats:
+def _quantile_by(group: Ints, values: Floats, share: float, side: Literal["lower", "higher"]) -> Floats:
     """Give each row the quantile of the values in its group that are not NaN."""
     rows = pl.DataFrame({"group": group, "value": values}, nan_to_null=True)
-    return rows.select(pl.col("value").quantile(share, "lower").over("group")).to_series().to_numpy()
+    return rows.select(pl.col("value").quantile(share, side).over("group")).to_series().to_numpy()
 
 
 class Sales:
@@ -165,10 +166,19 @@ class Sales:
             )
         self._check_balance(findings)
         self.path, self.is_party = grid.flights.path[grid.flight[self.series]], self._parties()
-        usual = _quantile_by(self.path, np.where(self.is_party & (self.seats > 0), self.seats, np.nan), 0.75)
+        usual = _quantile_by(
+            self.path, np.where(self.is_party & (self.seats > 0), self.seats, np.nan), 0.75, "lower"
+        )
         self.is_group = (
             self.is_party & (abs(self.seats) >= GROUP_SEATS) & (abs(self.seats) > GROUP_RATIO * usual)
         )
+        self.fare = np.where((self.seats >= 0) & ~self.is_group, table.numbers("fare"), np.nan)
+
+    def forget_token_fares(self, filed_fare: Floats) -> None:
+        """A ticket for staff or the like stays a booking, but says nothing of its class's fare."""
+        path_class = self.grid.path_class[self.series]
+        usual = _quantile_by(path_class, np.where(self.fare > 0, self.fare, np.nan), 0.5, "higher")
+        self.fare[self.fare < TOKEN_FARE * np.fmax(usual, filed_fare[path_class])] = np.nan
 
     def _parties(self) -> Flags:
         """Flag the rows that are one booking each, and not a day's total."""
@@ -229,15 +239,13 @@ class Sales:
                 f"{lost:,.0f} of the {self.seats.clip(0).sum():,.0f} seats sold were cancelled. The results "
                 "count bookings that stay."
             )
-        fare = np.where((self.seats >= 0) & ~self.is_group, self.table.numbers("fare"), np.nan)
-        usual = _quantile_by(self.grid.path_class[self.series], np.where(fare > 0, fare, np.nan), 0.5)
         records = Records(
             series=self.series,
             period=periods.of(self.booked),
             bookings=counts * ~self.is_group,
-            fare=np.where(fare < TOKEN_FARE * usual, np.nan, fare),
-            open_share=in_every_row(np.nan, len(fare)),
-            is_interpolated=in_every_row(False, len(fare)),
+            fare=self.fare,
+            open_share=in_every_row(np.nan, len(counts)),
+            is_interpolated=in_every_row(False, len(counts)),
         )
         return records, Extent(known=self._known(periods), omits_zeros=self.flights)
 
@@ -301,7 +309,7 @@ class Sales:
         days, days_left = days[(days <= EVERY_DAY) | (days % step == 0)], self.grid.days_left(self.today)
         gap_flight, gap_day, gap_seats, is_nearly_whole = self._sales_in_gaps(days_left)
         flight = np.concatenate([flight, gap_flight, flight[is_lost]])
-        day = np.concatenate([self.booked, gap_day, self.cancelled[is_lost]])
+        day: Floats = np.concatenate([self.booked, gap_day, self.cancelled[is_lost]])
         changes = {"on_hand": np.concatenate([self.seats, gap_seats, -self.seats[is_lost]])}
         is_outside = np.concatenate([outside, np.zeros(len(gap_seats), bool), outside[is_lost]])
         changes["outside"] = changes["on_hand"] * is_outside

@@ -11,7 +11,7 @@ from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings import frames
 from fareadj_jax.io.tables.bookings.calendar import date_of
 from fareadj_jax.io.tables.bookings.frames import Periods
-from fareadj_jax.io.tables.bookings.grid import Extent, Grid, Records, Sold, Timeline, distinct, in_every_row
+from fareadj_jax.io.tables.bookings.grid import Extent, Grid, Records, Sold, Timeline, distinct
 from fareadj_jax.io.tables.bookings.pickup import REPEATED
 
 # An extract was loaded twice if most counts of some size, on enough departure dates, double overnight.
@@ -183,7 +183,7 @@ class Snapshots:
                 period=period.astype(np.int16),
                 bookings=np.diff(count)[seen],
                 fare=fare[series[row], period],
-                open_share=in_every_row(np.float32("nan"), len(row)),
+                open_share=np.full(len(row), np.nan, np.float32),
                 is_interpolated=(is_between[:, 1:] | is_between[:, :-1])[seen],
             )
             parts.append(part)
