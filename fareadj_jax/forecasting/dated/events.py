@@ -14,7 +14,7 @@ from scipy.sparse.linalg import cg
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Floats, Ints
 
-EVENT_SD, PATH_SD = 0.7, 0.15  # of the log effects, before any data
+EVENT_SD, PATH_SD = 0.7, 0.1  # of the log effects, before any data
 MOST_ROUNDS, TOLERANCE = 12, 0.01
 
 
@@ -55,24 +55,27 @@ def fit_events(events: Events, days: Ints, booked: Floats, usual: Floats, cv_squ
 
     # The effects are those of the events, and then those of each event on each path.
     count = int(events.event.max()) + 1
-    own = count + np.unique(events.event * len(usual) + events.path, return_inverse=True)[1]
-    is_own = np.arange(own.max() + 1) >= count
+    pairs, pair = np.unique(events.event * len(usual) + events.path, return_inverse=True)
+    own, owner = count + pair, pairs // len(usual)
     cells, cell = np.unique(events.path[past] * len(days) + column[past], return_inverse=True)
     places = np.tile(cell, 2), np.append(events.event[past], own[past])
-    design = sparse.csr_array((np.ones(2 * len(past)), places), shape=(len(cells), len(is_own)))
+    design = sparse.csr_array((np.ones(2 * len(past)), places), shape=(len(cells), count + len(pairs)))
     booked, usual, cv_squared = booked.ravel()[cells], usual.ravel()[cells], cv_squared[cells // len(days)]
 
-    effect, own_variance = np.zeros(len(is_own)), PATH_SD**2
+    effect, own_variance = np.zeros(count + len(pairs)), np.full(count, PATH_SD**2)
     for _ in range(MOST_ROUNDS):
         mean = usual * np.exp(design @ effect)
         damping = 1 / (1 + cv_squared * mean)
-        prior = 1 / np.where(is_own, own_variance, EVENT_SD**2)
+        prior = 1 / np.append(np.full(count, EVENT_SD**2), own_variance[owner])
         precision = design.T @ sparse.diags_array(mean * damping) @ design + sparse.diags_array(prior)
         step, _ = cg(precision, design.T @ (damping * (booked - mean)) - prior * effect)
         effect += step / max(abs(design @ step).max(), 1)
         variance = 1 / precision.diagonal()
-        resolved = 1 - variance * prior
-        own_variance = (PATH_SD**2 + (effect[is_own] ** 2).sum()) / (1 + resolved[is_own].sum())
+        # MacKay's fixed point gives the variance of each event's differences between paths.
+        squares, resolved = (
+            np.bincount(owner, part[count:], count) for part in (effect**2, 1 - variance * prior)
+        )
+        own_variance = (PATH_SD**2 + squares) / (1 + resolved)
         if abs(step).max() < TOLERANCE:
             break
     is_seen = np.isin(events.event, events.event[past])
