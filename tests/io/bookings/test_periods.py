@@ -77,6 +77,17 @@ def test_daily_snapshots_are_held_by_day_and_pickup_in_its_own_frames():
     assert named.by_frame is named.history and named.history.is_timed
 
 
+def test_the_first_nights_of_availability_cost_no_frame():
+    tonight = by_date(availability(DAILY)).filter(pl.col("date") >= TODAY - timedelta(2))
+    named = read(sales(), tonight, today=TODAY, frames=FRAMES, buy_down=True)
+    assert cells(named).keys() == true_cells(TODAY).keys()
+
+
+def test_snapshots_may_show_a_fare_only_in_a_frame_that_is_unknown():
+    rows = [(DATES[0], 14, 0, None), (DATES[0], 0, 6, None), (DATES[1], 0, 5, 120.0)]
+    assert read(table("departure,days_prior,on_hand,fare", rows)).products()["fare"].to_list() == [120]
+
+
 def test_early_days_are_joined_when_room_is_short(monkeypatch):
     monkeypatch.setattr(frames, "MOST_CELLS", 10 * len(SERIES))
     named = read(sales(), availability(), frames=FRAMES)

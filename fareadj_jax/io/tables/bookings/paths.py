@@ -252,14 +252,17 @@ class _Path:
         is_absent = is_unknown & has_others[:, None]
         is_absent &= ~(is_absent & (bookings > 0)).any((0, 2), keepdims=True)
         if paths.leave_out and shown is not None:
-            left_out = ~has_others & (has_others.sum(1, keepdims=True) >= ENOUGH)
+            left_out = self._is_spare(has_others)
             paths.count(LEFT_OUT, self.number, seen & left_out[:, None])
-            is_sure = np.any(seen & ~is_unknown & ~is_early, 1)
-            are_enough = self.periods.by_frame(np.logical_and, is_sure).sum(1) >= ENOUGH
-            left_out |= ~is_sure & are_enough[self.periods.frame, None]
+            left_out |= self._is_spare(np.any(seen & ~is_unknown & ~is_early, 1))
         paths.count(TAKEN_AS_OPEN, self.number, seen & is_unknown & ~is_absent & ~left_out[:, None])
         np.copyto(share, ~is_absent, where=is_unknown)
         return share, left_out
+
+    def _is_spare(self, is_told: Flags) -> Flags:
+        """Flag the periods that are not told, in frames of which enough other departures tell the whole."""
+        departures = self.periods.by_frame(np.logical_and, is_told).sum(1)
+        return np.asarray(~is_told & (departures >= ENOUGH)[self.periods.frame, None])
 
     def _shown_shares(self, shown: Shown) -> tuple[Floats, Flags]:
         """Give the shares, or NaN, and flag the periods that are over before their series is first shown.

@@ -191,6 +191,11 @@ class Snapshots:
             losses += int((np.diff(count[:, bounds]) < 0).sum())
         self._notice(interpolated, losses, findings)
         records = Records._make(map(np.concatenate, zip(*parts, strict=True)))
+        # A class may show its fare only on days outside the periods that are known of it.
+        path_class, class_fare = grid.path_class[records.series], np.full(len(grid.classes), np.nan)
+        np.fmax.at(class_fare, grid.path_class[self.series], self.table.numbers("fare"))
+        is_unquoted = ~grid.classes_of(records.series[records.fare > 0])[path_class]
+        records.fare[is_unquoted] = class_fare[path_class[is_unquoted]]
         return records, Extent(known=known, omits_zeros=np.zeros(len(known), bool))
 
     def _counts(self, series: Ints, periods: Periods) -> tuple[Floats, Flags]:
@@ -219,10 +224,7 @@ class Snapshots:
             return np.broadcast_to(np.float32("nan"), shape)
         place = (self.series * np.int64(len(periods)) + periods.of(self.table.stored("days_prior")))[fare > 0]
         total, count = (np.bincount(place, weight, np.prod(shape)) for weight in (fare[fare > 0], None))
-        mean = np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(shape)
-        # A class whose rows all have a fare of 0 is free.
-        is_free = self.grid.has_series(self.series[fare == 0])
-        return np.where(is_free[:, None], np.nan_to_num(mean), mean)
+        return np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(shape)
 
     def _notice(self, interpolated: int, losses: int, findings: Findings) -> None:
         if interpolated:
