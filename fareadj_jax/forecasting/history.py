@@ -202,7 +202,9 @@ class _Packed(NamedTuple):
 def pack(paths: Iterable[PathHistory], days_prior: Floats, frames: Floats) -> History:
     """Put paths into blocks. Each needs a class that is on sale in a period that was observed."""
     waiting = dict(enumerate(map(_packed, paths)))
-    least_type = np.dtype(np.int8 if len(days_prior) > len(frames) else np.float32)
+    # No program is compiled for periods that are finer than the frames, so their blocks can be tight.
+    is_tight = len(days_prior) > len(frames)
+    least_type = np.dtype(np.int8 if is_tight else np.float32)
     needed = np.array([path.needed for path in waiting.values()])
     counts = np.array([len(path.products.frame) for path in waiting.values()])
     products = _Products._make(
@@ -212,9 +214,10 @@ def pack(paths: Iterable[PathHistory], days_prior: Floats, frames: Floats) -> Hi
     for number, shape in enumerate(shapes):
         members = np.flatnonzero(home == number)
         for own in np.split(members, range(shape.paths, len(members), shape.paths)):
+            size = shape._replace(departures=int(needed[own, 2].max())) if is_tight else shape
             # Each path is let go as it is copied, so that the history is not held twice.
             blocks.append(
-                _block(shape, own, [waiting.pop(path) for path in own], first_product[own], least_type)
+                _block(size, own, [waiting.pop(path) for path in own], first_product[own], least_type)
             )
     return History(
         days_prior=days_prior,

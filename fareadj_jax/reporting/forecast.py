@@ -116,7 +116,9 @@ def _average(made: Forecast, path: str) -> Any:
 
 def _curves(result: Forecast | Calibration, listed: pl.DataFrame, path: str) -> Any:
     named, coming = result._history, rows_of(result, listed, path)
-    counts = named.curves.filter(pl.col("path") == path).select("departure", "days_prior", "on_hand")
+    counts = named.curves.filter(pl.col("path") == path).select(
+        "departure", "days_prior", pl.col("on_hand").cast(pl.Float64)
+    )
     flown = counts.join(coming, "departure", "anti")
     flown = flown.join(flown.select(pl.col("departure").unique().top_k(FLOWN_SHOWN)), "departure", "semi")
     if len(coming):

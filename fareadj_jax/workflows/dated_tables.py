@@ -56,7 +56,8 @@ def dated_tables(named: NamedHistory, tables: TableDemand, *, keep_level: bool =
         return DatedTables()
     today, history = _day_today(named), named.by_frame.without_unseen_frames()
     events, strangers = _events(named)
-    departures = gather(history, tables, _curves(named), today, named.written_hazards, events)
+    hazards = named.written_hazards  # These are fitted first, as they and the curves both take much room.
+    departures = gather(history, tables, _curves(named), today, hazards, events)
     stated = tables.by_frame(history)
     base = departures.average if keep_level else stated
     calendar = fit_calendar(departures)
@@ -109,7 +110,7 @@ def _curves(named: NamedHistory) -> Curves:
     outside = pl.col("outside").cast(pl.Float64)
     on_ladder = pl.col("on_hand") - outside
     columns = named.curves.select(
-        pl.col("path").cast(pl.Enum(named.paths)).to_physical().cast(pl.Int64),
+        pl.col("path").to_physical().cast(pl.Int64),
         pl.col("departure").cast(pl.Int64),
         pl.col("days_prior").cast(pl.Float64),
         on_hand=on_ladder,

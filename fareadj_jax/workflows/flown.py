@@ -21,6 +21,7 @@ def flown_table(named: NamedHistory) -> pl.DataFrame | None:
     if named.is_dated:  # the final counts are exact, and include the seats that stand outside the ladder
         finals = named.curves.filter(days_prior=0)
         finals = finals if named.today is None else finals.filter(pl.col("departure") < named.today)
+        finals = finals.cast({"path": pl.String, "on_hand": pl.Float64})
         counts = finals.group_by("path").agg(departures=pl.len().cast(pl.Int64), bookings=pl.mean("on_hand"))
         rows = rows.update(counts, "path")
     revenue = pl.col("bookings") * pl.col("fare").fill_nan(0) if named.has_fares else pl.lit(None, pl.Float64)

@@ -19,7 +19,7 @@ from fareadj_jax.io.parsing.near_names import notice_near_names
 from fareadj_jax.io.parsing.table import ROWS_LISTED, Findings
 from fareadj_jax.io.tables.bookings import gross, pickup
 from fareadj_jax.io.tables.bookings.calendar import date_of
-from fareadj_jax.io.tables.bookings.curves import NO_CURVES, joined_curves
+from fareadj_jax.io.tables.bookings.curves import joined_curves
 from fareadj_jax.io.tables.bookings.forms import Forms, read_forms
 from fareadj_jax.io.tables.bookings.headings import HISTORY as HISTORY
 from fareadj_jax.io.tables.bookings.merging import Merged, Tables, merged
@@ -68,12 +68,12 @@ def read_history(
     history = pack(_with_some_path(extract), paths.periods.starts, paths.periods.frames)
     kept, number = np.array(paths.kept), np.full(len(grid.names.paths), -1)
     number[kept] = np.arange(len(kept))
-    labels = grid.names.labels[kept]
+    names, labels = grid.names.paths.gather(kept), grid.names.labels[kept]
     if (flows := found.flows) is not None and len(kept) < len(number):
         flows = flows._replace(path=number[flows.path]).among(number[flows.path] >= 0)
     named = NamedHistory(
         history=replace(history, market=_markets(labels), party=found.party[kept], is_timed=found.is_timed),
-        paths=grid.names.paths.gather(kept),
+        paths=names,
         labels=labels,
         classes=grid.names.classes,
         families=found.families,
@@ -87,9 +87,7 @@ def read_history(
         flows=flows,
         events=extract.events,
         outside_seats=found.outside_seats,
-        _curves=joined_curves(found.curves, number[grid.flights.path], grid.day)
-        if is_dated
-        else pl.DataFrame(schema=NO_CURVES),
+        curves=joined_curves(found.curves, names, number[grid.flights.path], grid.day),
     )
     notices = (*findings.notices, *paths.notices(), *_assumptions(named, paths.own_frames))
     return replace(named, notices=tuple(dict.fromkeys(notices)))

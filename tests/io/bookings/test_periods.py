@@ -163,7 +163,7 @@ def test_what_stands_outside_is_on_hand_but_not_demand(name, seats, tables):
     plain = read(sales(), frames=FRAMES).curves
     is_held = (pl.col("path") == "A") & pl.col("departure").is_in(DATES[::5]) & (pl.col("days_prior") < 20)
     expected = plain.with_columns(pl.col("on_hand", "outside") + seats * is_held)
-    assert_frame_equal(named.curves, expected)
+    assert_frame_equal(named.curves, expected, check_dtypes=False)
 
 
 def test_a_group_is_left_out_of_what_was_made_and_lost():

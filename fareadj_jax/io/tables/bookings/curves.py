@@ -9,10 +9,6 @@ from numpy.typing import NDArray
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.io.parsing.compact import batches
 
-NO_CURVES = {"path": pl.Int32, "departure": pl.Date} | dict.fromkeys(
-    ("days_prior", "on_hand", "outside"), pl.Float64
-)
-
 
 def totals(flight: Ints, days_prior: Floats, amount: NDArray[Any], days: Floats, flights: int) -> Floats:
     """Add up the amounts as [flights, 1 + days]: before the first of the falling `days`, and from each on."""
@@ -43,16 +39,19 @@ def running_totals(
     return pl.DataFrame({"flight": flights, "days_prior": day[kept], **sums})
 
 
-def joined_curves(parts: list[pl.DataFrame], path: Ints, day: Floats) -> pl.DataFrame:
+def joined_curves(parts: list[pl.DataFrame], paths: pl.Series, path: Ints, day: Floats) -> pl.DataFrame:
     """Give the curves the path and date of their flights, and leave out those whose `path` is -1.
 
     Each part is in the order of time.
     """
+    parts = parts or [pl.DataFrame(schema=["flight", "days_prior", "on_hand", "outside"]).cast(pl.Int32)]
     rows = (
         parts[0]
         if len(parts) == 1
         else pl.concat(parts, how="vertical_relaxed").sort("flight", maintain_order=True)
     )
-    keys = pl.DataFrame({"path": path, "departure": day}).cast(pl.Int32).cast({"departure": pl.Date})
-    rows = keys[rows["flight"]].hstack(rows.drop("flight"))
-    return rows if path.min() >= 0 else rows.filter(pl.col("path") >= 0)
+    dates = pl.Series(day, nan_to_null=True).cast(pl.Int32).cast(pl.Date)
+    keys = pl.DataFrame({"path": paths.cast(pl.Enum(paths)).gather(path), "departure": dates})
+    if path.min() < 0:
+        rows = rows.filter(path[rows["flight"]] >= 0)
+    return keys[rows["flight"]].hstack(rows.drop("flight"))

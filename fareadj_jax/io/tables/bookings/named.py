@@ -30,6 +30,11 @@ class NamedHistory:
         has_fares: if not, `history` has a fare of 1 everywhere, and `products` has no such column.
         is_gross: whether `history` counts all bookings made. If not, it counts those that stay.
         flows: what each departure booked and lost in each period, if the history is gross or shows no-shows.
+        curves: net bookings on hand over all classes, if `is_dated`: path (an Enum of `paths`), departure,
+            days_prior, on_hand, those of them `outside` the ladder, and if `is_gross` all the others `made`
+            by then. A count is that at the start of its day, except that day 0 of a flown departure has the
+            final count. The days are the finest that are known, and may differ between departures. An
+            unflown departure's last row is what it holds now. Rows go by path, date and falling day.
         outside_seats: those sold to groups, or in classes outside the ladder, which `history` leaves out.
         events: event, date and market, which is null for all markets. None unless the user gave some.
     """
@@ -49,7 +54,7 @@ class NamedHistory:
     flows: Flows | None
     events: pl.DataFrame | None
     outside_seats: float
-    _curves: pl.DataFrame  # with the paths' numbers
+    curves: pl.DataFrame
     _by_frame: History | None = None  # if it has products that `history` lacks, as those of new routes
 
     @cached_property
@@ -63,21 +68,6 @@ class NamedHistory:
         if "cabin" not in self.labels.columns:
             return np.zeros(len(self.paths), int)
         return self.labels["cabin"].fill_null("").rank("dense").to_numpy()
-
-    @property
-    def curves(self) -> pl.DataFrame:
-        """Net bookings on hand over all classes: path, departure (a Date), days_prior and on_hand (floats).
-
-        A count is that at the start of its day, except that day 0 of a flown departure has the final count.
-        The days are the finest that are known, up to `today`, and may differ between departures or have gaps.
-        An unflown departure's last row is what it holds now, even if `history` has no frame of it.
-        Rows are ordered by path, date and falling day. There are none unless `is_dated`.
-        A column `outside` has those of the seats on hand that stand outside the ladder. If `is_gross`, a
-        column `made` has all the bookings made by then, without those outside.
-        """
-        return self._curves.cast({pl.Float32: pl.Float64}).with_columns(
-            path=self.paths.gather(self._curves["path"])
-        )
 
     @cached_property
     def flows_by_frame(self) -> Flows | None:

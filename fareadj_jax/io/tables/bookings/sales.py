@@ -24,8 +24,8 @@ HELD = (
     r"|no.?show|held|used|valid|live|ok$|hk$|kk$|tk$|rr$)"
 )
 NO_SHOW = r"(?i)^no.?show"
-CURVE_POINTS = 5_000_000  # beyond which the early days of curves are thinned
-EVERY_DAY = 28
+CURVE_POINTS = 10_000_000  # beyond which the early days of curves are thinned to weeks
+EVERY_DAY = 14
 LITTLE = 0.1  # of its usual sales, which a flown departure may lack in gaps and still show a booking curve
 GROUP_SEATS, GROUP_RATIO = 10, 3  # a group has so many seats, and over so many times the path's usual party
 NEIGHBOURS = 8  # rows on neighbouring days, among which single sales would have two on one day too
@@ -305,7 +305,7 @@ class Sales:
     def curves(self, is_gross: bool, outside: Flags) -> pl.DataFrame:
         is_lost, flight = ~np.isnan(self.cancelled), self.grid.flight[self.series]
         days = np.arange(np.ceil(self.booked.max()), 0, -1)
-        step = max(len(days) * len(self.flights) // CURVE_POINTS, 1)
+        step = frames.WEEK if len(days) * len(self.flights) > CURVE_POINTS else 1
         days, days_left = days[(days <= EVERY_DAY) | (days % step == 0)], self.grid.days_left(self.today)
         gap_flight, gap_day, gap_seats, is_nearly_whole = self._sales_in_gaps(days_left)
         flight = np.concatenate([flight, gap_flight, flight[is_lost]])
