@@ -7,7 +7,7 @@ all. That is scaled by what the new path has sold against them, and goes to its 
 from dataclasses import replace
 from datetime import date
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,18 +124,15 @@ def _joined(seen: Products, new: _Borrowed) -> Products:
     source, frame = np.append(np.arange(count), new.template), np.append(history.frame, new.frame)
     order = np.lexsort((-history.fare[source], frame, history.path[source]))
     place = np.append(np.argsort(order)[:count], -1)
-    copied = ("path", "fare_class", "fare", "varies", "family")
-    unseen = ("exposure", "bookings", "observations")
-    joined = replace(
-        history,
-        frame=frame[order],
-        blocks=[block._replace(product=place[block.product]) for block in history.blocks],
-        **{name: getattr(history, name)[source[order]] for name in copied},
-        **{name: np.pad(getattr(history, name), (0, len(new.frame)))[order] for name in unseen},
-    )
+    by_product: dict[str, Any] = {"frame": frame[order]}
+    for name in ("path", "fare_class", "fare", "varies", "family"):
+        by_product[name] = getattr(history, name)[source[order]]
+    for name in ("exposure", "bookings", "observations"):
+        by_product[name] = np.pad(getattr(history, name), (0, len(new.frame)))[order]
+    blocks = [block._replace(product=place[block.product]) for block in history.blocks]
     total = new.demands.sum(1)
     return Products(
-        history=joined,
+        history=replace(history, blocks=blocks, **by_product),
         demands=np.hstack([seen.demands, new.demands.T])[:, order],
         sd=np.append(seen.sd, np.sqrt(total + (TYPICAL_CV * total) ** 2))[order],
         frat5=None if seen.frat5 is None else np.append(seen.frat5, new.frat5)[order],
