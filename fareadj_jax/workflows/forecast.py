@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -18,7 +18,7 @@ from fareadj_jax.demand.willingness import beta_of, share_willing
 from fareadj_jax.forecasting.built_in import ConditionalForecaster, QForecaster, SmoothingForecaster
 from fareadj_jax.forecasting.dated.backtest import Backtest
 from fareadj_jax.forecasting.dated.gathering import TableDemand
-from fareadj_jax.forecasting.dated.new_routes import Products, with_new_routes
+from fareadj_jax.forecasting.dated.new_routes import with_borrowed_demand
 from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.forecasting.history import Block, History, filled
 from fareadj_jax.forecasting.pickup import REGRESSIONS, Regression, forecast_with_sellup, standard_forecast
@@ -183,22 +183,19 @@ def forecast(
             if own
             else (_forecast_blocks(named.by_frame, str(method), curve, smoothing), None)
         )
-    *demands, sd, never_whole = columns
+    demands, (sd, never_whole) = columns[:-2], columns[-2:]
     as_curve = sellup == "exponential" if sellup else named.today is not None
-    censored = named.by_frame.path[never_whole > 0]
-    made = Products(history=named.by_frame, demands=np.array(demands), sd=sd, frat5=curve)
-    completed = with_new_routes(made, named.cabins, named.today)
     if offers is None:
-        made, named = completed, replace(named, _by_frame=completed.history)
-    elif len(completed.sd) > len(sd):
+        demands, sd = with_borrowed_demand(named.by_frame, named.cabins, named.today, demands, sd)
+    elif not named.by_frame.observations.all():
         notices.append("New paths get no offer sets for the frames that they have not yet been through.")
-    tables = _demand_tables(named, list(made.demands), made.sd, made.frat5, as_curve=as_curve)
+    tables = _demand_tables(named, demands, sd, curve, as_curve=as_curve)
     with seconds.timing("dates"), hardware.in_use():
         dated = dated_tables(named, tables.demand, keep_level=bool(own or smooths))
     losses = cancellation_tables(named, tables.demand)
     notices += [*losses.notices, *dated.notices]
-    if len(censored):
-        paths = named.paths_among(censored)
+    if never_whole.any():
+        paths = named.paths_among(named.by_frame.path[never_whole > 0])
         notices.append(
             f"Some classes were never open for a whole frame on {paths}, so they cannot be unconstrained. "
             "They get their bookings per frame open."
@@ -217,7 +214,7 @@ def forecast(
         frames=len(named.by_frame.days_prior),
         rows=named.rows,
         bookings=float((named.by_frame.bookings / named.by_frame.observations.clip(1)).sum()),
-        demand=float(made.demands.sum()),
+        demand=float(demands.sum()),
         outside_seats=named.outside_seats,
         **losses.summary,
         **dated.summary,
@@ -250,7 +247,7 @@ def _unwrapped(built_in: Any, frat5: Curve | None, alpha: float | None) -> tuple
 
 
 def _demand_tables(
-    named: NamedHistory, demands: list[Floats], sd: Floats, frat5: Floats | None, *, as_curve: bool
+    named: NamedHistory, demands: Floats, sd: Floats, frat5: Floats | None, *, as_curve: bool
 ) -> _DemandTables:
     history, rows, product = named.by_frame, named.products(), demands[0]
     none = np.zeros(len(product))

@@ -10,6 +10,7 @@ import polars as pl
 
 from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.forecasting.cancellations import Flows, Hazards, fit_cancellations
+from fareadj_jax.forecasting.dated.new_routes import with_frames_to_come
 from fareadj_jax.forecasting.history import History, frame_of
 from fareadj_jax.io.parsing.table import listed
 
@@ -55,12 +56,11 @@ class NamedHistory:
     events: pl.DataFrame | None
     outside_seats: float
     curves: pl.DataFrame
-    _by_frame: History | None = None  # if it has products that `history` lacks, as those of new routes
 
     @cached_property
     def by_frame(self) -> History:
-        """The history with its periods added up to the frames."""
-        return self._by_frame or self.history.in_frames()
+        """The history with its periods added up to the frames, and with those to come on new paths."""
+        return with_frames_to_come(self.history.in_frames(), self.cabins, self.today)
 
     @property
     def cabins(self) -> Ints:
