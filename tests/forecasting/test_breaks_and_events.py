@@ -64,7 +64,7 @@ def test_the_backtests_pickup_is_that_of_plain_means():
 def test_real_hotel_bookings_are_forecast_about_as_well_as_by_pickup(public_data):
     rows = hotel_backtest(public_data)
     pickup = (rows["additive"] - rows["demand"]).abs().mean()
-    assert rows.select(ERROR.abs().mean()).item() < 1.3 * pickup
+    assert rows.select(ERROR.abs().mean()).item() < 1.25 * pickup
 
 
 def test_the_screen_and_the_summary_give_both_errors(command, tmp_path):

@@ -24,7 +24,10 @@ FEWEST_DATES = 4  # flown before a trial
 MOST_PATHS = 32
 HORIZONS = np.array([0, 3, 7, 14, 28, 56, 112])
 HORIZON_SD = 0.4  # in log days: how far a forecast counts toward the weights of other horizons
-MODEL_LOG_ODDS = 3.0  # of the model alone against pick-up alone, before any backtest
+# The forecasts of one trial share more of their errors the further ahead they are, and so are worth less.
+NEAREST_WORTH, HALF_WORTH_DAYS = 2.0, 10.0
+# These are the odds of the model alone against pick-up alone, which knows less of a date that is far off.
+MODEL_LOG_ODDS = 1 + 3 * HORIZONS[:, None] / 28
 UNUSED_LOG_ODDS = 2.0  # of a weight of 0 against any other, so that a poor candidate gets none
 VARIANCE_WORTH, WILDEST_SDS = 60.0, 4.0  # the errors at which the backtest's variance counts for half
 GRID = np.array([tenths for tenths in product(range(11), repeat=1 + FORMS) if sum(tenths) == 10]) / 10
@@ -138,7 +141,7 @@ def _learnt_blend(tried: _Trial) -> Blend:
     # A horizon beyond those tried takes the weights of the furthest.
     horizons = HORIZONS.clip(tried.days_prior.min(), tried.days_prior.max())
     apart = np.log((tried.days_prior + 2) / (horizons[:, None] + 2)) / HORIZON_SD
-    worth = np.exp(-(apart**2) / 2)
+    worth = np.exp(-(apart**2) / 2) * NEAREST_WORTH / (1 + tried.days_prior / HALF_WORTH_DAYS)
     errors = (tried.candidates - tried.actual[:, None]) / np.sqrt(tried.variance + 1)[:, None]
     losses = np.einsum("hr,gr->hg", worth, abs(np.einsum("gc,rc->gr", GRID, errors))) + 1e-6
     log_prior = MODEL_LOG_ODDS * GRID[:, 0] + UNUSED_LOG_ODDS * (GRID == 0).sum(1)
