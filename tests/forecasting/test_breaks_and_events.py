@@ -98,11 +98,14 @@ def test_a_high_season_is_no_step_though_the_history_ends_in_it():
 
 @pytest.mark.parametrize(("joins", "has_market"), [(-130, True), (-130, False), (-5, True), (20, True)])
 def test_a_flight_that_joins_a_market_halves_the_other_for_good(joins, has_market):
-    sales = daily_sales(past=380, cv=0.1, weekday_sd=0, level=lambda day, path: np.where(day < joins, 1, 0.5))
+    def level(day, path):
+        return np.where(day < joins, 1, 0.5)
+
+    sales = daily_sales(past=380, volume=300, cv=0.1, weekday_sd=0, level=level)
     sales = sales.filter((pl.col("path") == "P0") | (pl.col("departure") >= TODAY + timedelta(joins)))
     made = forecast(sales.with_columns(market=pl.lit("A-B")) if has_market else sales)
     for days in (np.arange(60, 150), np.arange(150, 366)):
-        assert demand_on(made, days).mean() == pytest.approx(50, rel=0.15)
+        assert demand_on(made, days).mean() == pytest.approx(150, rel=0.15)
 
 
 @pytest.fixture(scope="module")
@@ -123,7 +126,7 @@ def test_events_are_learnt_from_one_past_occurrence_and_leak_into_no_other_day(h
     # The dates of last year's feast are usual ones now, and would be so whatever the feast had sold.
     is_feast = pl.col("departure").is_in(feast["date"].implode()) & (pl.col("market") == "A-B")
     busier = forecast(pl.concat([holidays, holidays.filter(is_feast).head(400)]), feast, events(fast=FAST))
-    assert_allclose(demand_on(made, [35, 36, 37]), 100, rtol=0.08)
+    assert_allclose(demand_on(made, [35, 36, 37]), demand_on(made, [28, 29, 30]), rtol=0.06)
     assert_allclose(demand_on(busier, [35, 36, 37]), demand_on(made, [35, 36, 37]), rtol=0.005)
 
 

@@ -30,7 +30,8 @@ class _NewPath(NamedTuple):
 def with_frames_to_come(history: History, cabin: Ints, today: date | None) -> History:
     """Give each path with no flown departure the frames that like paths have. No block holds them."""
     count = len(history.path)
-    sources, frames = [np.arange(count)], [history.frame]
+    sources: list[Ints] = [np.arange(count)]
+    frames = [history.frame]
     for new in _new_paths(history, cabin, today, np.ones((1, count))):
         is_wanted = new.like[0] > 0
         is_wanted[history.frame[new.products]] = False
