@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from fareadj_jax.forecasting.sellup.model import model_of
 from scipy.optimize import minimize
 from scipy.special import digamma, gammaln
 
@@ -22,7 +23,6 @@ import fareadj_jax as fa
 from experiments.known_history import known_history
 from fareadj_jax.forecasting.sellup import estimates as sellup
 from fareadj_jax.forecasting.sellup import path_fit
-from fareadj_jax.forecasting.sellup.model import model_of
 from fareadj_jax.forecasting.sellup.pooling import vague_belief
 from fareadj_jax.io.tables.history import read_history
 from fareadj_jax.runtime.threads import core_count

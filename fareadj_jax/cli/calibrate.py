@@ -64,20 +64,23 @@ def calibrate(
 
 
 def _summarise(fitted: "Calibration", seconds: float) -> None:
+    import polars as pl
+
     summary = fitted.summary
     paths, frames, rows = (counted(summary[f"{noun}s"], noun) for noun in ("path", "frame", "row"))
     say(f"Calibrated {paths} in {frames} from {rows}, in {seconds:.1f} s.")
     say()
     sources = ", ".join(f"{count:,} {source}" for source, count in summary["beta_sources"].items())
     say(f"  Beta       {sources}")
+    say(f"  Evidence   {summary['evidence']:.0%}, which is how far the tables trust sell-up")
     if summary["markets"] < summary["paths"]:
         say(f"  Markets    {summary['markets']:,}, each fitted against its lowest open fare")
     say(f"  Converged  {summary['converged']:,} of {paths}")
     if "held_out_rmse" in summary:
         booked, predicted, error = (summary[f"held_out_{name}"] for name in ("bookings", "predicted", "rmse"))
         say(f"  Held out   {booked:,.0f} bookings, and {predicted:,.0f} predicted")
-        plain = summary["class_means_rmse"]
-        say(f"  Error      {error:.3f} a held-out row, against {plain:.3f} for class means")
+        plain = summary["fare_means_rmse"]
+        say(f"  Error      {error:.3f} bookings a held-out period, against {plain:.3f} for means by fare")
     else:
         say("  Held out   nothing, as that takes a path with five departures")
     say()
@@ -88,7 +91,7 @@ def _summarise(fitted: "Calibration", seconds: float) -> None:
     for *labels, name, source, bookings in busiest.select(
         *keys, "name", "beta_source", "bookings"
     ).iter_rows():
-        curve = fitted._fit.halves.filter(path=name)
+        curve = fitted._fit.frat5.filter(path=name).filter(pl.col("ladder") == pl.first("ladder"))
         ends = (f"{curve['frat5'][k]:.2f}" for k in (0, -1))
         error = curve["error"].to_numpy().mean()
         lines.append((" ".join(filter(None, labels)), source, f"{bookings:,}", *ends, f"{error:.0%}"))

@@ -84,8 +84,8 @@ class History:
     family: Ints  # each family of a path is a ladder of its own
     blocks: list[Block]
     frames: Floats  # those of `days_prior` on which the frames start
+    party: Floats  # of each path: the sum of its sales' seats squared over that of their seats
     market: Ints | None = None  # of each path: a number that a market's paths in one cabin share, or -1
-    party: Floats | None = None  # of each path: the sum of its sales' seats squared over that of their seats
     is_timed: bool = False  # the shares within a period are known, and do not come from snapshots
 
     def in_frames(self) -> "History":

@@ -6,16 +6,15 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Floats
-from fareadj_jax.forecasting.exposure import lowest_share
-from fareadj_jax.forecasting.sellup.curves import lifts
+from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.reporting import marks
 from fareadj_jax.reporting.forecast import chosen_paths, dated_sections
 from fareadj_jax.reporting.marks import COUNT, number_axis
 from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.calibrate import Calibration
+from fareadj_jax.workflows.calibrate_tables import busiest_ladders
 
-DETAILED, STAGES, CURVE_POINTS = 4, 3, 30
+DETAILED, PARTS, CURVE_POINTS = 4, 3, 30
 
 
 def contents(fitted: Calibration, paths: list[str]) -> Contents:
@@ -26,7 +25,7 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
     paths = chosen_paths(fitted, paths) or busiest
     shares = {"low": 0.1, "frat5": 0.5, "high": 0.9}
     by_frame = (
-        fitted._fit.halves.group_by("days_prior")
+        fitted._fit.frat5.group_by("days_prior")
         .agg(**{name: pl.col("frat5").quantile(share, "linear") for name, share in shares.items()})
         .sort("days_prior", descending=True)
     )
@@ -36,6 +35,7 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
     figures = {
         f"Paths with {source} beta": COUNT.format(count) for source, count in summary["beta_sources"].items()
     }
+    figures["Evidence of sell-up"] = f"{summary['evidence']:.0%}"
     figures["Converged"] = f"{summary['converged']:,} of {len(fits):,}"
     if "held_out_rmse" in summary:
         figures["Held-out bookings, and predicted"] = (
@@ -50,18 +50,17 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
         y=alt.Y("frat5:Q", title=title)
     )
     text = (
-        "The lines are the fitted curves. A point is what a class sold while it was the lowest open, less "
-        "its fitted product-oriented demand. A larger point was the lowest open for longer. "
-        "Busy departures close cheap classes "
-        "sooner, so points at high fares tend to lie above the line: the fit allows for that. A path "
-        "that was fitted with others shows their market. Ask for other paths with --path."
+        "The lines are the fitted curves, before the tables' caution. A point is what sold while its fare "
+        "was the lowest open, less product-oriented demand and allowing for how busy those departures were. "
+        "A larger point was the lowest for longer. A path that was fitted with others shows their market, "
+        "and one with several families its busiest. Ask for other paths with --path."
     )
     columns = {
         "path": ("Path", "{}"),
         "beta_source": ("Beta", "{}"),
         "bookings": ("Bookings", COUNT),
-        "held_out_rmse": ("Held-out error a row", "{:.3f}"),
-        "class_means_rmse": ("That of class means", "{:.3f}"),
+        "held_out_rmse": ("Held-out error", "{:.3f}"),
+        "fare_means_rmse": ("That of means by fare", "{:.3f}"),
         "reason": ("Caution", "{}"),
     }
     curves = {f"sell-up {path}": _curves(fitted, path) for path in paths}
@@ -81,74 +80,48 @@ def contents(fitted: Calibration, paths: list[str]) -> Contents:
     return Contents(answer, figures | dated.figures, [*sections, *dated.sections])
 
 
-def _while_lowest(fitted: Calibration, market: int, price: Floats) -> pl.DataFrame:
-    """By frame and class: the time that it was the lowest open, and the price-oriented bookings in that time.
-
-    `due` are those that would have come at the base fare, where `price` gives them for each frame.
-    """
-    model, estimates = fitted._fit.model, fitted._fit.estimates
-    history, scale = model.history, estimates.scale[market]
-    number, block = next((k, block) for k, block in enumerate(history.blocks) if market in block.paths)
-    place = int(np.flatnonzero(block.paths == market)[0])
-    open_share, product = block.open_share[place], block.product[place]
-    fare, filed = np.broadcast_to(block.fare[place], open_share.shape), history.fare[product]
-    rows: tuple[Any, Any] = (open_share, fare)
-    lowest = model.mixes[number].lowest[place] if model.mixes else np.asarray(lowest_share(*rows, 1))
-    frame, slot, departure = cell = np.nonzero(lowest > 0)
-    own = open_share[cell] * scale[departure] * estimates.product[product[frame, slot]]
-    if model.mixes:  # a path's class may have sold while another path had a cheaper one open
-        slot = np.where(product[frame] >= 0, abs(filed[frame] - fare[cell][:, None]), np.inf).argmin(1)
-    columns = {
-        "frame": history.frame[product[frame, slot]],
-        "class": history.fare_class[product[frame, slot]],
-        "fare": filed[frame, slot],
-        "lowest": lowest[cell].astype(float),
-        "extra": block.bookings[place][cell] - own,
-        "due": lowest[cell] * scale[departure] * price[history.frame[product[frame, slot]]],
-    }
-    return pl.DataFrame(columns)
-
-
 def _curves(fitted: Calibration, path: str) -> Any:
-    model, estimates = fitted._fit.model, fitted._fit.estimates
-    history, market = model.history, int(fitted._fit.market[fitted._history.paths.index_of(path)])
-    own = np.flatnonzero(history.path == market)
-    priced = own[history.fare[own] > 0]
-    base_fare = np.full(len(history.days_prior), model.survey.base_fare[market])
-    base_fare[history.frame[priced]] = history.fare[priced]  # the last of a frame is its cheapest
-    beta, edges = estimates.beta[market], model.curves.edges[market]
-    lift = lifts(beta, edges, model.survey.usual_fare[market, None], base_fare).sum(1)
-    price = np.exp(np.minimum(estimates.log_price[market] + lift, 100)) * model.survey.booked[market]
-    frame = np.unique(history.frame[own])
-    columns = {"frame": frame, "demand": price[frame], "base_fare": base_fare[frame]}
-    frames = pl.DataFrame(columns).with_columns(
-        days=pl.Series([f"{day:g}" for day in history.days_prior[frame]]),
-        part=pl.int_range(pl.len()) * STAGES // pl.len(),
+    model, found = fitted._fit.model, fitted._fit.estimates
+    ladder = busiest_ladders(model)[fitted._history.paths.index_of(path)]
+    history, beta = fitted._history.history, np.exp(found.log_beta[ladder])
+    base_fare, usual = found.base_fare[ladder], found.usual_fare[ladder]
+    days = pl.DataFrame({"number": model.stage, "day": history.days_prior}).with_columns(
+        part=pl.col("number") * PARTS // (pl.max("number") + 1)
     )
-    ends = [end.over("part") for end in (pl.col("days").first(), pl.col("days").last())]
-    frames = frames.with_columns(
-        stage=pl.when(ends[0] == ends[1]).then(ends[0]).otherwise(ends[0] + " to " + ends[1])
+    first, last = (pl.format("{}", end.over("part").cast(int)) for end in (pl.first("day"), pl.last("day")))
+    days = days.with_columns(stage=pl.when(first == last).then(first).otherwise(first + " to " + last))
+    names = days.unique("number", keep="first", maintain_order=True)["stage"]
+
+    def shares(stage: Ints, fare: Floats) -> pl.DataFrame:
+        """Give the share who would pay each fare, and the passengers at the base fare by which it counts."""
+        lost, at_usual = (
+            (model.terms.spans(each / base_fare) * beta[stage]).sum(1) for each in (fare, usual[stage])
+        )
+        weight = found.price[ladder, stage] * np.exp(at_usual) + 1e-12
+        return pl.DataFrame(
+            {"stage": names.gather(stage), "fare": fare, "share": 100 * np.exp(-lost), "weight": weight}
+        )
+
+    def averaged(rows: pl.DataFrame, key: str, *more: pl.Expr) -> pl.DataFrame:
+        share = pl.col("share").dot("weight") / pl.sum("weight")
+        return rows.group_by("stage", key, maintain_order=True).agg(share, *more)
+
+    stage, point = seen = np.nonzero(found.time[ladder])
+    time = found.time[ladder][seen]
+    points = shares(stage, found.fare[ladder][seen]).with_columns(
+        pl.col("share") * found.sold_against_fit[ladder][seen],
+        pl.col("weight") * time,
+        point=point,
+        lowest=time,
     )
-    points = (
-        _while_lowest(fitted, market, price)
-        .filter(pl.col("due") > 0)
-        .join(frames, on="frame", maintain_order="left")
-        .group_by("stage", "class", maintain_order=True)
-        .agg(pl.col("fare").mean(), pl.col("lowest").sum(), share=100 * pl.sum("extra") / pl.sum("due"))
-    )
-    grid = pl.DataFrame({"fare": np.linspace(history.fare[own].min(), history.fare[own].max(), CURVE_POINTS)})
-    lines = frames.join(grid, how="cross").filter(pl.col("fare") >= pl.col("base_fare").max().over("stage"))
-    between = (lines[name].to_numpy() for name in ("base_fare", "fare"))
-    lines = lines.with_columns(share=100 * np.exp(lifts(beta[lines["frame"]], edges, *between).sum(1)))
-    weight = pl.col("demand") + 1e-12
-    lines = lines.group_by("stage", "fare", maintain_order=True).agg(
-        (pl.col("share") * weight).sum() / weight.sum()
-    )
-    stages = frames["stage"].unique(maintain_order=True).to_list()
+    points = averaged(points, "point", pl.mean("fare"), pl.sum("lowest"))
+    top = history.fare[history.path == fitted._history.paths.index_of(path)].max()
+    grid = np.linspace(base_fare, max(top, found.fare[ladder].max()), CURVE_POINTS)
+    lines = averaged(shares(np.arange(len(beta)).repeat(len(grid)), np.tile(grid, len(beta))), "fare")
     channels = {
         "x": number_axis(alt.X, "fare", "Lowest open fare (currency)", zero=False),
         "y": number_axis(alt.Y, "share", "Buyers (% of those at the base fare)"),
-        "color": marks.series("stage", "Days out", domain=stages),
+        "color": marks.series("stage", "Days out", domain=names.unique(maintain_order=True).to_list()),
     }
     size = alt.Size("lowest:Q", legend=None, scale=alt.Scale(range=[12, 220]))
     dots = marks.chart(points).mark_circle(opacity=0.65).encode(**channels, size=size)

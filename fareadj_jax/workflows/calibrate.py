@@ -8,34 +8,31 @@ from datetime import date
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.forecasting.dated.backtest import Backtest
 from fareadj_jax.forecasting.dated.gathering import TableDemand
-from fareadj_jax.forecasting.sellup.comparison import compare_forms
+from fareadj_jax.forecasting.sellup.batches import Model
 from fareadj_jax.forecasting.sellup.curves import FORMS
-from fareadj_jax.forecasting.sellup.estimates import Estimates, estimates_of, fit_model
-from fareadj_jax.forecasting.sellup.exploration import advice_on_exploring
-from fareadj_jax.forecasting.sellup.markets import by_market
-from fareadj_jax.forecasting.sellup.model import Model, model_of
+from fareadj_jax.forecasting.sellup.estimates import Estimates, estimate
+from fareadj_jax.forecasting.sellup.ladders import Ladders
 from fareadj_jax.io.output.ownership import MOVE_IT, Standing, read_records
 from fareadj_jax.io.output.results import Page, Results
 from fareadj_jax.io.output.writer import summary_of
 from fareadj_jax.io.parsing.dialect import Dialect
+from fareadj_jax.io.parsing.table import listed
 from fareadj_jax.io.tables.bookings.options import HistoryOptions
 from fareadj_jax.io.tables.history import NamedHistory, read_history
 from fareadj_jax.io.tables.sources import Source
 from fareadj_jax.runtime.devices import DeviceChoice, Hardware
-from fareadj_jax.workflows.calibrate_notices import doubts, on_exploring, on_the_form
-from fareadj_jax.workflows.calibrate_tables import FURTHEST, demand_tables, fit_table, held_out_errors
+from fareadj_jax.workflows.calibrate_tables import demand_tables, fit_table, held_out_errors
 from fareadj_jax.workflows.cancellation_tables import cancellation_tables
 from fareadj_jax.workflows.dated_tables import dated_tables
 from fareadj_jax.workflows.flown import flown_table
 
-MOST_PRODUCTS = 4_000  # a path's frames times its classes: the fit holds a square matrix of that size
 # Called with the history's paths before the long fit, so that a command can refuse a misspelt one.
 check_paths: ContextVar[Callable[[list[str]], None]] = ContextVar("check_paths", default=lambda paths: None)
 
@@ -117,8 +114,7 @@ class _Fit(NamedTuple):
 
     model: Model
     estimates: Estimates
-    market: Ints  # each path's place in those
-    halves: pl.DataFrame
+    frat5: pl.DataFrame
 
 
 def calibrate(
@@ -170,28 +166,21 @@ def calibrate(
     device_name = hardware.name(1)
     with seconds.timing("read"):
         dialect, options = Dialect(encoding, decimal, dates), HistoryOptions(today, frames, on_hand, missing)
-        named = read_history([history, *more], MOST_PRODUCTS, dialect, options=options)
+        named = read_history([history, *more], dialect=dialect, options=options)
     check_paths.get()(named.labels["path"].unique(maintain_order=True).to_list())
     with seconds.timing("fit"), hardware.in_use():
-        markets = by_market(named.by_frame)
-        exponential = model_of(markets.history, markets.mixes)
-        model = exponential.freed() if sellup == "free" else exponential
-        fitted = fit_model(model)
-        estimates, comparison = estimates_of(fitted), compare_forms(fitted, exponential)
+        # A family's curve drops where another family's fares begin, which no exponential can follow.
+        steps = FORMS[sellup if named.families is None or len(named.families) == 1 else "free"]
+        model, estimates = estimate(Ladders(named.history, named.cabins), steps)
     with seconds.timing("tables"):
-        products, curves, errors, too_far, demand, halves = demand_tables(named, model, estimates, markets)
-        path_fit = fit_table(named, model, estimates, markets)
-    with seconds.timing("dates"), hardware.in_use():
-        dated = dated_tables(named, demand, keep_level=markets.mixes is not None)
-    losses = cancellation_tables(named, demand)
-    notices = [*named.notices, *doubts(path_fit), *losses.notices, *dated.notices]
-    notices += on_exploring(advice_on_exploring(model, estimates), model.survey.rests_on_fare_levels)
-    notices += on_the_form(comparison, model.is_free)
-    if too_far.any():
-        notices.append(
-            f"Left out classes of {named.paths_among(named.by_frame.path[too_far])} that were never open in "
-            f"a frame, where sell-up would give them over {FURTHEST} times the demand of any fare that was."
+        products, curves, errors, demand, frat5 = demand_tables(
+            named, model, estimates, is_free=sellup == "free"
         )
+        path_fit = fit_table(named, model, estimates)
+    with seconds.timing("dates"), hardware.in_use():
+        dated = dated_tables(named, demand, keep_level=True)
+    losses = cancellation_tables(named, demand)
+    notices = [*named.notices, *_doubts(path_fit), *losses.notices, *dated.notices]
     held_out = held_out_errors(estimates.held_out.sum(0, keepdims=True)).row(0, named=True)
     summary = summary_of(
         "calibrate",
@@ -204,9 +193,9 @@ def calibrate(
         beta_sources=dict(path_fit["beta_source"].value_counts().sort("beta_source").iter_rows()),
         converged=int(path_fit["converged"].sum()),
         **held_out,
-        markets=len(model.paths),
-        free_gain=comparison and comparison.gain,
-        free_gain_se=comparison and comparison.gain_se,
+        markets=model.ladders.table["members"].n_unique(),
+        evidence=float(np.average(frat5["evidence"], weights=estimates.price.sum(1)[frat5["ladder"]] + 1e-9)),
+        outside_seats=named.outside_seats,
         **losses.summary,
         **dated.summary,
         notices=notices,
@@ -226,6 +215,19 @@ def calibrate(
         flown=flown_table(named),
         notices=tuple(notices),
         summary=summary,
-        _fit=_Fit(model, estimates, markets.market, halves),
+        _fit=_Fit(model, estimates, frat5),
         _inputs=named.files,
     )
+
+
+def _doubts(path_fit: pl.DataFrame) -> list[str]:
+    """Name the paths whose history needs a look. Thin evidence needs none, as the tables allow for it."""
+    outcomes = {
+        "The fit predicts held-out departures of {} worse than means by fare do.": pl.col("beta_source")
+        == "poor",
+        "The fit did not converge on {}.": ~pl.col("converged"),
+    }
+    found = {text: path_fit.filter(chosen)["path"] for text, chosen in outcomes.items()}
+    return [
+        f"{text.format(listed(paths))} Check their history." for text, paths in found.items() if len(paths)
+    ]

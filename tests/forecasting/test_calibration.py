@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 import pytest
+from fareadj_jax.forecasting.sellup.model import model_of
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 from scipy import integrate, optimize, stats
@@ -16,7 +17,6 @@ from experiments.known_history import known_history
 from fareadj_jax.forecasting.exposure import lowest_share
 from fareadj_jax.forecasting.sellup import estimates as sellup
 from fareadj_jax.forecasting.sellup import likelihood
-from fareadj_jax.forecasting.sellup.model import model_of
 from fareadj_jax.forecasting.sellup.pooling import vague_belief
 from fareadj_jax.io.tables.history import read_history
 

@@ -3,6 +3,8 @@
 import numpy as np
 import polars as pl
 import pytest
+from fareadj_jax.forecasting.sellup.markets import by_market
+from fareadj_jax.forecasting.sellup.path_choice import choices_of
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
@@ -10,8 +12,6 @@ import fareadj_jax as fa
 from experiments.calibration_recovery import recovery
 from experiments.known_history import known_markets
 from fareadj_jax.forecasting.sellup import estimates, untimed
-from fareadj_jax.forecasting.sellup.markets import by_market
-from fareadj_jax.forecasting.sellup.path_choice import choices_of
 from fareadj_jax.io.tables.history import read_history
 
 NONE_IN_THE_CHEAPEST = np.array([1, 1, 1, 1, 1, 0])

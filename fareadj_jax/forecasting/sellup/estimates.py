@@ -1,189 +1,173 @@
-"""Calibrating a whole history: fit every path, pool their sell-up curves, and fit again until they agree."""
+"""Calibrating a whole history. A sample of its ladders teaches each pool's prior, and the rest borrow it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy.linalg import lapack
 
-from fareadj_jax.base.arrays import Flags, Floats
-from fareadj_jax.forecasting.history import Block, filled
-from fareadj_jax.forecasting.sellup.likelihood import Parameters
-from fareadj_jax.forecasting.sellup.model import Model
-from fareadj_jax.forecasting.sellup.path_fit import TYPICAL_LOG_SHAPE, Task, fit_paths, volume_precision
-from fareadj_jax.forecasting.sellup.pooling import Belief, Evidence, pool, vague_belief
-from fareadj_jax.runtime.devices import double_precision
+from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.forecasting.dated.shrinkage import Evidence
+from fareadj_jax.forecasting.sellup.batches import Batch, Model, joined
+from fareadj_jax.forecasting.sellup.ladders import Ladders
+from fareadj_jax.forecasting.sellup.pooling import Pools, Prior
+from fareadj_jax.forecasting.sellup.tallies import Shape
 from fareadj_jax.runtime.threads import in_threads
 
-MOST_ROUNDS = 8
-SETTLED = 0.05  # the pooled curves' last move, in their own standard deviations
-HOLD_OUT_EVERY = 5
-FIXED = 1e8  # the precision that holds a curve in place
-
-
-class Fitted(NamedTuple):
-    """The lists have a `Fit` for each of the model's blocks."""
-
-    model: Model
-    prior: Belief
-    fits: list[Any]
-    trials: list[Any]  # without the held-out departures
+SAMPLE = 400  # ladders
+MOST_ROUNDS = 6
+SETTLED = 0.1  # the last move of the priors' means, in their own standard deviations
+# The squared length of a fit's last step, in standard errors: of the reported fit, and of the others.
+TOLERANCE, ROUGH_TOLERANCE = 1e-3, 0.3
+EXCESS, EXCESS_ERRORS = 0.04, 3.0  # of sales just above the lowest class, that show unseen closures
 
 
 class Estimates(NamedTuple):
-    """Variances are of logarithms."""
+    """The first axis is the ladders, and the second the stages. Variances are of logarithms."""
 
-    product: Floats  # by product, as is the next
+    product: Floats  # [classes], as is the next
     product_variance: Floats
-    log_price: Floats  # [paths, frames], at the path's usual fare
-    price_variance: Floats
-    price_beta_covariance: Floats  # [paths, frames, steps], as are the next two
-    beta: Floats
-    shared_se: Floats  # the part of log beta's error that is the network's
-    beta_covariance: Floats  # [paths, frames, steps, steps]
-    own_se: Floats  # by path, as are the rest: of the level of the curve, from the path's bookings alone
+    price: Floats  # the passengers who would pay the usual fare
+    log_beta: Floats  # [steps], for fares in base fares
+    covariance: Floats  # [1 + steps, 1 + steps], of the last two
+    shared: Floats  # [steps, steps]: the part of log beta's that comes from the error of the pool's
+    usual_fare: Floats  # the mean of the lowest open fare
+    fare_sd: Floats  # and its standard deviation
+    time: Floats  # [points]: the departures for which each price point was the lowest
+    fare: Floats  # [points]
+    sold_against_fit: Floats  # [points]: its price-oriented sales over those expected
+    base_fare: Floats  # by ladder, as are the rest
+    pace: Floats  # [periods]: the share of its stage's arrivals
+    price_share: Floats  # [paths]: the demand of a path's average departure, over the ladder's
+    share_variance: Floats  # [paths]
+    product_share: Floats  # [paths, classes]: the same, over the former
+    own_se: Floats  # of the level of log beta, from the ladder's bookings alone
     departure_cv: Floats  # with the effects
-    held_out: Floats  # [paths, 5], as `path_fit` gives them
     converged: Flags
-    scale: list[Floats]  # what the effects multiply each departure's demand by
+    held_out: Floats  # [the fields of `HeldOut`]
 
 
-def fit_model(model: Model) -> Fitted:
-    prior = vague_belief(len(model.paths), model.patterns)
-    fits = fit_history(model, prior)
-    for round_number in range(1, MOST_ROUNDS + 1):
-        with double_precision():
-            pooled = pool(_evidence(model, prior, fits), model.patterns)
-        spread = np.sqrt(np.diagonal(pooled.covariance, axis1=1, axis2=2))
-        move = (abs(pooled.mean - prior.mean) / spread)[:, : model.patterns.knots]
-        is_last = round_number == MOST_ROUNDS or move.mean() < SETTLED
-        prior, fits = pooled, fit_history(model, pooled, fits, is_final=bool(is_last))
-        if is_last:
+def estimate(ladders: Ladders, steps: Floats) -> tuple[Model, Estimates]:
+    """Fit every ladder. Closures that the availability hides are allowed for wherever the sales show any."""
+    history, in_sample = ladders.history, _sample(ladders)
+    ever_closes = (history.exposure < history.observations).any()
+    spills = ever_closes and (not history.is_timed or (ladders.table["party"] > 1).any())
+    model = Model.of(ladders, steps, spills=bool(spills))
+    sample, pools = _learn_pools(model, in_sample)
+    if not model.spills and _hides_closures(sample):
+        model = Model.of(ladders, steps, spills=True)
+        sample, pools = _learn_pools(model, in_sample)
+
+    def finish(each: Batch | tuple[Ints, Shape]) -> tuple[Ints, Estimates]:
+        batch = each if isinstance(each, Batch) else _first_fit(model, pools, *each)
+        batch.fit(_prior(batch, pools, is_in_sample=batch is each), TOLERANCE)
+        return batch.members, _estimates_of(batch)
+
+    waiting: list[Batch | tuple[Ints, Shape]] = [*sample, *model.batches(~in_sample)]
+    members, parts = zip(*in_threads("Fitting", finish, waiting), strict=True)
+    order = np.argsort(np.concatenate(members))
+    return model, Estimates._make(joined(field)[order] for field in zip(*parts, strict=True))
+
+
+def _sample(ladders: Ladders) -> Flags:
+    """Choose ladders at even intervals, the busier ones more often."""
+    if len(ladders) <= SAMPLE:
+        return np.ones(len(ladders), bool)
+    weight = np.sqrt(ladders.table["bookings"].to_numpy() + 1)
+    return np.asarray(np.diff(np.floor(SAMPLE * weight.cumsum() / weight.sum()), prepend=-1) > 0)
+
+
+def _first_fit(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch:
+    batch, size = Batch(model, members, shape), len(model.terms.kind)
+    nothing = Evidence(np.zeros((len(members), size)), np.zeros((len(members), size, size)))
+    prior = pools.prior(nothing, batch.pool, model.terms, is_in_sample=False)
+    batch.parameters[:, batch.coefficients] = prior.mean
+    batch.fit(prior, ROUGH_TOLERANCE)
+    if model.is_timed:
+        batch.reweigh()
+    return batch
+
+
+def _prior(batch: Batch, pools: Pools, *, is_in_sample: bool) -> Prior:
+    return pools.prior(batch.evidence(), batch.pool, batch.model.terms, is_in_sample=is_in_sample)
+
+
+def _learn_pools(model: Model, in_sample: Flags) -> tuple[list[Batch], Pools]:
+    """Fit the sample, pool it, and fit it again until the two agree."""
+    pools = Pools.unlearnt(int(model.ladders.table["pool"].to_numpy().max()) + 1, model.terms)
+    sample = list(
+        in_threads("Surveying", lambda each: _first_fit(model, pools, *each), model.batches(in_sample))
+    )
+    pool, curve = np.concatenate([batch.pool for batch in sample]), slice(2)
+
+    def refit(batch: Batch) -> float:
+        before, prior = batch.prior.mean, _prior(batch, pools, is_in_sample=True)
+        batch.fit(prior, ROUGH_TOLERANCE / 10)
+        return float(
+            (abs(prior.mean - before) / np.sqrt(prior.covariance.diagonal(0, 1, 2)))[:, curve].mean()
+        )
+
+    def pooled() -> Pools:
+        evidence = Evidence._make(map(np.concatenate, zip(*map(Batch.evidence, sample), strict=True)))
+        return pools.learnt(evidence, pool, model.terms)
+
+    for _ in range(MOST_ROUNDS):
+        pools = pooled()
+        if np.mean(list(in_threads("Pooling", refit, sample))) < SETTLED:
             break
-    return Fitted(model, prior, fits, fit_history(model, prior, fits, hold_out=True))
+    return sample, pooled()
 
 
-def estimates_of(fitted: Fitted) -> Estimates:
-    """Of a model with all its blocks."""
-    model, prior, fits, trials = fitted
-    history, survey, curves, knots = model.history, model.survey, model.curves, model.patterns.knots
+def _hides_closures(sample: list[Batch]) -> bool:
+    """Product demand does not care how far below it the lowest class is, but passengers who spill do."""
+    sold, due = np.sum([batch.just_above() for batch in sample], axis=0)
+    return bool(sold - due > max(EXCESS * due, EXCESS_ERRORS * np.sqrt(due + 1)))
 
-    def by_product(parts: list[Floats]) -> Floats:
-        gathered = np.zeros(len(history.path))
-        for block, part in zip(history.blocks, parts, strict=True):
-            gathered[block.product[block.product >= 0]] = part[block.product >= 0]
-        return gathered
 
-    def by_frame(parts: list[Floats]) -> Floats:
-        gathered = np.zeros((len(model.paths), len(history.days_prior) + 1, *parts[0].shape[2:]))
-        for block, part in zip(history.blocks, parts, strict=True):  # padding goes to the last frame
-            gathered[
-                block.paths[:, None], history.over_block(block, history.frame, -1).max(2).astype(int)
-            ] = part
-        return gathered[:, :-1]
-
-    before, fitted_here = np.linalg.inv(prior.covariance), survey.identified[:, None]
-    mean = np.where(fitted_here, model.by_path(fit.parameters.pooled() for fit in fits), prior.mean)
-    precision = model.by_path(fit.precision for fit in fits)
-    covariance = np.linalg.inv(np.where(fitted_here[..., None] & np.isfinite(precision), precision, before))
-    shared = curves.covariance_at(prior.shared[:, :knots, :knots], model.paths)
-    scale: dict[int, Floats] = {}
-    for number, (block, fit) in enumerate(zip(history.blocks, fits, strict=True)):
-        rows = np.exp(np.einsum("pe,ped->pd", fit.parameters.effects, model.design(number)))
-        scale |= {path: row[: history.departures[path]] for path, row in zip(block.paths, rows, strict=True)}
-    by_effects = np.zeros(len(model.paths))
-    if len(model.effects.kind):
-        by_effects[:] = [scale[path].var() / scale[path].mean() ** 2 for path in model.paths]
-    pairs = zip(history.blocks, fits, strict=True)
+def _estimates_of(batch: Batch) -> Estimates:
+    counts, terms, fit, classes = batch.tally, batch.model.terms, batch.fitted, batch.shape.classes
+    count, first = len(batch.members), batch.coefficients.start
+    basis, shaping = terms.basis[:, : len(terms.steps)], slice(first, first + terms.basis.shape[2])
+    volumes = np.exp(fit.parameters[:, :first]).reshape(count, -1, classes + 1)
+    # With the precision's factor inverted, the covariance of any two parameters is a product of two rows.
+    root = np.stack([lapack.dtrtri(factor.T)[0] for factor in fit.factor])
+    of_volumes = root[:, :first].reshape(*volumes.shape, -1)
+    of_curve = np.concatenate([of_volumes[:, :, classes:], basis @ root[:, None, shaping]], 2)
+    is_seen, scale = counts.seen.sum(1) > 0, batch.scale(fit)
+    mean, square = ((scale**power * is_seen).sum(1) / np.maximum(is_seen.sum(1), 1) for power in (1, 2))
+    due = batch.group_means()[:, :, : batch.shape.points]
+    by_product, by_price = due[..., :classes].sum(3), due[..., classes:].sum(3)
+    is_booked = counts.bookings.sum((1, 2))[:, None] > 0
+    seen = counts.seen / np.maximum(counts.seen.sum(2, keepdims=True), 1e-30)
     return Estimates(
-        by_product([np.exp(fit.parameters.product) * model.has_product(block) for block, fit in pairs]),
-        by_product([fit.product_variance for fit in fits]),
-        by_frame([fit.parameters.price for fit in fits]),
-        by_frame([fit.price_variance for fit in fits]),
-        by_frame([fit.price_beta_covariance for fit in fits]),
-        np.exp(curves.at(mean[:, :knots], model.paths)) / survey.base_fare[:, None, None],
-        np.sqrt(np.diagonal(shared, axis1=2, axis2=3)),
-        curves.covariance_at(covariance[:, :knots, :knots], model.paths),
-        _own_se(_evidence(model, prior, fits).precision, before, knots),
-        np.sqrt((1 + np.exp(-model.by_path(fit.parameters.shape for fit in fits))) * (1 + by_effects) - 1),
-        model.by_path(fit.held_out for fit in trials),
-        model.by_path(fit.converged for fit in fits),
-        [scale[path] for path in model.paths],
+        product=volumes[..., :classes] * is_booked[..., None],
+        product_variance=(of_volumes[:, :, :classes] ** 2).sum(3),
+        price=volumes[..., classes] * is_booked,
+        log_beta=terms.centre[:, : len(terms.steps)]
+        + (basis @ fit.parameters[:, None, shaping, None])[..., 0],
+        covariance=of_curve @ of_curve.mT,
+        shared=basis @ batch.prior.shared[:, None, : basis.shape[2], : basis.shape[2]] @ basis.mT,
+        usual_fare=batch.usual_fare,
+        fare_sd=batch.fare_sd,
+        time=batch.time,
+        fare=counts.fare,
+        sold_against_fit=(counts.sales.sum(1)[..., : batch.shape.points] - by_product) / (by_price + 1e-30),
+        base_fare=batch.base_fare,
+        pace=counts.pace,
+        price_share=(seen * counts.price_share * scale[:, None]).sum(2),
+        share_variance=counts.share_variance * batch.dispersion[:, None],
+        product_share=counts.product_share,
+        own_se=_own_se(batch),
+        departure_cv=np.sqrt(
+            (1 + np.exp(-fit.parameters[:, -1])) * square / np.maximum(mean, 1e-30) ** 2 - is_seen.any(1)
+        ),
+        converged=fit.decrement <= TOLERANCE,
+        held_out=np.column_stack(batch.held_out(ROUGH_TOLERANCE)),
     )
 
 
-def fit_history(
-    model: Model,
-    prior: Belief,
-    earlier: list[Any] | None = None,
-    *,
-    is_final: bool = False,
-    hold_out: bool = False,
-) -> list[Any]:
-    """A `Fit` of NumPy arrays for each of the model's blocks, starting from the `earlier` ones."""
-    history, survey, knots = model.history, model.survey, model.patterns.knots
-    fixed, precision = ~survey.identified[model.paths], np.linalg.inv(prior.covariance)
-    precision[fixed] += FIXED * np.diag(model.patterns.level)
-
-    def fit(position: int) -> Any:
-        number = model.blocks[position]
-        block, mix = history.blocks[number], model.mixes[number] if model.mixes else None
-        paths, row = block.paths, np.searchsorted(model.paths, block.paths)
-        start = earlier[position].parameters if earlier else first_guess(model, block, prior.mean[row])
-        held = (np.arange(block.shape.departures) % HOLD_OUT_EVERY == HOLD_OUT_EVERY - 1) & (
-            block.departure >= 0
-        )
-        usual, base = survey.usual_fare[paths, None], survey.base_fare[paths, None]
-        task: tuple[Any, ...] = (
-            block.bookings,
-            block.open_share,
-            (block.fare - usual[..., None, None]) / base[..., None, None],
-            mix and (mix.lowest, mix.closes),
-            (model.curves.edges[paths] - usual) / base,
-            model.curves.weights(paths, history.over_block(block, history.frame, 0).max(2).astype(int)),
-            model.design(number),
-            model.has_product(block),
-            ~(held & hold_out),
-            survey.level[paths],
-            prior.mean[row],
-            precision[row],
-            start._replace(beta=np.where(fixed[row, None], prior.mean[row, :knots], start.beta)),
-        )
-        wanted = np.arange(block.shape.paths) < len(paths)
-        tasks = jax.tree.map(lambda part: filled(block, part), Task(*task))
-        fits = fit_paths(tasks, wanted, volume_precision(*block.shape[:2]), is_final)
-        return jax.tree.map(lambda part: np.asarray(part)[: len(paths)], fits)
-
-    return list(in_threads("Testing" if hold_out else "Fitting", fit, range(len(model.blocks))))
-
-
-def first_guess(model: Model, block: Block, pooled: Floats) -> Any:
-    """Half of each product's bookings are of either kind."""
-    history, knots = model.history, model.patterns.knots
-    bookings, exposure = (history.over_block(block, part, 0) for part in (history.bookings, history.exposure))
-    typical = np.exp(model.survey.level[block.paths, None, None])
-    rate = (bookings + typical) / (exposure + 1) / 2
-    price = (bookings.sum(2) + typical[..., 0]) / (exposure.max(2) + 1) / 2
-    shape = np.full(len(block.paths), TYPICAL_LOG_SHAPE)
-    return Parameters._make((np.log(rate), np.log(price), pooled[:, :knots], pooled[:, knots:], shape))
-
-
-def _evidence(model: Model, prior: Belief, fits: list[Any]) -> Evidence:
-    """Take the prior back out of each posterior."""
-    found = model.by_path(fit.parameters.pooled() for fit in fits)
-    posterior = model.by_path(fit.precision for fit in fits)
-    converged = model.by_path(fit.converged for fit in fits)
-    usable, before = (
-        (model.survey.identified[model.paths] & converged)[:, None, None],
-        np.linalg.inv(prior.covariance),
-    )
-    shift = posterior @ found[..., None] - before @ prior.mean[..., None]
-    # Pooling sums over the paths, so each round would multiply any asymmetry from rounding by their number.
-    own = posterior - before
-    return Evidence(np.where(usable, shift, 0)[..., 0], np.where(usable, (own + own.mT) / 2, 0))
-
-
-def _own_se(evidence: Floats, prior: Any, knots: int) -> Floats:
-    """With the effects unknown too."""
-    own, cross = evidence[:, :knots, :knots].sum((1, 2)), evidence[:, knots:, :knots].sum(2, keepdims=True)
-    own = own - (cross * np.linalg.solve((evidence + prior)[:, knots:, knots:], cross)).sum((1, 2))
-    return np.asarray(np.maximum(own, 1e-12) ** -0.5)
+def _own_se(batch: Batch) -> Floats:
+    """Give the error of the level of log beta from the ladder's own bookings, with the effects unknown."""
+    own, others = batch.evidence().precision, slice(batch.model.terms.curve_size, None)
+    cross, rest = own[:, others, :1], (own + np.linalg.inv(batch.prior.covariance))[:, others, others]
+    level = own[:, 0, 0] - (cross * np.linalg.solve(rest, cross)).sum((1, 2))
+    return np.asarray(np.maximum(level, 1e-12) ** -0.5)

@@ -1,247 +1,250 @@
-"""The likelihood of one path's bookings.
+"""The most probable demand of each ladder, by Fisher scoring on autodiff gradients.
 
-On a departure with demand factor g, the bookings of class k in frame t are Poisson with the mean
-
-    g * scale * (product[t, k] * open + price[t] * lowest * exp(-beta[t] @ rise))
-
-where `open` and `lowest` are the shares of the frame for which the class was open and the lowest open, `rise`
-is the part of its fare on each step of the curve, and log `scale` is the sum of the departure's effects.
-g is gamma with mean 1 and shape r, and integrates out: a departure with N bookings and a total mean of M
-at g = 1 adds `lgamma(r + N) - lgamma(r) + r log r - (r + N) log(r + M)` to the sum of `n log(mean)`.
-Closures that react to earlier frames' bookings then drop out of the likelihood. Those that a booking sets off
-within a frame do not: see `with_triggers`.
+A group's sales are Poisson, with the mean `g * scale * exposure @ rates`. Log `scale` is the sum of a
+departure's effects. Its own factor g is gamma with a mean of 1 and the shape r, and integrates out: a
+departure with N bookings, where M were due at g = 1, adds `lgamma(r + N) - lgamma(r) + r log r - (r + N)
+log(r + M)` to the sum of `sales * log(mean)`. Closures that react to earlier bookings then drop out of the
+likelihood. All counts are divided by the dispersion, so that a party is one draw.
 """
 
-from itertools import accumulate
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Float
 
-from fareadj_jax.base.arrays import Floats
-from fareadj_jax.base.numerics import ratio
+from fareadj_jax.base.arrays import Floats, compiled
 from fareadj_jax.demand.willingness import log_share_willing
+from fareadj_jax.forecasting.sellup.tallies import DISTANCES
 
-EM_STEPS = 50
-
-
-class Parameters(NamedTuple):
-    """All are logarithms. Beta is in units of the path's base fare, and linear between its knots."""
-
-    product: Float[Array, "frames classes"]
-    price: Float[Array, " frames"]
-    beta: Float[Array, " knots"]
-    effects: Float[Array, " effects"]
-    shape: Float[Array, ""]
-
-    def means(self) -> Array:
-        """Everything but the gamma shape, as one vector."""
-        return jnp.concatenate([self.product.ravel(), self.price, self.beta, self.effects])
-
-    def with_means(self, means: Array) -> "Parameters":
-        product, *rest = jnp.split(means, list(accumulate(part.size for part in self[:3])))
-        return Parameters._make((product.reshape(self.product.shape), *rest, self.shape))
-
-    def pooled(self) -> Floats:
-        """Of fits that are done."""
-        return np.concatenate([self.beta, self.effects], -1)
+MOST_RESTATED = 8.0  # passengers at the lowest fare, for which one sale at a higher may stand
+LONGEST_STEP = 2.0
+DEEPEST_CUT = 0.75  # of a volume, along a straight line
+TYPICAL_LOG_SHAPE, LOG_SHAPE_SD = 2.5, 2.0
+# How far a log volume may stray from its ladder's trends: with its class, its stage, its stage's product
+# demand, and on its own.
+CLASS_SD, STAGE_SD, MIX_SD, OWN_SD = 1.2, 1.0, 0.5, 0.4
 
 
-class Sales(NamedTuple):
-    """What the likelihood needs of a path.
+class Stage(NamedTuple):
+    """The fares of one stage, as the `spans` from its usual fare."""
 
-    With steady fares and whole frames, every departure on which a class is lowest has the same mean. The
-    `cases` axis then has one entry for them all, and otherwise one for each departure.
+    rise: Float[Array, "points steps"]
+    mean_rise: Float[Array, "points steps"]  # to the mean of the market's paths' lowest fares
+    class_rise: Float[Array, "classes steps"]
+    unsure: Float[Array, " points"]
+    centre: Float[Array, " shape"]
+
+
+class Task(NamedTuple):
+    """One ladder's tally and prior. The parameters are its log volumes, its coefficients and log r.
+
+    The volumes are each class's product demand and then the price demand at the usual fare, stage by stage.
     """
 
-    open_share: Float[Array, "frames classes departures"]
-    lowest: Float[Array, "frames classes departures"]
-    bookings: Float[Array, "frames classes departures"]
-    totals: Float[Array, " departures"]
-    product_bookings: Float[Array, "frames classes"]  # made while a cheaper class was open
-    mixed_bookings: Float[Array, "frames classes cases"]  # which may be of either kind
-    lowest_of_open: Float[Array, "frames classes cases"]
-    rise: Float[Array, "steps frames classes cases"]
-    knots: Float[Array, "steps frames knots"]  # the weights that interpolate log beta
-    design: Float[Array, "effects departures"]
-    has_product: Float[Array, "frames classes"]  # 0 or 1
-    triggered: Float[Array, "frames classes cases"] | None = None  # see `with_triggers`
-
-    @property
-    def is_steady(self) -> bool:
-        return self.rise.shape[-1] == 1
+    stages: Stage
+    sales: Float[Array, "stages groups"]
+    group_exposure: Float[Array, "stages groups rates"]
+    exposure: Float[Array, "stages rates departures"]
+    bookings: Float[Array, " departures"]
+    effects: Float[Array, "effects departures"]
+    used: Array  # [departures]
+    dispersion: Array
+    level: Array  # the log of a typical volume
+    mean: Float[Array, " coefficients"]
+    precision: Float[Array, "coefficients coefficients"]
+    start: Float[Array, " parameters"]
+    most_steps: Array
 
 
-def summarise(
-    bookings: Array,
-    open_share: Array,
-    lowest: Array,
-    rise: Array,
-    knots: Array,
-    design: Array | None = None,
-    has_product: Array | None = None,
-) -> Sales:
-    """`rise` has one entry in its last axis only when every share is 0 or 1."""
-    mixed = jnp.where(lowest > 0, bookings, 0)
-    is_steady, dtype = rise.shape[-1] == 1, rise.dtype
-    return Sales(
-        open_share,
-        lowest,
-        bookings,
-        bookings.sum((0, 1)),
-        (bookings - mixed).sum(-1),
-        mixed.sum(-1, keepdims=True) if is_steady else mixed,
-        jnp.ones_like(rise[0]) if is_steady else ratio(lowest, open_share),
-        rise,
-        knots,
-        jnp.zeros((0, bookings.shape[-1]), dtype) if design is None else design,
-        jnp.ones(bookings.shape[:2], dtype) if has_product is None else has_product.astype(dtype),
-    )
+class Fit(NamedTuple):
+    parameters: Float[Array, " parameters"]
+    factor: Float[Array, "means means"]  # Cholesky's, of the posterior precision of all but log r
+    rates: Float[Array, "stages rates"]
+    decrement: Array  # the squared length of the last step, in standard errors
 
 
-def rates(parameters: Parameters, sales: Sales) -> tuple[Array, Array, Array]:
-    """Product and price bookings in a whole frame, and the latter's log derivative by each log beta."""
-    beta = jnp.exp(sales.knots @ parameters.beta)
-    slopes = log_share_willing(beta[..., None, None], sales.rise)
-    product = (sales.has_product * jnp.exp(parameters.product))[..., None]
-    # The bounds matter only for fares that nobody was offered, or that nobody would pay.
-    return product, jnp.exp(jnp.clip(sum(slopes, parameters.price[:, None, None]), -100, 100)), slopes
+@lru_cache(maxsize=4)
+def volume_precision(stages: int, classes: int) -> Floats:
+    """Give the precision of a weak normal prior on the log volumes.
 
-
-def scale_of(parameters: Parameters, sales: Sales) -> Float[Array, " departures"]:
-    return jnp.exp(parameters.effects @ sales.design)
-
-
-def expected_totals(parameters: Parameters, sales: Sales) -> Float[Array, " departures"]:
-    product, price, _ = rates(parameters, sales)
-    return scale_of(parameters, sales) * (
-        _weighted(product, sales.open_share) + _weighted(price, sales.lowest)
-    )
-
-
-def likely_factors(parameters: Parameters, sales: Sales) -> Float[Array, " departures"]:
-    """Each departure's g, given its bookings."""
-    shape = jnp.exp(parameters.shape)
-    return (shape + sales.totals) / (shape + expected_totals(parameters, sales))
-
-
-def negative_log_likelihood(parameters: Parameters, sales: Sales) -> Array:
-    """Up to a constant."""
-    product, price, _ = rates(parameters, sales)
-    mean = jnp.where(sales.mixed_bookings > 0, product + sales.lowest_of_open * price, 1)
-    counts = (sales.product_bookings * parameters.product).sum() + (
-        sales.mixed_bookings * jnp.log(mean)
-    ).sum()
-    counts += parameters.effects @ sales.design @ sales.totals
-    if sales.triggered is not None:
-        pace = jnp.where(sales.triggered > 0, _pace(parameters, sales), 1)
-        counts += (sales.triggered * jnp.log(pace)).sum()
-    return departure_term(parameters.shape, sales.totals, expected_totals(parameters, sales)) - counts
-
-
-def closes_within_frame(sales: Sales) -> Array:
-    return (sales.lowest > 0) & (sales.open_share < 1)
-
-
-def with_triggers(sales: Sales, parameters: Parameters, closes: Array) -> Sales:
-    """Add the chance that each closure within a frame was set off by a booking on the path itself.
-
-    A booking limit closes a class at the moment of a sale, so one of the frame's bookings is known to have
-    come just before it. Ignoring that put beta 9% low. Closures come at some rate by the clock, as when
-    other paths fill a leg, and with some chance at each booking. EM finds the two.
+    It settles what the bookings cannot, such as the kind of demand in the cheapest class or that of a class
+    which was never open, by analogy with the ladder's other classes and stages.
     """
-    if sales.is_steady:
-        return sales
-    pace = _pace(parameters, sales) * closes
-    time, sold = sales.open_share.max(1).sum(), sales.totals.sum()
-
-    def step(_: Array, chance: Array) -> Array:
-        by_booking = ratio(chance.sum(), sold) * pace
-        return ratio(by_booking, by_booking + ratio((closes - chance).sum(), time))
-
-    return sales._replace(triggered=jax.lax.fori_loop(0, EM_STEPS, step, (pace > 0) / 2))
-
-
-def _pace(parameters: Parameters, sales: Sales) -> Float[Array, "frames classes departures"]:
-    """The likely rate of bookings while each class was the lowest open, given the frame's bookings."""
-    product, price, _ = rates(parameters, sales)
-    scale = ratio(sales.bookings, product * sales.open_share + price * sales.lowest)
-    own, share = scale * product, sales.open_share
-    outlasting = (own[:, k, None] * (share[:, k, None] >= share) for k in range(share.shape[1]))
-    return sum(outlasting, scale * price)
+    stage, rank = np.divmod(np.arange(stages * (classes + 1)), classes + 1)
+    is_product = rank < classes
+    place = rank * is_product
+    # Each row is a pattern, scaled by its sd: two levels, and trends over the stages and down the classes.
+    levels = [np.full(len(stage), 3), 3 * is_product]
+    trends = np.stack(
+        [*levels, stage * ~is_product / 2, stage * is_product / 2, place / 2, stage * place / 10]
+    )
+    by_stage = (stage[:, None] == stage) * (STAGE_SD**2 + MIX_SD**2 * np.outer(is_product, is_product))
+    by_class = CLASS_SD**2 * (rank[:, None] == rank)
+    return np.asarray(np.linalg.inv(trends.T @ trends + by_stage + by_class + OWN_SD**2 * np.eye(len(stage))))
 
 
-def departure_term(log_shape: Array, totals: Array, expected: Array) -> Array:
+def stage_rates(local: Array, stage: Stage) -> Float[Array, " rates"]:
+    """Give the bookings in a whole stage at each rate, from its log volumes and its changes of shape."""
+    classes, steps = stage.class_rise.shape
+    product, price, shape = jnp.exp(local[:classes]), local[classes], local[classes + 1 :] + stage.centre
+    log_beta, (loyalty, log_fading), log_spill = jnp.split(shape, [steps, steps + 2])
+
+    def log_buyers(rise: Array) -> Array:
+        # The bounds matter only for fares that nobody was offered, or that nobody would pay.
+        return jnp.clip(price + log_share_willing(jnp.exp(log_beta)[None], rise).sum(1), -50, 50)
+
+    at_points = jnp.exp(log_buyers(stage.rise + loyalty * (stage.mean_rise - stage.rise)))
+    if not len(log_spill):
+        return jnp.concatenate([product, at_points])
+    # These are [distances, classes]. A sale that spills up stands for more who wanted the lower class.
+    at_classes, up = log_buyers(stage.class_rise), np.arange(1, DISTANCES + 1)[:, None]
+    target, source = (np.arange(classes) + sign * up for sign in (-1, 1))
+    spill = jnp.exp(log_spill[None] + (up - 1) * log_fading) * (target >= 0)
+    stands_for = jnp.exp((at_classes[None] - at_classes[target.clip(0)]).clip(0, np.log(MOST_RESTATED)))
+    staying = 1 / (1 + (spill * stands_for).sum(0))
+    sent = jnp.pad(spill * (staying * jnp.exp(at_classes))[None], [(0, 0), (0, DISTANCES)])
+    at_points *= 1 - stage.unsure * jnp.tile(1 - staying, len(at_points) // classes)
+    return jnp.concatenate([product, at_points, sent[up - 1, source].ravel()])
+
+
+def departure_term(log_shape: Array, booked: Array, due: Array) -> Array:
+    """Give what integrating out each departure's factor adds to the negative log-likelihood."""
     shape = jnp.exp(log_shape)
-    rising = _log_gamma(shape + totals) - _log_gamma(shape) - totals * log_shape
-    return ((shape + totals) * jnp.log1p(expected / shape) - rising).sum()
-
-
-def information(parameters: Parameters, sales: Sales) -> tuple[Array, Array]:
-    """Fisher's information about `Parameters.means`, and the curvature in the log shape.
-
-    The first is the Poisson information at each departure's likely factor, less what not knowing the
-    factors takes away. It is never indefinite, and costs one matrix product where a Hessian by autodiff
-    would cost a pass over the rows for each parameter. The two are uncorrelated in expectation.
-    """
-    product, price, slopes = rates(parameters, sales)
-    (frames, classes), knots = parameters.product.shape, sales.knots
-    by_product = (product * sales.open_share).reshape(frames * classes, -1)
-    by_price = _over_classes(price, sales.lowest)
-    by_step = jnp.concatenate([_over_classes(price * slope, sales.lowest) for slope in slopes])
-    by_beta = knots.reshape(len(by_step), -1).T @ by_step
-    expected, shape, scale = (
-        expected_totals(parameters, sales),
-        jnp.exp(parameters.shape),
-        scale_of(parameters, sales),
-    )
-    factor = likely_factors(parameters, sales)
-    by_rates = jnp.concatenate([by_product, by_price, by_beta]) * scale[None]
-    by_all = jnp.concatenate([by_rates, sales.design * expected[None]])
-    jacobian = by_all * jnp.sqrt(factor / (shape + expected))[None]
-    with_effects = by_all @ (sales.design * factor[None]).T
-
-    weight = factor * scale
-    exposure = (sales.lowest @ weight)[..., None] if sales.is_steady else sales.lowest * weight[None, None]
-    price_share = ratio(sales.lowest_of_open * price, product + sales.lowest_of_open * price)
-    own, shared = exposure * price * price_share, exposure * price * (1 - price_share)
-    with_price, with_beta = shared.sum(-1), (shared[None] * slopes).sum(-1)
-    product_product = jnp.diag((product[..., 0] * (sales.open_share @ weight) - with_price).ravel())
-    product_price = (with_price[..., None] * jnp.eye(frames)[:, None]).reshape(frames * classes, -1)
-    product_beta = (with_beta[..., None] * knots[:, :, None]).sum(0).reshape(frames * classes, -1)
-    price_beta = ((own[None] * slopes).sum((2, 3))[..., None] * knots).sum(0)
-    bends = jnp.stack([(own[None] * slope[None] * slopes).sum((2, 3)) for slope in slopes])
-    beta_beta = jnp.einsum("sfk,sfl->kl", knots, (bends[..., None] * knots[None]).sum(1))
-    poisson = jnp.block(
-        [
-            [product_product, product_price, product_beta],
-            [product_price.T, jnp.diag(own.sum((1, 2))), price_beta],
-            [product_beta.T, price_beta.T, beta_beta],
-        ]
-    )
-    poisson = jnp.block([[poisson, with_effects[: len(poisson)]], [with_effects.T]])
-    by_shape = jax.jacfwd(jax.jacfwd(departure_term))(parameters.shape, sales.totals, expected)
-    return poisson - jacobian @ jacobian.T, by_shape
-
-
-def _weighted(rate: Array, share: Array) -> Array:
-    """The sum of `rate * share` over frames and classes."""
-    if rate.shape[-1] == 1:
-        return rate.ravel() @ share.reshape(rate.size, -1)
-    return (rate * share).sum((0, 1))
-
-
-def _over_classes(rate: Array, share: Array) -> Array:
-    # XLA fuses these additions into one loop, and a reduction over a middle axis is several times slower.
-    return sum((rate[:, k] * share[:, k] for k in range(1, share.shape[1])), rate[:, 0] * share[:, 0])
+    rising = _log_gamma(shape + booked) - _log_gamma(shape) - booked * log_shape
+    return ((shape + booked) * jnp.log1p(due / shape) - rising).sum(-1)
 
 
 def _log_gamma(x: Array) -> Array:
-    """Stirling's series at x + 4, up to a constant and good to 3e-9. XLA's trigamma is far slower."""
+    """Use Stirling's series at x + 4, up to a constant and good to 3e-9. XLA's trigamma is far slower."""
     shifted = x + 4
     square = shifted**-2
     series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / shifted
     return (shifted - 0.5) * jnp.log(shifted) - shifted + series - jnp.log(x * (x + 1) * (x + 2) * (x + 3))
+
+
+class Likelihood:
+    """One ladder's, as a function of its parameters."""
+
+    def __init__(self, task: Task, basis: Float[Array, "stages shape coefficients"]) -> None:
+        self.stages, self.basis, self.effects = task.stages, basis, task.effects
+        self.sales, self.bookings = task.sales / task.dispersion, task.bookings * task.used / task.dispersion
+        self.group_exposure = task.group_exposure.astype(float) / task.dispersion
+        self.exposure = task.exposure.astype(float) * (task.used / task.dispersion)[None, None]
+        self.volumes = len(task.start) - len(task.mean) - 1
+
+    def _split(self, parameters: Array) -> tuple[Array, Array]:
+        """Give each stage's own parameters, and each departure's log scale."""
+        volumes, shaping, effects = jnp.split(
+            parameters[:-1], [self.volumes, self.volumes + self.basis.shape[2]]
+        )
+        local = jnp.concatenate([volumes.reshape(len(self.basis), -1), self.basis @ shaping], 1)
+        return local, effects @ self.effects
+
+    def negative_log(self, parameters: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Give it up to a constant, with the rates and the bookings due on each departure."""
+        local, log_scale = self._split(parameters)
+        rates = jax.vmap(stage_rates)(local, self.stages)
+        due = jnp.exp(log_scale) * (rates.ravel() @ self.exposure.reshape(rates.size, -1))
+        mean = (self.group_exposure * rates[:, None]).sum(2)
+        counts = (self.sales * jnp.log(jnp.where(mean > 0, mean, 1))).sum() + log_scale @ self.bookings
+        return departure_term(parameters[-1], self.bookings, due) - counts, (rates, due)
+
+    def information(self, parameters: Array, rates: Array, due: Array) -> tuple[Array, Array]:
+        """Give Fisher's information at each departure's likely factor, and what not knowing that takes away.
+
+        Each stage's rates depend on few parameters, so this is far cheaper than a Hessian.
+        """
+        local, log_scale = self._split(parameters)
+        shape, scale, own = jnp.exp(parameters[-1]), jnp.exp(log_scale), self.volumes // len(local)
+        factor = (shape + self.bookings) / (shape + due)
+        slopes = jax.vmap(jax.jacfwd(stage_rates))(local, self.stages)
+        busy = (self.exposure @ (factor * scale)) / jnp.maximum(self.group_exposure.sum(1), 1e-30)
+        exposure = self.group_exposure * busy[:, None]
+        by_group = exposure @ slopes
+        in_stage = by_group.mT @ (by_group / jnp.maximum(exposure @ rates[..., None], 1e-30))
+        basis = self.basis.reshape(-1, self.basis.shape[2])
+        between = (in_stage[:, :own, own:] @ self.basis).reshape(self.volumes, -1)
+        of_shaping = basis.T @ (in_stage[:, own:, own:] @ self.basis).reshape(basis.shape)
+        of_volumes = in_stage[:, :own, None, :own] * np.eye(len(local))[:, None, :, None]
+        poisson = jnp.block([[of_volumes.reshape(self.volumes, -1), between], [between.T, of_shaping]])
+
+        by_volume = (slopes[..., :own].mT @ self.exposure).reshape(self.volumes, -1)
+        by_shaping = (slopes[..., own:] @ self.basis).reshape(rates.size, -1).T @ self.exposure.reshape(
+            rates.size, -1
+        )
+        by_departure = jnp.concatenate(
+            [by_volume * scale[None], by_shaping * scale[None], self.effects * due[None]]
+        )
+        of_effects = by_departure @ (self.effects * factor[None]).T
+        poisson = jnp.block([[poisson, of_effects[: len(poisson)]], [of_effects.T]])
+        shared = by_departure * jnp.sqrt(factor / (shape + due))[None]
+        return poisson, shared @ shared.T
+
+
+class _Search(NamedTuple):
+    best: Fit
+    value: Array
+    step: Array  # from the best parameters so far, which is tried next
+    tries: Array
+
+
+@compiled()
+def fit_ladders(tasks: Task, basis: Floats, volume_prior: Floats, tolerance: float) -> Fit:
+    """Fit the ladders in turn, so that each stays in the cache and stops when it is done."""
+    fits: Fit = lax.map(lambda task: _fit(task, jnp.asarray(basis), volume_prior, tolerance), tasks)
+    return fits
+
+
+def _fit(task: Task, basis: Array, volume_prior: Floats, tolerance: float) -> Fit:
+    likelihood = Likelihood(task, basis)
+    precision = block_diag(volume_prior, task.precision)
+    mean = jnp.concatenate([jnp.full(likelihood.volumes, task.level), task.mean])
+    is_volume = np.arange(len(task.start)) < likelihood.volumes
+
+    def moved(search: _Search) -> Array:
+        return search.best.parameters + jnp.where(is_volume, _straightened(search.step), search.step)
+
+    def advance(search: _Search) -> _Search:
+        here = moved(search)
+        (value, (rates, due)), gradient = jax.value_and_grad(likelihood.negative_log, has_aux=True)(here)
+        pull, unusual = precision @ (here[:-1] - mean), (here[-1] - TYPICAL_LOG_SHAPE) / LOG_SHAPE_SD
+        value += (pull @ (here[:-1] - mean) + unusual**2) / 2
+        poisson, unknown = likelihood.information(here, rates, due)
+        # A volume that the sales push toward zero has this much more curvature on the log scale.
+        curvature = poisson + precision + jnp.diag((jnp.maximum(gradient, 0) * is_volume)[:-1])
+        factor = lax.linalg.cholesky(curvature - unknown, symmetrize_input=False)
+        # Groups lose a little of what departures show, so far from the fit this can be indefinite.
+        factor = lax.cond(jnp.isnan(factor[-1, -1]), lambda: jnp.linalg.cholesky(curvature), lambda: factor)
+        gradient += jnp.append(pull, unusual / LOG_SHAPE_SD)
+        by_shape = jax.jacfwd(jax.jacfwd(departure_term))(here[-1], likelihood.bookings, due)
+        of_means = -cho_solve((factor, True), gradient[:-1])
+        of_shape = -gradient[-1] / (jnp.abs(by_shape) + LOG_SHAPE_SD**-2)
+        decrement = -jnp.append(of_means, of_shape) @ gradient
+        of_means *= jnp.minimum(1, LONGEST_STEP / 2 / jnp.abs(of_means[likelihood.volumes :]).max())
+        step = jnp.append(of_means, jnp.clip(of_shape, -LONGEST_STEP, LONGEST_STEP))
+        onward = _Search(Fit(here, factor, rates, decrement), value, step, search.tries + 1)
+        back = search._replace(step=search.step / 2, tries=search.tries + 1)
+        is_better = (value <= search.value) & jnp.isfinite(decrement)
+        chosen: _Search = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), onward, back)
+        return chosen
+
+    def goes_on(search: _Search) -> Array:
+        return (search.best.decrement > tolerance) & (search.tries < task.most_steps)
+
+    unfitted = Fit(task.start, jnp.eye(len(mean)), jnp.zeros(task.exposure.shape[:2]), jnp.full((), jnp.inf))
+    first = _Search(unfitted, unfitted.decrement, jnp.zeros_like(task.start), jnp.zeros((), int))
+    return lax.while_loop(goes_on, advance, first).best
+
+
+def _straightened(change: Array) -> Array:
+    """Give the change in a log volume that moves the volume itself in a straight line, as far as it can.
+
+    The cheapest class fixes the sum of two volumes. That valley is straight, and curved in their logarithms.
+    """
+    within = jnp.maximum(change, -DEEPEST_CUT)
+    return jnp.log1p(within) + jnp.maximum(change - within, -LONGEST_STEP)

@@ -1,7 +1,5 @@
-"""The likelihood that `calibrate` maximises, on plain arrays and in the user's units."""
+"""The likelihood of a path's bookings under exponential sell-up, on plain arrays and in the user's units."""
 
-import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,14 +10,10 @@ from fareadj_jax.base.arrays import Numbers, compiled, is_traced
 from fareadj_jax.base.checks import aligned, checked
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.numerics import negligible, ratio
+from fareadj_jax.demand.willingness import log_share_willing
 from fareadj_jax.forecasting.exposure import lowest_share
 from fareadj_jax.forecasting.pickup import checked_history
-from fareadj_jax.forecasting.sellup.likelihood import (
-    Parameters,
-    closes_within_frame,
-    negative_log_likelihood,
-    summarise,
-)
+from fareadj_jax.forecasting.sellup.likelihood import departure_term
 
 
 def sellup_log_likelihood(
@@ -35,7 +29,7 @@ def sellup_log_likelihood(
     past_fare: Numbers | None = None,
     closed_by_sale: Numbers = 0.0,
 ) -> Float[Array, "*batch"]:
-    """The log probability of a path's bookings under exponential sell-up: `calibrate`'s, without its priors.
+    """The log probability of a path's bookings under exponential sell-up, for fits of your own.
 
     A class's bookings in a frame are Poisson, with the mean
     `g * (product_demand * open + demand * exp(-beta * (fare - base_fare)) * lowest)`, where `lowest` is the
@@ -54,7 +48,7 @@ def sellup_log_likelihood(
         past_fare: shaped like `bookings`, if the fares were different then.
         closed_by_sale: one number, or shaped like `bookings`: the chance that a closure within a frame was
             set off by a sale on this path, as under a booking limit. Each such closure adds the log of the
-            rate of sales before it. `calibrate` estimates these chances.
+            rate of sales before it.
 
     Examples:
         >>> bookings, is_open = [[[0, 40]], [[20, 0]]], [[[1, 1]], [[1, 0]]]
@@ -91,37 +85,35 @@ def sellup_log_likelihood(
     if bookings.shape[-3:] != given:  # broadcasting would count the bookings several times
         fault = f"the history has shape {given}, and the other arguments {bookings.shape[-3:]}"
         raise InputError(InputProblem(fault, "Give fares and demand for the history's frames and classes"))
-    by_frame = (demand[..., 0], beta[..., 0])
+    product_demand, demand, beta = (part[..., None, :, :] for part in (product_demand, demand, beta))
     history = (bookings, share, past - base_fare, closed_by_sale)
-    return _every_path(history, product_demand, *by_frame, departure_cv[..., 0, 0])
+    return _log_likelihood(*history, product_demand, demand, beta, departure_cv[..., 0])
 
 
 @compiled()
-def _every_path(
-    history: tuple[Array, ...], product_demand: Array, demand: Array, beta: Array, departure_cv: Array
+def _log_likelihood(
+    bookings: Array,
+    share: Array,
+    premium: Array,
+    closed_by_sale: Array,
+    product: Array,
+    demand: Array,
+    beta: Array,
+    departure_cv: Array,
 ) -> Array:
-    # The floor keeps the value and the gradient right where a parameter is 0.
-    logs = (jnp.log(value + negligible(value)) for value in (product_demand, demand, beta))
-    each = jnp.vectorize(_one_path, signature="(f,c,d),(f,c,d),(f,c,d),(f,c,d),(f,c),(f),(f),()->()")
-    departures_last = [jnp.moveaxis(array, -3, -1) for array in history]
-    batch, own_axes = history[0].shape[:-3], departure_cv.ndim
-    parameters = (
-        jnp.broadcast_to(log, batch + log.shape[own_axes:]) for log in (*logs, -2 * jnp.log(departure_cv))
-    )
-    with jax.default_matmul_precision("highest"):  # a GPU would otherwise round to three digits
-        return jnp.asarray(each(*departures_last, *parameters))
-
-
-def _one_path(bookings: Array, share: Array, premium: Array, closed_by_sale: Array, *logs: Array) -> Array:
     """`premium` is the fare less the base fare."""
-    chex.assert_type([bookings, share, premium, *logs], float)
-    lowest = lowest_share(share, premium, 1)
-    sales = summarise(
-        bookings, share, lowest, premium[None], knots=jnp.eye(len(share), dtype=share.dtype)[None]
-    )
-    # `summarise` takes a single departure to have whole frames.
-    triggered = closed_by_sale * closes_within_frame(sales)
-    sales = sales._replace(lowest_of_open=ratio(lowest, share), triggered=triggered)
-    parameters = Parameters._make((*logs[:3], jnp.zeros(0, share.dtype), logs[3]))
-    constant = bookings * jnp.log(jnp.where(share > 0, share, 1)) - gammaln(bookings + 1)
-    return constant.sum() - negative_log_likelihood(parameters, sales)
+    lowest = lowest_share(share, premium, -1)
+    # The floors keep the value and the gradient right where a parameter is 0.
+    product, demand = (volume + negligible(volume) for volume in (product, demand))
+    price = demand * jnp.exp(log_share_willing(beta, premium).clip(-50, 50))
+    mean = product * share + price * lowest
+    counts = bookings * jnp.log(jnp.where(share > 0, mean, 1)) - gammaln(bookings + 1)
+
+    # Before a closure, sales came in the class itself and in all that outlasted it.
+    scale = ratio(bookings, mean)
+    outlasting = ((scale * product)[..., None, :] * (share[..., None, :] >= share[..., None])).sum(-1)
+    chance = closed_by_sale * (lowest > 0) * (share < 1)
+    pace = jnp.where(chance > 0, scale * price + outlasting, 0)
+    closures = chance * jnp.log(jnp.where(pace > 0, pace, 1))
+    factors = departure_term(-2 * jnp.log(departure_cv), bookings.sum((-2, -1)), mean.sum((-2, -1)))
+    return (counts + closures).sum((-3, -2, -1)) - factors

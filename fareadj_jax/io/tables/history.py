@@ -12,7 +12,6 @@ import polars as pl
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
-from fareadj_jax.base.limits import MAX_CLASSES, MAX_FRAMES
 from fareadj_jax.forecasting.history import PathHistory, frame_of, pack
 from fareadj_jax.io.parsing.dialect import UNSTATED, Dialect
 from fareadj_jax.io.parsing.near_names import notice_near_names
@@ -47,19 +46,18 @@ class _Extract(NamedTuple):
 
 def read_history(
     sources: Source | Sequence[Source],
-    most_products: int = MAX_FRAMES * MAX_CLASSES,
     dialect: Dialect = UNSTATED,
     *,
     buy_down: bool = True,
     options: HistoryOptions = NO_OPTIONS,
 ) -> NamedHistory:
-    """Read, check and merge a history. `most_products` limits a path's frames times its classes.
+    """Read, check and merge a history.
 
     `buy_down` says that a path's classes will be taken as one ladder of fares, which it must then have.
     """
     findings = Findings()
     listed = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
-    extract = _extract(listed, most_products, dialect, buy_down, options, findings)
+    extract = _extract(listed, dialect, buy_down, options, findings)
     found, paths = extract.merged, extract.merged.paths
     grid, is_dated = paths.grid, paths.dates is not None
     if buy_down and not paths.has_fares:
@@ -77,6 +75,7 @@ def read_history(
         labels=labels,
         classes=grid.names.classes,
         families=found.families,
+        filed_fares=found.filed_fares,
         rows=extract.rows,
         files=extract.files,
         notices=(),
@@ -95,7 +94,6 @@ def read_history(
 
 def _extract(
     sources: Sequence[Source],
-    most_products: int,
     dialect: Dialect,
     buy_down: bool,
     options: HistoryOptions,
@@ -117,7 +115,7 @@ def _extract(
     if not tables.bookings:
         _refuse_nothing_known(today, name)
     tables = tables._replace(is_gross=gross.is_gross(tables.bookings, findings))
-    found = merged(tables, options, most_products, buy_down, findings)
+    found = merged(tables, options, buy_down, findings)
     if today and found.paths.dates is None:
         findings.notices.append(
             "Some paths have several departures on one date, so no date gets a forecast of its own. Give "

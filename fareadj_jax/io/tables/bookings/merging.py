@@ -10,7 +10,7 @@ from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.limits import MAX_CLASSES
 from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.forecasting.history import PathHistory
-from fareadj_jax.io.parsing.remedies import MERGE_CLASSES, MERGE_FRAMES
+from fareadj_jax.io.parsing.remedies import MERGE_CLASSES
 from fareadj_jax.io.parsing.table import Findings, Table, codes
 from fareadj_jax.io.tables.bookings import frames, ladders
 from fareadj_jax.io.tables.bookings.availability import Availability, matched
@@ -52,6 +52,7 @@ class Merged(NamedTuple):
     paths: Paths
     histories: Iterator[PathHistory]
     families: pl.Series | None
+    filed_fares: pl.DataFrame
     party: Floats
     outside_seats: float
     is_timed: bool
@@ -60,9 +61,7 @@ class Merged(NamedTuple):
     flows: Flows | None
 
 
-def merged(
-    tables: Tables, options: HistoryOptions, most_products: int, buy_down: bool, findings: Findings
-) -> Merged:
+def merged(tables: Tables, options: HistoryOptions, buy_down: bool, findings: Findings) -> Merged:
     grid, filed, offered = _grid(tables, findings)
     forms = _forms(tables, grid, options.missing, findings)
     availability = None if offered is None else Availability(offered, tables.availability, grid, findings)
@@ -77,7 +76,7 @@ def merged(
     sources = [filed, *(form.table.frame for form in forms), *([] if offered is None else [offered])]
     family, families = ladders.families_of(grid, sources, classes.is_outside, findings)
     days = _frames(forms, options.days_prior(), classes, availability, tables.today, findings)
-    _check_sizes(forms, len(days), most_products, findings)
+    _check_classes(forms, findings)
     periods = forms[0].periods(days)
 
     records, extent = _joined([form.records(periods, is_gross, findings) for form in forms])
@@ -104,6 +103,7 @@ def merged(
         paths=paths,
         histories=paths.laid_out(records, shown),
         families=families,
+        filed_fares=filed.select("path", "class", "fare"),
         party=sales.party(outside[-1]) if sales else np.ones(len(grid.names.paths)),
         outside_seats=outside_seats,
         is_timed=availability.is_timed(periods) if availability else has_own_shares,
@@ -261,21 +261,11 @@ def _frames(
     return np.asarray(days + 0.0, float)
 
 
-def _check_sizes(forms: list[Form], frame_count: int, most_products: int, findings: Findings) -> None:
-    grid = forms[0].grid
-    classes = np.diff(grid.classes.start)
-    checks = (
-        (classes > MAX_CLASSES, "class", f"has more classes than the limit of {MAX_CLASSES}", MERGE_CLASSES),
-        (
-            (frame_count * classes > most_products) & (classes <= MAX_CLASSES),
-            "days_prior",
-            f"has more frames times classes than the limit of {most_products:,}",
-            MERGE_FRAMES,
-        ),
-    )
-    for bad, column, fault, remedy in checks:
-        for form in forms if bad.any() else ():
-            grid.refuse_paths(form.table, np.flatnonzero(bad), column, fault, remedy, findings)
+def _check_classes(forms: list[Form], findings: Findings) -> None:
+    grid, fault = forms[0].grid, f"has more classes than the limit of {MAX_CLASSES}"
+    paths = np.flatnonzero(np.diff(grid.classes.start) > MAX_CLASSES)
+    for form in forms if len(paths) else ():
+        grid.refuse_paths(form.table, paths, "class", fault, MERGE_CLASSES, findings)
     findings.stop_if_any()
 
 

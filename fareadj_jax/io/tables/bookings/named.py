@@ -25,6 +25,7 @@ class NamedHistory:
             `products` and `curves` use these names, and `labelled` turns them into the user's columns.
         labels: for each of `paths`, the user's path, and its cabin and market where the input has them.
         families: the name of each family, of which one may be null. None if no class has one.
+        filed_fares: path, class and fare, for those that a table of fares gave.
         today: as it was given, or else as the records show it. With None, no departure is known to be
             unflown. A departure on this date or later has not flown.
         is_dated: whether departures have dates, with no two of a path on one date.
@@ -45,6 +46,7 @@ class NamedHistory:
     labels: pl.DataFrame
     classes: pl.Series
     families: pl.Series | None
+    filed_fares: pl.DataFrame
     rows: int
     files: tuple[Path, ...]
     notices: tuple[str, ...]

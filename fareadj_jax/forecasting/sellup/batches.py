@@ -1,0 +1,261 @@
+"""Ladders in batches of a few shapes. Each is tallied, fitted, and tested on held-out departures."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fareadj_jax.base import ragged
+from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.forecasting.dated.shrinkage import Evidence
+from fareadj_jax.forecasting.sellup import likelihood
+from fareadj_jax.forecasting.sellup.ladders import Ladders
+from fareadj_jax.forecasting.sellup.likelihood import Fit, Stage, Task
+from fareadj_jax.forecasting.sellup.pooling import Prior, own_evidence
+from fareadj_jax.forecasting.sellup.stages import middle_days, stage_starts
+from fareadj_jax.forecasting.sellup.tallies import HELD_OUT, Shape, Tally, fare_bands, is_held_out, tally
+from fareadj_jax.forecasting.sellup.terms import Terms
+
+MOST_STEPS = 100
+BATCH_ENTRIES, MOST_IN_BATCH = 1 << 20, 64
+TALLY_ENTRIES = 1 << 18  # of a history at once, so that the work stays in the processor's cache
+WORTH_A_SHAPE = 200  # ladders, below which padding them costs less than compiling for them
+LEAST_BASE = 0.25  # of the usual fare: a class that is cheaper still is no unit for the curve
+PARTY_WEIGHT = 20.0  # in stages of departures seen: how far the dispersion leans on the sizes of parties
+
+
+@dataclass(frozen=True)
+class Model:
+    """What is settled for all ladders before the fit."""
+
+    ladders: Ladders
+    stage: Ints  # of each period
+    terms: Terms
+    classes: int
+    spills: bool  # passengers may have paid more than the lowest fare that the availability shows
+    is_timed: bool  # the history shows closures within periods, and no passenger met any other
+
+    @classmethod
+    def of(cls, ladders: Ladders, steps: Floats, *, spills: bool) -> "Model":
+        history, table = ladders.history, ladders.table
+        starts, classes = stage_starts(history), int(table["classes"].to_numpy().max())
+        dates = [it.dates[it.departure >= 0] for it in history.blocks if it.dates is not None]
+        terms = Terms(
+            middle_days(history.days_prior[starts]),
+            steps,
+            classes,
+            np.concatenate([np.zeros(0, int), *(each.astype(np.int64) for each in dates)]),
+            spills=spills,
+            varies=bool(history.varies.any()),
+            joins=bool((table["paths"] > 1).any()),
+        )
+        # A party that does not fit is sent up while the class is open, and its sale then closes that class.
+        is_timed = history.is_timed and (table["party"] == 1).all()
+        is_timed = is_timed and any((it.open_share % 1).any() for it in history.blocks if it.shape.varied)
+        stage = np.searchsorted(starts, np.arange(len(history.days_prior)), "right") - 1
+        return cls(ladders, stage, terms, classes, spills, bool(is_timed))
+
+    def batches(self, chosen: Flags) -> list[tuple[Ints, Shape]]:
+        """Cut the chosen ladders into batches. Their shapes do not depend on which are chosen."""
+        table = self.ladders.table
+        varies, paths, departures = (table[name].to_numpy() for name in ("varies", "paths", "departures"))
+        variants = np.where(varies, fare_bands(self.classes), 1) * np.where(paths > 1, 2, 1)
+        sizes = np.column_stack([variants, ragged.size_class(departures, (32, 64))])
+        _, kind, count = np.unique(sizes, axis=0, return_inverse=True, return_counts=True)
+        is_rare = count[kind] < WORTH_A_SHAPE
+        sizes[is_rare] = sizes[is_rare].max(0, initial=0)
+        order, batches = np.lexsort((table["classes"].to_numpy(), varies, paths)), []
+        for size in np.unique(sizes[chosen], axis=0):
+            shape = Shape(self.classes, int(size[0]), int(size[1]), self.spills)
+            members, most = order[(chosen & (sizes == size).all(1))[order]], self.batch_size(shape)
+            batches += [(part, shape) for part in np.split(members, range(most, len(members), most))]
+        return batches
+
+    def batch_size(self, shape: Shape) -> int:
+        entries = len(self.terms.basis) * shape.rates * (shape.departures + 2 * shape.groups)
+        return int(np.clip(BATCH_ENTRIES // entries, 1, MOST_IN_BATCH))
+
+    def tally(self, members: Ints, shape: Shape, demand: Floats | None = None) -> Tally:
+        days, sizes = self.ladders.history.days_prior, self.ladders.table[members]
+        paths, varies, classes = (sizes[name].to_numpy() for name in ("paths", "varies", "classes"))
+        length, parts = days - np.append(days[1:], -1), []
+        start = ragged.run_starts(paths, varies, classes)
+        for begin, end in pairwise(start):
+            most = max(TALLY_ENTRIES // (paths[begin] * len(days) * classes[begin] * shape.departures), 1)
+            bands = fare_bands(self.classes) if varies[begin] else 1
+            for part in np.split(np.arange(begin, end), range(most, end - begin, most)):
+                offers = self.ladders.offers(members[part], classes[begin], shape.departures)
+                weight = None if demand is None else demand[part]
+                parts.append(tally(offers, shape, self.stage, length, bands, self.is_timed, weight))
+        return Tally._make(map(joined, zip(*parts, strict=True)))
+
+
+def joined(parts: Any) -> Any:
+    """Join arrays along their first axis, padding the others with zeros."""
+    counts, size = [len(part) for part in parts], np.max([part.shape[1:] for part in parts], axis=0)
+    whole = np.zeros((sum(counts), *size), parts[0].dtype)
+    for start, part in zip(ragged.starts(np.array(counts)), parts, strict=False):
+        whole[start:][tuple(map(slice, part.shape))] = part
+    return whole
+
+
+class HeldOut(NamedTuple):
+    """Sums over the periods of each ladder's held-out departures. The last three are of squared errors."""
+
+    periods: Floats
+    bookings: Floats
+    predicted: Floats
+    of_model: Floats
+    of_class_means: Floats
+    of_fare_means: Floats
+
+
+class Batch:
+    """Some ladders of one shape, and their fit so far. The first axis of every array is the ladders."""
+
+    prior: Prior
+    fitted: Any  # a `Fit` of NumPy arrays
+
+    def __init__(self, model: Model, members: Ints, shape: Shape) -> None:
+        self.model, self.members, self.shape = model, members, shape
+        self.tally = counts = model.tally(members, shape)
+        self.pool = model.ladders.table["pool"].to_numpy()[members]
+        self.party = model.ladders.table["party"].to_numpy()[members]
+        self.dispersion, self.effects = self.party, model.terms.effects(counts)
+        self.points = slice(shape.classes, shape.classes + shape.points)
+        self.time = counts.exposure[:, :, self.points].sum(3, dtype=float)  # for which each point was lowest
+
+        time, in_stage = self.time, self.time.sum(2)
+        overall = _mean(counts.fare, time, (1, 2), 1.0)
+        cheapest = np.where(counts.class_fare > 0, counts.class_fare, np.inf).min((1, 2))
+        cheapest = np.minimum(cheapest, np.where(counts.fare > 0, counts.fare, np.inf).min((1, 2)))
+        self.base_fare = np.maximum(np.nan_to_num(cheapest, posinf=1), LEAST_BASE * overall)
+        self.usual_fare = _mean(counts.fare, time, 2, overall[:, None])
+        self.fare_sd = np.sqrt(_mean((counts.fare - self.usual_fare[..., None]) ** 2, time, 2, 0.0))
+        usual = model.terms.spans(self.usual_fare / self.base_fare[:, None])[:, :, None]
+        fares = (counts.fare, counts.mean_fare, counts.class_fare)
+        rises = (model.terms.spans(fare / self.base_fare[:, None, None]) - usual for fare in fares)
+        centre = np.broadcast_to(model.terms.centre, (len(members), *model.terms.centre.shape))
+        self.stages = Stage._make((*rises, counts.unsure, centre))
+
+        sold, open_time = counts.bookings.sum(2), counts.exposure[:, :, : shape.classes].sum(3)
+        self.level = np.log((sold.sum(1) + 0.5) / (open_time.sum((1, 2)) + 0.5))
+        typical = np.exp(self.level)[:, None]
+        price = (sold + typical) / (in_stage + 1)
+        volumes = price[..., None] * np.append(np.full(shape.classes, 0.2 / shape.classes), 0.8)
+        coefficients = np.zeros((len(members), len(model.terms.kind)))
+        log_shape = np.full(len(members), likelihood.TYPICAL_LOG_SHAPE)
+        self.parameters = np.column_stack(
+            [np.log(volumes).reshape(len(members), -1), coefficients, log_shape]
+        )
+        self.coefficients = slice(volumes[0].size, -1)
+
+    def fit(self, prior: Prior, tolerance: float) -> None:
+        """Go on from the last fit, and then measure the dispersion for the next."""
+        self.prior = prior
+        self.fitted = self._solve(tolerance, hold_out=False)
+        self.parameters, self.fitted_dispersion = self.fitted.parameters, self.dispersion
+        due, booked = self.due(self.fitted), self.tally.bookings
+        # Given a departure's total, its stages are multinomial, whatever its own factor is.
+        total = due.sum(1, keepdims=True)
+        share = due / np.maximum(total, 1e-30)
+        mean = booked.sum(1, keepdims=True) * share
+        weight = 1 / (mean + 1)
+        squares, variance = (
+            (weight * part).sum((1, 2)) for part in ((booked - mean) ** 2, mean * (1 - share))
+        )
+        self.dispersion = np.maximum((squares + PARTY_WEIGHT * self.party) / (variance + PARTY_WEIGHT), 1)
+
+    def reweigh(self) -> None:
+        """Weigh each departure by its demand, since busy ones close classes sooner and fill other groups."""
+        self.tally = self.model.tally(self.members, self.shape, self.likely_demand())
+
+    def evidence(self) -> Evidence:
+        corner = self.fitted.factor[:, self.coefficients.start :, self.coefficients.start :]
+        return own_evidence(self.parameters[:, self.coefficients], corner @ corner.mT, self.prior)
+
+    def scale(self, fit: Any) -> Floats:
+        """Give what the effects multiply each departure's demand by."""
+        effects = fit.parameters[:, None, -1 - self.effects.shape[1] : -1]
+        return np.asarray(np.exp(effects @ self.effects)[:, 0])
+
+    def due(self, fit: Any) -> Floats:
+        """Give the mean bookings of [ladders, stages, departures], at a departure's factor of 1."""
+        return np.asarray(_exposed(fit.rates, self.tally.exposure) * self.scale(fit)[:, None])
+
+    def likely_demand(self) -> Floats:
+        """Give each departure's scale times its factor, as its bookings show that."""
+        shape = np.exp(self.parameters[:, -1:]) * self.fitted_dispersion[:, None]
+        booked, due = self.tally.bookings.sum(1), self.due(self.fitted).sum(1)
+        return np.asarray(self.scale(self.fitted) * (shape + booked) / (shape + due))
+
+    def group_means(self) -> Floats:
+        """Give the sales that the fit expects of [ladders, stages, groups, rates]."""
+        exposure = self.tally.group_exposure.sum(1)
+        by_rate = (self.tally.exposure @ self.likely_demand()[:, None, :, None])[..., 0] * self.fitted.rates
+        return np.asarray(exposure * (by_rate / np.maximum(exposure.sum(2), 1e-30))[:, :, None])
+
+    def just_above(self) -> Floats:
+        """Count the sales in the class just above the lowest, and those that the fit expects there."""
+        self.reweigh()
+        near = slice(self.shape.points, self.shape.points + self.shape.classes)
+        sold, due = self.tally.sales.sum(1)[:, :, near], self.group_means()[:, :, near].sum(3)
+        return np.array([(part / self.dispersion[:, None, None]).sum() for part in (sold, due)])
+
+    def held_out(self, tolerance: float) -> HeldOut:
+        """Fit without every fifth departure, and predict each period of those from their earlier ones."""
+        trial, counts, stage = self._solve(tolerance, hold_out=True), self.tally, self.model.stage
+        booked, is_fitted = counts.held_bookings, ~is_held_out(self.shape.departures)
+        due = _exposed(trial.rates[:, stage], counts.held_exposure) * self.scale(trial)[:, None, HELD_OUT]
+        shape = np.exp(trial.parameters[:, -1:, None]) * self.dispersion[:, None, None]
+        predicted = due * (shape + booked.cumsum(1) - booked) / (shape + due.cumsum(1) - due)
+
+        def by_means(sales: Floats, rates: slice) -> Floats:
+            time = counts.exposure[:, :, rates] @ is_fitted.astype(np.float32)
+            means = sales / np.maximum(time, 1e-30)
+            means = np.where(time > 0, means, _mean(means, time, 2, 0.0)[..., None])
+            return _exposed(means[:, stage], counts.held_exposure[:, :, rates])
+
+        by_class = by_means(counts.class_sales, slice(self.shape.classes))
+        squares = (
+            (booked - it) ** 2 for it in (predicted, by_class, by_means(counts.point_sales, self.points))
+        )
+        return HeldOut._make(part.sum((1, 2), dtype=float) for part in (due > 0, booked, predicted, *squares))
+
+    def _solve(self, tolerance: float, *, hold_out: bool) -> Any:
+        counts, count = self.tally, len(self.members)
+        folds = slice(1 if hold_out else 2)
+        used = ~(is_held_out(self.shape.departures) & hold_out)
+        tasks: Any = {
+            "stages": self.stages,
+            "sales": counts.sales[:, folds].sum(1),
+            "group_exposure": counts.group_exposure[:, folds].sum(1),
+            "exposure": counts.exposure,
+            "bookings": counts.bookings.sum(1, dtype=float),
+            "effects": self.effects,
+            "used": np.tile(used, (count, 1)),
+            "dispersion": self.dispersion,
+            "level": self.level,
+            "mean": self.prior.mean,
+            "precision": np.linalg.inv(self.prior.covariance),
+            "start": self.parameters,
+            "most_steps": np.full(count, MOST_STEPS),
+        }
+        # A short batch is padded with ladders that take no step, so that it needs no program of its own.
+        missing = self.model.batch_size(self.shape) - count
+        if missing:
+            tasks = jax.tree.map(lambda it: np.pad(it, [(0, missing)] + [(0, 0)] * (it.ndim - 1)), tasks)
+        volume_prior = likelihood.volume_precision(len(self.model.terms.basis), self.shape.classes)
+        fits = likelihood.fit_ladders(Task(**tasks), self.model.terms.basis, volume_prior, tolerance)
+        return Fit._make(np.asarray(part)[:count] for part in fits)
+
+
+def _exposed(rates: Floats, exposure: Any) -> Floats:
+    return np.asarray((rates.astype(np.float32)[:, :, None] @ exposure)[:, :, 0], float)
+
+
+def _mean(values: Any, weight: Any, axis: int | tuple[int, ...], otherwise: Any) -> Floats:
+    total = weight.sum(axis)
+    return np.asarray(np.where(total > 0, (values * weight).sum(axis) / np.maximum(total, 1e-30), otherwise))
