@@ -140,11 +140,9 @@ class Batch:
         centre = np.broadcast_to(model.terms.centre, (len(members), *model.terms.centre.shape))
         self.stages = Stage._make((*rises, counts.unsure, centre))
 
-        sold, open_time = counts.bookings.sum(2), counts.exposure[:, :, : shape.classes].sum(3)
-        self.level = np.log((sold.sum(1) + 0.5) / (open_time.sum((1, 2)) + 0.5))
-        typical = np.exp(self.level)[:, None]
-        price = (sold + typical) / (in_stage + 1)
-        volumes = price[..., None] * np.append(np.full(shape.classes, 0.2 / shape.classes), 0.8)
+        open_time = counts.exposure[:, :, : shape.classes].sum((1, 2, 3))
+        self.level = np.log((counts.bookings.sum((1, 2)) + 0.5) / (open_time + 0.5))
+        volumes = _first_volumes(counts, shape, in_stage, np.exp(self.level))
         coefficients = np.zeros((len(members), len(model.terms.kind)))
         log_shape = np.full(len(members), likelihood.TYPICAL_LOG_SHAPE)
         self.parameters = np.column_stack(
@@ -250,6 +248,18 @@ class Batch:
         volume_prior = likelihood.volume_precision(len(self.model.terms.basis), self.shape.classes)
         fits = likelihood.fit_ladders(Task(**tasks), self.model.terms.basis, volume_prior, tolerance)
         return Fit._make(np.asarray(part)[:count] for part in fits)
+
+
+def _first_volumes(counts: Tally, shape: Shape, time: Floats, typical: Floats) -> Floats:
+    """Start with what sold above the lowest class as product demand, and the rest as price demand."""
+    exposure = counts.group_exposure[..., : shape.classes].sum(1)
+    above = counts.sales.sum(1)[..., shape.points :].reshape(*time.shape, -1, shape.classes).sum(2)
+    open_above = exposure[:, :, shape.points :].sum(2)
+    usual = (above.sum(2) + typical[:, None] / 10) / (open_above.sum(2) + 1)
+    product = (above + usual[..., None]) / (open_above + 1)
+    sold = counts.bookings.sum(2) + typical[:, None]
+    price = np.maximum(sold - (product * exposure.sum(2)).sum(2), sold / 4) / (time + 1)
+    return np.dstack([product, price])
 
 
 def _exposed(rates: Floats, exposure: Any) -> Floats:

@@ -17,7 +17,7 @@ SAMPLE = 400  # ladders
 MOST_ROUNDS = 6
 SETTLED = 0.1  # the last move of the priors' means, in their own standard deviations
 # The squared length of a fit's last step, in standard errors: of the reported fit, and of the others.
-TOLERANCE, ROUGH_TOLERANCE = 1e-3, 0.3
+TOLERANCE, ROUGH_TOLERANCE, HELD_OUT_TOLERANCE = 0.03, 3.0, 25.0
 EXCESS, EXCESS_ERRORS = 0.04, 3.0  # of sales just above the lowest class, that show unseen closures
 
 
@@ -161,7 +161,7 @@ def _estimates_of(batch: Batch) -> Estimates:
             (1 + np.exp(-fit.parameters[:, -1])) * square / np.maximum(mean, 1e-30) ** 2 - is_seen.any(1)
         ),
         converged=fit.decrement <= TOLERANCE,
-        held_out=np.column_stack(batch.held_out(ROUGH_TOLERANCE)),
+        held_out=np.column_stack(batch.held_out(HELD_OUT_TOLERANCE)),
     )
 
 

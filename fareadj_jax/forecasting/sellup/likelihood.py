@@ -145,10 +145,12 @@ class Likelihood:
         local = jnp.concatenate([volumes.reshape(len(self.basis), -1), self.basis @ shaping], 1)
         return local, effects @ self.effects
 
+    def rates(self, parameters: Array) -> Array:
+        return jax.vmap(stage_rates)(self._split(parameters)[0], self.stages)
+
     def negative_log(self, parameters: Array) -> tuple[Array, tuple[Array, Array]]:
         """Give it up to a constant, with the rates and the bookings due on each departure."""
-        local, log_scale = self._split(parameters)
-        rates = jax.vmap(stage_rates)(local, self.stages)
+        rates, (_, log_scale) = self.rates(parameters), self._split(parameters)
         due = jnp.exp(log_scale) * (rates.ravel() @ self.exposure.reshape(rates.size, -1))
         mean = (self.group_exposure * rates[:, None]).sum(2)
         counts = (self.sales * jnp.log(jnp.where(mean > 0, mean, 1))).sum() + log_scale @ self.bookings
@@ -238,7 +240,10 @@ def _fit(task: Task, basis: Array, volume_prior: Floats, tolerance: float) -> Fi
 
     unfitted = Fit(task.start, jnp.eye(len(mean)), jnp.zeros(task.exposure.shape[:2]), jnp.full((), jnp.inf))
     first = _Search(unfitted, unfitted.decrement, jnp.zeros_like(task.start), jnp.zeros((), int))
-    return lax.while_loop(goes_on, advance, first).best
+    last = lax.while_loop(goes_on, advance, first)
+    # A step this short needs no check, and takes the fit most of the rest of the way.
+    parameters = jnp.where(last.best.decrement <= tolerance, moved(last), last.best.parameters)
+    return last.best._replace(parameters=parameters, rates=likelihood.rates(parameters))
 
 
 def _straightened(change: Array) -> Array:

@@ -156,11 +156,10 @@ def tally(
             sums.expose(shape.points + (up + 1) * shape.classes + rank, group, sources * (share > 0))
         unsure = sums.by_stage(point, doubtful, shape.points)
 
-    time = sums.by_stage(point, market_lowest, shape.points)
-    fare, mean = (
-        _ratio(sums.by_stage(point, market_lowest * each, shape.points), time)
-        for each in (market_fare, mean_fare)
-    )
+    time = sums.exposure[:, :, shape.classes : shape.classes + shape.points].sum(3, float)
+    fare = mean = _ratio(sums.by_stage(point, market_lowest * market_fare, shape.points), time)
+    if paths > 1:
+        mean = _ratio(sums.by_stage(point, market_lowest * mean_fare, shape.points), time)
     fitted = ~is_held_out(departures)
     by_stage = (stage == np.arange(stage[-1] + 1)[:, None]).astype(np.float32)
     open_time = share.sum(4) if offers.fare.shape[4] == 1 else share
