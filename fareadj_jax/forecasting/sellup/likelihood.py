@@ -17,9 +17,10 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Float
 
-from fareadj_jax.base.arrays import Floats, compiled
+from fareadj_jax.base.arrays import Floats
 from fareadj_jax.demand.willingness import log_share_willing
 from fareadj_jax.forecasting.sellup.tallies import DISTANCES
+from fareadj_jax.runtime.jax_compat import jit_for_one_core
 
 MOST_RESTATED = 8.0  # passengers at the lowest fare, for which one sale at a higher may stand
 LONGEST_STEP = 2.0
@@ -195,7 +196,7 @@ class _Search(NamedTuple):
     tries: Array
 
 
-@compiled()
+@jit_for_one_core
 def fit_ladders(tasks: Task, basis: Floats, volume_prior: Floats, tolerance: float) -> Fit:
     """Fit the ladders in turn, so that each stays in the cache and stops when it is done."""
     fits: Fit = lax.map(lambda task: _fit(task, jnp.asarray(basis), volume_prior, tolerance), tasks)
