@@ -1,13 +1,18 @@
 """Columns that take little room, for long tables: text as an Enum, and small whole numbers in 16 bits."""
 
-from collections.abc import Iterable
-from typing import Any, Literal
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-BATCH = 1 << 19  # rows that are worked on together, so that what is derived from a long table stays small
+from fareadj_jax.runtime.threads import in_threads, quietly
+
+Done = TypeVar("Done")
+
+BATCH = 1 << 18  # rows that are worked on together, so that what is derived from a long table stays small
+GROWTH = 4  # of the room for a column, whenever it is full
 SMALL_WHOLE = 1 << 14  # below this, the sum or difference of two numbers fits in 16 bits too
 
 
@@ -39,40 +44,45 @@ def _codes(cells: pl.Series, kind: pl.DataType) -> pl.Series:
     numbers = cells.to_physical().to_numpy()
     if cells.has_nulls() or not len(cells) or int(numbers.max()) - int(numbers.min()) > SMALL_WHOLE:
         return cells.cast(pl.String).cast(kind).to_physical()
-    offset, row = (
-        np.subtract(numbers, numbers.min(), dtype=np.intp, casting="unsafe"),
-        np.zeros(SMALL_WHOLE + 1, np.intp),
-    )
-    row[offset] = np.arange(len(offset))
-    code = cells.gather(row[: offset.max() + 1]).cast(pl.String).cast(kind).to_physical()
-    return pl.Series(code.to_numpy().take(offset))
+    offset = np.subtract(numbers, numbers.min(), dtype=np.intp, casting="unsafe")
+    is_present, code = np.zeros(SMALL_WHOLE + 1, bool), np.zeros(SMALL_WHOLE + 1, np.uint32)
+    is_present[offset] = True
+    present = pl.Series(np.flatnonzero(is_present).astype(numbers.dtype) + numbers.min()).cast(cells.dtype)
+    code[is_present] = present.cast(pl.String).cast(kind).to_physical().to_numpy()
+    return pl.Series(code.take(offset))
 
 
 class _Numbers:
-    """A column that grows in place, in 16 bits for as long as its numbers are small and whole."""
+    """A column that grows, in 16 bits for as long as its numbers are small and whole."""
 
     def __init__(self) -> None:
-        self.values: NDArray[Any] = np.zeros(0, np.int16)
+        self.room: NDArray[Any] = np.zeros(0, np.int16)
         self.is_null = pl.Series(dtype=pl.Boolean)
 
     def extend(self, part: pl.Series) -> None:
         new = (part.fill_null(0) if part.has_nulls() else part).to_numpy()
-        if self.values.dtype == np.int16:
-            is_small = new.min(initial=0) > -SMALL_WHOLE and new.max(initial=0) < SMALL_WHOLE
-            if not is_small or (part.dtype.is_float() and (new.astype(np.int16) != new).any()):
-                self.values = self.values.astype(float)
-        self.values.resize(len(self.values) + len(new), refcheck=False)
-        self.values[len(self.values) - len(new) :] = new
+        first, stop = len(self.is_null), len(self.is_null) + len(new)
         self.is_null.append(part.is_null())
+        kind = self.room.dtype if self.room.dtype == float or _are_small_and_whole(new) else np.dtype(float)
+        if stop > len(self.room) or kind != self.room.dtype:
+            # Room takes no memory until it is written to.
+            earlier, self.room = self.room[:first], np.empty(GROWTH * stop, kind)
+            self.room[:first] = earlier
+        self.room[first:stop] = new
 
     def series(self) -> pl.Series:
-        values = pl.Series(self.values)
+        values = pl.Series(self.room[: len(self.is_null)])
         return values.set(self.is_null.rechunk(), None) if self.is_null.any() else values
+
+
+def _are_small_and_whole(numbers: NDArray[Any]) -> bool:
+    is_small = numbers.min(initial=0) > -SMALL_WHOLE and numbers.max(initial=0) < SMALL_WHOLE
+    return bool(is_small and (numbers.dtype.kind != "f" or (numbers.astype(np.int16) == numbers).all()))
 
 
 def _gathered(values: pl.Series, places: pl.Series) -> pl.Series:
     """Gather batch by batch, as the places are widened for it."""
-    parts = (values.gather(places[rows].cast(pl.UInt32)) for rows in batches(len(places)))
+    parts = each_batch(lambda rows: values.gather(places[rows].cast(pl.UInt32)), len(places))
     return pl.concat([values.clear(), *parts])
 
 
@@ -122,3 +132,16 @@ def stacked_rows(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
 
 def batches(rows: int) -> Iterable[slice]:
     return (slice(first, first + BATCH) for first in range(0, rows, BATCH))
+
+
+def each_batch(work: Callable[[slice], Done], rows: int) -> list[Done]:
+    """Map over the runs of rows, on all cores if there are several."""
+    with quietly():
+        return list(in_threads("", work, batches(rows)) if rows > BATCH else map(work, batches(rows)))
+
+
+def derived(work: Callable[[slice], NDArray[Any]], rows: int, kind: DTypeLike) -> NDArray[Any]:
+    """Derive a column from each run of rows."""
+    column = np.empty(rows, kind)
+    each_batch(lambda part: np.copyto(column[part], work(part), "unsafe"), rows)
+    return column

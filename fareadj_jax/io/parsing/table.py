@@ -22,6 +22,8 @@ from fareadj_jax.io.parsing.sheet import Sheet
 
 ROWS_LISTED = 5  # for each kind of fault
 
+Coder = Callable[[slice], NDArray[np.int32]]  # gives the codes of a run of rows
+
 
 @dataclass(frozen=True)
 class Table:
@@ -75,12 +77,13 @@ class Table:
 
     def codes(self, column: str, names: pl.Series) -> NDArray[np.int32]:
         """Each row's position in `names`, or -1."""
+        return self.coder(column, names)(slice(None))
+
+    def coder(self, column: str, names: pl.Series) -> Coder:
+        empty = codes(pl.Series([""]), names)[0]
         if not self.has(column):
-            return np.repeat(codes(pl.Series([""]), names), len(self))
-        cells = self.frame[column]
-        if not cells.has_nulls():
-            return codes(cells, names)
-        return np.where(cells.is_null(), codes(pl.Series([""]), names), codes(cells, names))
+            return lambda rows: np.full(len(range(len(self))[rows]), empty)
+        return coder(self.frame[column], names, empty)
 
     def distinct(self, *columns: str) -> pl.DataFrame:
         """List the combinations that these text columns have, as strings."""
@@ -119,11 +122,22 @@ class Table:
 
 def codes(text: pl.Series, names: pl.Series) -> NDArray[np.int32]:
     """Give each cell's position in `names`, or -1."""
+    return coder(text, names)(slice(None))
+
+
+def coder(text: pl.Series, names: pl.Series, empty: int = -1) -> Coder:
+    """Match the names once, for any number of runs of rows. `empty` is the code of an empty cell."""
+
+    def numbers(cells: pl.Series) -> NDArray[Any]:
+        code = cells.to_physical()
+        return (code.cast(pl.Int32).fill_null(-1) if code.has_nulls() else code).to_numpy()
+
     if isinstance(text.dtype, pl.Enum):
-        known = np.append(codes(text.dtype.categories, names), np.int32(-1))
-        code = text.to_physical()
-        return known.take((code.cast(pl.Int32).fill_null(-1) if text.has_nulls() else code).to_numpy())
-    return text.cast(pl.Enum(names), strict=False).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+        known = np.append(codes(text.dtype.categories, names), np.int32(empty))
+        return lambda rows: known.take(numbers(text[rows]))
+    found = numbers(text.cast(pl.Enum(names), strict=False)).astype(np.int32)
+    found[text.is_null().to_numpy()] = empty
+    return found.__getitem__
 
 
 @dataclass

@@ -134,10 +134,10 @@ def _with_some_path(extract: _Extract) -> Iterator[PathHistory]:
     """Lay out the paths, and refuse a history in which a class lacks its fare or no path has a frame."""
     paths = extract.merged.paths
     yield from extract.merged.histories
-    if paths.unpriced:
+    if unpriced := [name for path in sorted(paths.unpriced) for name in paths.unpriced[path]]:
         problems = (
             InputProblem(f"class {name} has no fare in any row", "Give its fare", extract.name, None, "fare")
-            for name in paths.unpriced[:ROWS_LISTED]
+            for name in unpriced[:ROWS_LISTED]
         )
         raise InputError(*problems)
     if not paths.kept:

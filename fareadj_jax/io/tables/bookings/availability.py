@@ -9,14 +9,14 @@ from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.forecasting.history import PART_OPEN, frame_of
-from fareadj_jax.io.parsing.compact import as_enum, batches, distinct_text, looked_up, stacked_rows
+from fareadj_jax.io.parsing.compact import as_enum, distinct_text, looked_up, stacked_rows
 from fareadj_jax.io.parsing.near_names import Hints, folded
-from fareadj_jax.io.parsing.table import Findings, Table, codes, listed
+from fareadj_jax.io.parsing.table import Findings, Table, coder, listed
 from fareadj_jax.io.tables.bookings.frames import Periods
 from fareadj_jax.io.tables.bookings.grid import Grid, Records, Timeline, distinct
 from fareadj_jax.io.tables.bookings.letters import with_seats
 from fareadj_jax.io.tables.bookings.lowest_open import by_class
-from fareadj_jax.io.tables.bookings.names import UNNAMED, Codes, Names, with_columns
+from fareadj_jax.io.tables.bookings.names import UNNAMED, Names, with_columns
 
 COLUMNS = (
     *("path", "departure", "days_prior", "class", "family", "seats", "open", "fare"),
@@ -154,10 +154,8 @@ class Availability:
 
     def __init__(self, rows: pl.DataFrame, tables: list[Table], grid: Grid, findings: Findings) -> None:
         self.grid, names = grid, grid.names
-        columns = {"path": names.paths, "departure": names.departures, "class": names.classes}
-        series = np.empty(len(rows), np.int32)
-        for part in batches(len(rows)):
-            series[part] = grid.series(Codes(*(codes(rows[name][part], it) for name, it in columns.items())))
+        path, departure, fare_class = (coder(rows[name], it) for name, it in names.by_column.items())
+        series = grid.series(path, departure, fare_class, len(rows))
         if not (series >= 0).any():
             cabin = ", cabin" * ("cabin" in names.labels.columns)
             fault = f"no row has a path{cabin}, departure and class of the bookings"

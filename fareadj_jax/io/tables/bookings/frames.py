@@ -1,7 +1,8 @@
 """Choosing the frames of a history, and the finer periods in which it is held."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.limits import MAX_FRAMES
 from fareadj_jax.forecasting.history import frame_of
-from fareadj_jax.io.parsing.compact import batches
+from fareadj_jax.io.parsing.compact import derived
 from fareadj_jax.io.parsing.remedies import MERGE_FRAMES
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 
@@ -58,10 +59,11 @@ class Periods:
         return np.append(self.frames[1:], -1)
 
     def of(self, days_prior: Floats) -> Ints:
-        period = np.empty(len(days_prior), np.min_scalar_type(-len(self) - 1))
-        for rows in batches(len(period)):
-            period[rows] = frame_of(self.starts, days_prior[rows])
-        return period
+        period_of: Callable[[Floats], Ints] = partial(frame_of, self.starts)
+        if days_prior.dtype.kind == "i":  # whole days are few, so each is searched for once
+            period_of = partial(period_of(np.arange(days_prior.max(initial=0) + 1)).take, mode="clip")
+        kind = np.min_scalar_type(-len(self) - 1)
+        return derived(lambda rows: period_of(days_prior[rows]), len(days_prior), kind)
 
     def over(self, days_left: Floats) -> Flags:
         """Say which periods are over, as [flights, periods]."""

@@ -1,7 +1,7 @@
 """Numbers for the flights and classes of a history, and the long frame that each form of it becomes."""
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,30 +10,44 @@ from numpy.typing import NDArray
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
-from fareadj_jax.io.parsing.table import Findings, Table
-from fareadj_jax.io.tables.bookings.names import Codes, Names
+from fareadj_jax.io.parsing.compact import batches, derived, each_batch
+from fareadj_jax.io.parsing.table import Coder, Findings, Table
+from fareadj_jax.io.tables.bookings.names import Names
 
 MOST_LOOKED_UP = 1 << 24  # possible pairs, up to which a table of them all is faster than a search
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
     """In rising order. Hashing is several times faster than NumPy's sort."""
-    return pl.Series(values).unique().sort().to_numpy()
+    parts = each_batch(lambda rows: pl.Series(values[rows]).unique(), len(values))
+    return pl.concat([pl.Series(values[:0]), *parts]).unique().sort().to_numpy()
+
+
+def flags_at(places: Callable[[slice], Ints], rows: int, size: int) -> Flags:
+    """Flag the places that any run of the rows gives."""
+    flags = np.zeros(size, bool)
+
+    def mark(part: slice) -> None:
+        flags[places(part).astype(np.intp, copy=False)] = True
+
+    each_batch(mark, rows)
+    return flags
 
 
 class Pairs:
     """The departures or the classes that each path has, numbered by path and then by their own codes."""
 
-    def __init__(self, parts: Iterable[tuple[Ints, Ints]], paths: int, codes: int) -> None:
+    def __init__(self, sources: list[tuple[Coder, Coder, int]], paths: int, codes: int) -> None:
+        """Each source gives the paths and the own codes of so many rows."""
         self._codes, self._number = codes, None
+        keys = [(partial(self._keys_of, path, code), rows) for path, code, rows in sources]
         if paths * codes <= MOST_LOOKED_UP:
-            present = np.zeros(paths * codes, bool)
-            for part in parts:
-                present[self._key(*part)] = True
+            present = np.any([flags_at(key, rows, paths * codes) for key, rows in keys], axis=0)
             self._keys = np.flatnonzero(present)
             self._number = np.where(present, present.cumsum(dtype=np.int32) - 1, -1)
         else:
-            self._keys = distinct(np.concatenate([distinct(self._key(*part)) for part in parts]))
+            parts = [distinct(key(part)) for key, rows in keys for part in batches(rows)]
+            self._keys = distinct(np.concatenate(parts))
         self.path, self.code = (part.astype(np.int32) for part in np.divmod(self._keys, codes))
         self.start = np.searchsorted(self.path, np.arange(paths + 1))
 
@@ -42,6 +56,9 @@ class Pairs:
 
     def _key(self, path: Ints, code: Ints) -> Ints:
         return path * np.int64(self._codes) + code
+
+    def _keys_of(self, path: Coder, code: Coder, rows: slice) -> Ints:
+        return self._key(path(rows), code(rows))
 
     def find(self, path: Ints, code: Ints) -> Ints:
         """Give each pair's number, or -1 if there is no such pair or either of its codes is -1."""
@@ -83,22 +100,25 @@ class Grid:
     def _offset(self) -> Ints:
         return (self.first_series[:-1] - self.classes.start[self.flights.path]).astype(np.int32)
 
-    def series(self, codes: Codes) -> Ints:
+    def series(self, path: Coder, departure: Coder, fare_class: Coder, rows: int) -> Ints:
         """Give each row's series, or -1."""
-        flight = self.flights.find(codes.path, codes.departure)
-        path_class = self.classes.find(codes.path, codes.fare_class)
-        return np.where((flight | path_class) < 0, -1, self._offset[flight] + path_class)
+
+        def find(part: slice) -> Ints:
+            own_path = path(part)
+            flight = self.flights.find(own_path, departure(part))
+            path_class = self.classes.find(own_path, fare_class(part))
+            series = self._offset.take(flight) + path_class
+            series[(flight | path_class) < 0] = -1
+            return series
+
+        return derived(find, rows, np.int32)
 
     def series_in(self, table: Table) -> Ints:
-        series = np.empty(len(table), np.int32)
-        for rows, batch in table.batches():
-            series[rows] = self.series(self.names.codes(batch))
-        return series
+        path, departure, fare_class = (table.coder(*it) for it in self.names.by_column.items())
+        return self.series(path, departure, fare_class, len(table))
 
     def has_series(self, series: Ints) -> Flags:
-        present = np.zeros(len(self), bool)
-        present[series] = True
-        return present
+        return flags_at(series.__getitem__, len(series), len(self))
 
     def flights_of(self, series: Ints) -> Flags:
         return np.asarray(np.logical_or.reduceat(self.has_series(series), self.first_series[:-1]))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.base.arrays import Flags, Floats
 from fareadj_jax.base.limits import MAX_CLASSES
 from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.forecasting.history import PathHistory
 from fareadj_jax.io.parsing.remedies import MERGE_CLASSES
-from fareadj_jax.io.parsing.table import Findings, Table, codes
+from fareadj_jax.io.parsing.table import Findings, Table, coder, codes
 from fareadj_jax.io.tables.bookings import frames, ladders
 from fareadj_jax.io.tables.bookings.availability import Availability, matched
 from fareadj_jax.io.tables.bookings.calendar import day_numbers
@@ -135,12 +135,10 @@ def _grid(tables: Tables, findings: Findings) -> tuple[Grid, pl.DataFrame, pl.Da
         names = Names.of(booked, tables.labels, {column: rows[column] for column, rows in more.items()})
 
     def pairs(column: str, known: pl.Series) -> Pairs:
-        def parts() -> Iterator[tuple[Ints, Ints]]:
-            for _, batch in (it for table in booked for it in table.batches()):
-                yield batch.codes("path", names.paths), batch.codes(column, known)
-            yield codes(more[column]["path"], names.paths), codes(more[column][column], known)
-
-        return Pairs(parts(), len(names.paths), len(known))
+        sources = [(it.coder("path", names.paths), it.coder(column, known), len(it)) for it in booked]
+        rows = more[column]
+        sources.append((coder(rows["path"], names.paths), coder(rows[column], known), len(rows)))
+        return Pairs(sources, len(names.paths), len(known))
 
     return Grid(names, pairs("departure", names.departures), pairs("class", names.classes)), filed, offered
 

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,14 +15,6 @@ from fareadj_jax.io.tables.bookings.calendar import day_numbers
 UNNAMED = "all"  # the path or the class, where a history has no such column
 ONLY_DATE = pl.col("departure").str.replace(r"^(\d{4}-\d\d-\d\d) .*", "${1}")
 RETIMED = 120  # minutes, by which a flight may move and still be the same
-
-
-class Codes(NamedTuple):
-    """Of each row of a table."""
-
-    path: Ints
-    departure: Ints
-    fare_class: Ints
 
 
 @dataclass(frozen=True)
@@ -53,9 +44,9 @@ class Names:
     def has_dates(self) -> bool:
         return not np.isnan(self.day).any()
 
-    def codes(self, table: Table) -> Codes:
-        columns = {"path": self.paths, "departure": self.departures, "class": self.classes}
-        return Codes(*(table.codes(column, names) for column, names in columns.items()))
+    @property
+    def by_column(self) -> dict[str, pl.Series]:
+        return {"path": self.paths, "departure": self.departures, "class": self.classes}
 
     def has_twins(self, path: Ints, departure: Ints) -> bool:
         """Whether a path has two departures on one date."""

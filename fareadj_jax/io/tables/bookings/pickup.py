@@ -9,13 +9,21 @@ from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.forecasting.cancellations import Flows
 from fareadj_jax.forecasting.history import frame_of
-from fareadj_jax.io.parsing.compact import batches
 from fareadj_jax.io.parsing.table import Findings, Table, listed
 from fareadj_jax.io.tables.bookings import frames, gross
 from fareadj_jax.io.tables.bookings.calendar import days_of
 from fareadj_jax.io.tables.bookings.curves import running_totals
 from fareadj_jax.io.tables.bookings.frames import Periods
-from fareadj_jax.io.tables.bookings.grid import Extent, Grid, Records, Sold, Timeline, distinct, in_every_row
+from fareadj_jax.io.tables.bookings.grid import (
+    Extent,
+    Grid,
+    Records,
+    Sold,
+    Timeline,
+    distinct,
+    flags_at,
+    in_every_row,
+)
 
 REPEATED = "class {class} of {path} on departure {departure} at days_prior {days_prior}"
 # Rows that are missing still take room. Past both of these, the table is not a history of whole departures.
@@ -101,11 +109,11 @@ class PickUp:
             self._check_balance(findings)
 
     def _check_repeats(self, findings: Findings) -> None:
-        taken = np.zeros(len(self.grid) * len(self.own.days), bool)
-        for rows in batches(len(self.series)):
-            taken[
-                self.series[rows] * np.int64(len(self.own.days)) + frame_of(self.own.days, self.day[rows])
-            ] = True
+        days = self.own.days
+        frame, count = Periods(starts=days, frames=days).of(self.day), np.int64(len(days))
+        taken = flags_at(
+            lambda rows: self.series[rows] * count + frame[rows], len(frame), len(self.grid) * len(days)
+        )
         if np.count_nonzero(taken) < len(self.series):
             line = Timeline(self.series, self.day, len(self.grid))
             findings.refuse_repeats(self.table, line.key, line.order, "class", REPEATED)
