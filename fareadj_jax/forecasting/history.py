@@ -244,6 +244,9 @@ def _packed(path: PathHistory) -> _Packed:
         rows = cells[periods[:, None], classes]
         return rows if rows.ndim == 2 or rows.shape[2] == len(departures) else rows[..., departures]
 
+    def held(cells: NDArray[Any]) -> NDArray[Any]:
+        return cells if cells.dtype == np.int8 else narrowed(cells.astype(np.float32))
+
     on_sale, fare, varies, bookings, share = map(
         kept, (on_sale, fare, varies, path.bookings, path.open_share)
     )
@@ -253,7 +256,7 @@ def _packed(path: PathHistory) -> _Packed:
     row, column = row[by_fare], column[by_fare]
     product = np.full(on_sale.shape, -1, np.int32)
     product[row, column] = np.arange(len(row))
-    is_varied = varies.any() or ((share > 0) & (share < 1)).any()
+    is_varied = varies.any() or (share.dtype != np.int8 and ((share > 0) & (share < 1)).any())
     return _Packed(
         needed=BlockShape(len(periods), len(classes), len(departures), int(is_varied)),
         products=_Products(
@@ -266,8 +269,8 @@ def _packed(path: PathHistory) -> _Packed:
             observations=observed.sum(1, np.int32)[row],
             family=path.family[classes[column]].astype(np.int32),
         ),
-        bookings=_narrowed(bookings),
-        open_share=_narrowed(share),
+        bookings=held(bookings),
+        open_share=held(share),
         fare=kept(path.fare) * on_sale[..., None] if varies.any() else fare[..., None],
         product=product,
         observed=observed,
@@ -276,9 +279,8 @@ def _packed(path: PathHistory) -> _Packed:
     )
 
 
-def _narrowed(cells: NDArray[Any]) -> NDArray[Any]:
-    """Give the cells in float32, or in a smaller type if one holds them exactly."""
-    cells = cells.astype(np.float32)
+def narrowed(cells: NDArray[Any]) -> NDArray[Any]:
+    """Give the cells in 8 or 16 bits if those hold them exactly."""
     if cells.max() < np.iinfo(np.int8).max:
         for kind in (np.int8, np.float16):
             if ((narrow := cells.astype(kind)) == cells).all():

@@ -21,6 +21,7 @@ from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.dated.new_routes import with_borrowed_demand
 from fareadj_jax.forecasting.forecaster import Forecaster
 from fareadj_jax.forecasting.history import Block, History, filled
+from fareadj_jax.forecasting.never_open import with_never_open_demand
 from fareadj_jax.forecasting.pickup import REGRESSIONS, Regression, forecast_with_sellup, standard_forecast
 from fareadj_jax.forecasting.smoothing import smoothed_forecast
 from fareadj_jax.io.output.results import Results
@@ -185,6 +186,8 @@ def forecast(
         )
     demands, (sd, never_whole) = columns[:-2], columns[-2:]
     as_curve = sellup == "exponential" if sellup else named.today is not None
+    if own is None:
+        demands, sd = with_never_open_demand(named.by_frame, demands, sd)
     if offers is None:
         demands, sd = with_borrowed_demand(named.by_frame, named.cabins, named.today, demands, sd)
     elif not named.by_frame.observations.all():

@@ -136,6 +136,36 @@ def test_a_ragged_table_gives_each_path_what_the_array_function_gives_it(double)
     assert_allclose(made.select(expected._fields).to_numpy().T, np.reshape(expected, (3, -1)), atol=1e-9)
 
 
+def never_open_history(bookings):
+    """Give Y and Q these bookings in three frames. A class with none is closed."""
+    rows = [
+        (path, departure, day, name, fare, count is not None, count or 0)
+        for path in "AB"
+        for departure in range(4)
+        for name, fare, counts in zip("YQ", (200, 100), bookings, strict=True)
+        for day, count in zip((21, 14, 7), counts, strict=True)
+    ]
+    columns = ["path", "departure", "days_prior", "class", "fare", "open", "bookings"]
+    return pl.DataFrame(rows, columns, orient="row")
+
+
+@pytest.mark.parametrize("method", ["standard", "smoothing"])
+@pytest.mark.parametrize(
+    ("bookings", "expected"),
+    [
+        (((2, 4, 8), (4, 8, None)), 16),
+        (((1, 1, 2), (30, 30, None)), 6),
+        (((2, 4, 8), (None, None, None)), 0),
+        (((2, 4, None), (4, 8, None)), 0),
+    ],
+)
+def test_a_class_that_was_never_open_in_a_frame_follows_its_other_frames(method, bookings, expected):
+    products = fa.forecast(never_open_history(bookings), method=method).products
+    unseen = products.filter(pl.col("class") == "Q", days_prior=7)
+    assert_allclose(unseen["demand"], [expected] * 2, rtol=1e-4)
+    assert (unseen["sd"] >= expected**0.5).all()
+
+
 @pytest.fixture
 def history(tmp_path):
     columns = {"path": "A", "departure": range(19), "days_prior": 7, "class": "Y", "fare": 100}

@@ -74,7 +74,7 @@ def test_the_spellings_of_open(spelling):
 def test_what_is_assumed_is_said(saved):
     named = read_history(saved("A,1,7,Y,100,yes,2", "A,2,7,Y,120,yes,2", "A,1,7,Q,50,no,0").parent)
     assert named.products().rows() == [("A", "Y", 7, 110), ("A", "Q", 7, 50)]
-    for notice, words in zip(named.notices, ("missing", "Fares differ", "never open"), strict=True):
+    for notice, words in zip(named.notices, ("missing", "Fares differ"), strict=True):
         assert words in notice
 
 

@@ -32,9 +32,15 @@ def collect_compact(query: pl.LazyFrame, text: list[str], optimizations: pl.Quer
     for name in list(numbers):
         columns[name] = numbers.pop(name).series()
         if name in text:
-            names = kinds[name].categories.to_series()
-            columns[name] = _gathered(names.cast(pl.Enum(names.drop_nulls())), columns[name])
+            columns[name] = _as_names(columns[name], kinds[name].categories.to_series())
     return pl.DataFrame({name: columns[name] for name in schema})
+
+
+def _as_names(codes: pl.Series, names: pl.Series) -> pl.Series:
+    kind = pl.Enum(names.drop_nulls())
+    if names.has_nulls():  # then the codes have gaps
+        return _gathered(names.cast(kind), codes)
+    return codes.cast(pl.Series(dtype=kind).to_physical().dtype, wrap_numerical=True).cat.to(kind)
 
 
 def _codes(cells: pl.Series, kind: pl.DataType) -> pl.Series:

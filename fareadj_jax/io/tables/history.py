@@ -217,13 +217,4 @@ def _assumptions(named: NamedHistory, has_own_frames: bool) -> list[str]:
         notices.append(
             f"Fares differ between departures on {among(history.varies)}. The results have their means."
         )
-    if (unseen := history.exposure == 0).any():
-        product = (history.path * np.int64(frames) + frame) * len(named.classes) + history.fare_class
-        unseen[unseen] = ~np.isin(product[unseen], product[~unseen])
-    if unseen.any():
-        notices.append(
-            f"Some classes were never open in a frame on {among(unseen)}, so they get no product demand "
-            "there. If a rule such as advance purchase closes them, give it with the fares, or leave their "
-            "rows out of the history."
-        )
     return notices

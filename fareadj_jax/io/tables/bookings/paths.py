@@ -15,7 +15,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
-from fareadj_jax.forecasting.history import FARE_DECIMALS, PART_OPEN, UNSOLD_WEIGHT, PathHistory
+from fareadj_jax.forecasting.history import FARE_DECIMALS, PART_OPEN, UNSOLD_WEIGHT, PathHistory, narrowed
 from fareadj_jax.io.parsing.table import listed
 from fareadj_jax.io.tables.bookings.availability import NO_AVAILABILITY, Shown
 from fareadj_jax.io.tables.bookings.frames import Periods
@@ -90,9 +90,8 @@ class Paths:
 
     def laid_out(self, records: Records, shown: Shown | None) -> Iterator[PathHistory]:
         first_path = _first_of_batches(self.grid, len(self.periods))
-        first_series = self.grid.first_series[self.grid.flights.start[first_path]].astype(
-            records.series.dtype
-        )
+        first_flight = self.grid.flights.start[first_path]
+        first_series = self.grid.first_series[first_flight].astype(records.series.dtype)
         rows = _rows_between(records.series, first_series)
 
         def lay_out(number: int) -> dict[int, PathHistory]:
@@ -224,6 +223,7 @@ class _Batch:
         has_frame = self.periods.by_frame(np.logical_and, has_products).any((0, 2))
         self.note(NO_FRAME, ~has_frame)
         departure = paths.grid.flights.code[self.flights]
+        bookings, share = narrowed(bookings), narrowed(share)
         return {
             int(self.numbers[k]): PathHistory(
                 period=np.arange(len(self.periods)),
@@ -241,7 +241,7 @@ class _Batch:
         }
 
     def _seen(self, has_row: Flags, is_on_ladder: Flags) -> tuple[Flags, Flags]:
-        """Find the cells that the records tell of, and the observed periods as [periods, paths, departures]."""
+        """Find the cells that the records tell of, and each flight's observed periods."""
         extent = self.paths.extent
         known = np.ascontiguousarray(np.moveaxis(extent.known[self.flights], 2, 0)) & self.is_flight
         omits_zeros = extent.omits_zeros[self.flights]
@@ -406,10 +406,9 @@ class _Batch:
         grid, is_lacking = self.paths.grid, is_unpriced & ~is_free
         is_needed = is_lacking & (is_sold | (len(grid.classes) == is_lacking.sum(1, keepdims=True)))
         for k in np.flatnonzero(is_needed.any(1)):
-            path, own = int(self.numbers[k]), grid.classes.code[self.classes[k, is_needed[k]]]
-            self.paths.unpriced[path] = [
-                f"{it} of {grid.names.paths[path]}" for it in grid.names.classes.gather(own)
-            ]
+            path = int(self.numbers[k])
+            names = grid.names.classes.gather(grid.classes.code[self.classes[k, is_needed[k]]])
+            self.paths.unpriced[path] = [f"{name} of {grid.names.paths[path]}" for name in names]
         self.note(FREE, (is_unpriced & is_free).any(1))
         self.note(UNPRICED, is_lacking.any(1))
         return is_lacking
