@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from fareadj_jax.base import ragged
 from fareadj_jax.base.arrays import Flags, Floats, Ints
+from fareadj_jax.runtime.threads import in_threads, quietly
 
 # Compiling a program for one more shape takes about this long, in the nanoseconds of `_work`.
 WORTH_A_SHAPE = 2e9
@@ -210,15 +211,19 @@ def pack(paths: Iterable[PathHistory], days_prior: Floats, frames: Floats) -> Hi
     products = _Products._make(
         map(np.concatenate, zip(*(it.products for it in waiting.values()), strict=True))
     )
-    first_product, (shapes, home), blocks = ragged.starts(counts), plan_shapes(needed), []
+    first_product, (shapes, home), plans = ragged.starts(counts), plan_shapes(needed), []
     for number, shape in enumerate(shapes):
         members = np.flatnonzero(home == number)
         for own in np.split(members, range(shape.paths, len(members), shape.paths)):
-            size = shape._replace(departures=int(needed[own, 2].max())) if is_tight else shape
-            # Each path is let go as it is copied, so that the history is not held twice.
-            blocks.append(
-                _block(size, own, [waiting.pop(path) for path in own], first_product[own], least_type)
-            )
+            plans.append((shape._replace(departures=int(needed[own, 2].max())) if is_tight else shape, own))
+
+    def block(plan: tuple[BlockShape, Ints]) -> Block:
+        shape, own = plan
+        # Each path is let go as it is copied, so that the history is not held twice.
+        return _block(shape, own, [waiting.pop(path) for path in own], first_product[own], least_type)
+
+    with quietly():
+        blocks = list(in_threads("", block, plans))
     return History(
         days_prior=days_prior,
         frames=frames,

@@ -7,11 +7,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import DTypeLike, NDArray
 
-from fareadj_jax.runtime.threads import in_threads, quietly
+from fareadj_jax.runtime.threads import core_count, in_threads, quietly
 
 Done = TypeVar("Done")
 
 BATCH = 1 << 18  # rows that are worked on together, so that what is derived from a long table stays small
+THREADS = min(core_count(), 4)  # more would take memory and gain little, as they share Python's lock
 GROWTH = 4  # of the room for a column, whenever it is full
 SMALL_WHOLE = 1 << 14  # below this, the sum or difference of two numbers fits in 16 bits too
 
@@ -40,7 +41,9 @@ def _as_names(codes: pl.Series, names: pl.Series) -> pl.Series:
     kind = pl.Enum(names.drop_nulls())
     if names.has_nulls():  # then the codes have gaps
         return _gathered(names.cast(kind), codes)
-    return codes.cast(pl.Series(dtype=kind).to_physical().dtype, wrap_numerical=True).cat.to(kind)
+    stored = pl.Series(dtype=kind).to_physical().dtype
+    parts = each_batch(lambda rows: codes[rows].cast(stored, wrap_numerical=True).cat.to(kind), len(codes))
+    return pl.concat([pl.Series(dtype=kind), *parts])
 
 
 def _codes(cells: pl.Series, kind: pl.DataType) -> pl.Series:
@@ -141,9 +144,11 @@ def batches(rows: int) -> Iterable[slice]:
 
 
 def each_batch(work: Callable[[slice], Done], rows: int) -> list[Done]:
-    """Map over the runs of rows, on all cores if there are several."""
+    """Map over the runs of rows, on several cores if the table is long."""
     with quietly():
-        return list(in_threads("", work, batches(rows)) if rows > BATCH else map(work, batches(rows)))
+        return list(
+            in_threads("", work, batches(rows), THREADS) if rows > BATCH else map(work, batches(rows))
+        )
 
 
 def derived(work: Callable[[slice], NDArray[Any]], rows: int, kind: DTypeLike) -> NDArray[Any]:

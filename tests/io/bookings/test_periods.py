@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 import fareadj_jax as fa
 from fareadj_jax.io.parsing import compact
-from fareadj_jax.io.tables.bookings import frames
+from fareadj_jax.io.tables.bookings import frames, paths
 from tests.io.bookings.airline import (
     BOOKED,
     DATES,
@@ -267,6 +267,26 @@ def test_a_hybrid_forecast_takes_each_family_as_it_would_alone():
         assert_frame_equal(getattr(whole, name), parts, check_row_order=False)
     legs = table("leg,capacity", [("A", 100), ("B", 100)])
     assert len(fa.read_network(whole.products, whole.sellup, legs).sellup.demand) == 2 * 2 * len(FRAMES)
+
+
+@pytest.mark.parametrize("form", ["pickup", "sales"])
+def test_unlike_paths_come_out_together_as_they_do_one_by_one(monkeypatch, form):
+    def uneven(rows):
+        """Path B lacks a class and the first departure, and some rows of both are missing."""
+        is_kept = (pl.col("path") == "A") | (pl.col("class") != "Y") & (
+            pl.col("departure") != pl.min("departure")
+        )
+        return rows.filter(is_kept).sample(fraction=0.9, shuffle=True, seed=1)
+
+    booked = uneven(pickup() if form == "pickup" else sales())
+    booked = booked.with_columns(pl.col("fare") + pl.int_range(pl.len()) % 3 * (pl.col("path") == "B"))
+    tables = [booked] if form == "pickup" else [booked, uneven(availability())]
+    together = read(*tables)
+    monkeypatch.setattr(paths, "CELLS", 1)
+    alone = read(*tables)
+    assert len(set(together.history.departures)) == 2
+    assert (cells(together), together.notices) == (cells(alone), alone.notices)
+    assert_frame_equal(together.products(), alone.products())
 
 
 def test_a_long_table_is_read_in_batches_whatever_their_types(monkeypatch, tmp_path):

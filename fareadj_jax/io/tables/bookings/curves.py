@@ -15,9 +15,8 @@ def totals(flight: Ints, days_prior: Floats, amount: NDArray[Any], days: Floats,
     sums = np.zeros((flights, len(days) + 1))
     for rows in batches(len(flight)):
         if amount[rows].any():
-            place = flight[rows] * np.int64(len(days) + 1) + np.searchsorted(
-                -days, -days_prior[rows], "right"
-            )
+            place = flight[rows] * np.int64(len(days) + 1)
+            place += np.searchsorted(-days, -days_prior[rows], "right")
             np.add.at(sums.ravel(), place, amount[rows].astype(float))
     return sums
 

@@ -1,8 +1,7 @@
 """Choosing the frames of a history, and the finer periods in which it is held."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,12 +57,13 @@ class Periods:
     def frame_ends(self) -> Floats:
         return np.append(self.frames[1:], -1)
 
-    def of(self, days_prior: Floats) -> Ints:
-        period_of: Callable[[Floats], Ints] = partial(frame_of, self.starts)
-        if days_prior.dtype.kind == "i":  # whole days are few, so each is searched for once
-            period_of = partial(period_of(np.arange(days_prior.max(initial=0) + 1)).take, mode="clip")
-        kind = np.min_scalar_type(-len(self) - 1)
-        return derived(lambda rows: period_of(days_prior[rows]), len(days_prior), kind)
+    def of(self, days_prior: NDArray[Any]) -> Ints:
+        rows, kind = len(days_prior), np.min_scalar_type(-len(self) - 1)
+        if days_prior.dtype.kind != "i":
+            return derived(lambda part: frame_of(self.starts, days_prior[part]), rows, kind)
+        # Whole days are few, so each is searched for once.
+        by_day = frame_of(self.starts, np.arange(days_prior.max(initial=0) + 1.0)).astype(kind)
+        return derived(lambda part: by_day.take(days_prior[part], mode="clip"), rows, kind)
 
     def over(self, days_left: Floats) -> Flags:
         """Say which periods are over, as [flights, periods]."""

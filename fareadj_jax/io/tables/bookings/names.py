@@ -107,9 +107,8 @@ def _check_alike(tables: list[Table], column: str, findings: Findings) -> None:
 
 def _with_defaults(table: Table, findings: Findings) -> Table:
     if table.has("market") and not table.comes_with("path").all():
-        path = stacked_rows(table.frame.select(path=name) for name in ("path", "market") if table.has(name))[
-            "path"
-        ]
+        columns = (table.frame.select(path=name) for name in ("path", "market") if table.has(name))
+        path = stacked_rows(columns)["path"]
         table = with_columns(table, path=path.head(len(table)).fill_null(path.tail(len(table))))
         findings.refuse(
             table, table.frame["path"].is_null().to_numpy(), "market", "the cell is empty", "Fill it in"

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.history import FARE_DECIMALS, PART_OPEN, UNSOLD_WEIGHT, PathHistory, narrowed
+from fareadj_jax.io.parsing.compact import THREADS
 from fareadj_jax.io.parsing.table import listed
 from fareadj_jax.io.tables.bookings.availability import NO_AVAILABILITY, Shown
 from fareadj_jax.io.tables.bookings.frames import Periods
@@ -99,7 +100,7 @@ class Paths:
             batch = _Batch(self, np.arange(*first_path[number : number + 2]))
             return batch.histories(own, shown and shown.between(*first_series[number : number + 2]))
 
-        for histories in in_threads("Reading the history", lay_out, range(len(rows))):
+        for histories in in_threads("Reading the history", lay_out, range(len(rows)), THREADS):
             self.kept += histories
             yield from histories.values()
 
@@ -115,7 +116,7 @@ class Paths:
             )
             if notice != TAKEN_AS_OPEN or self.has_shares
             else NO_AVAILABILITY
-            for notice, remarks in by_notice.items()
+            for notice, remarks in sorted(by_notice.items(), key=lambda it: not it[1][0].frames)
         ]
 
 
@@ -166,7 +167,7 @@ class _Batch:
         self.column = np.arange(self.is_series.size).reshape(self.shape[1:]).mT[self.is_series.mT]
         self.class_of = self.column // self.shape[3]
 
-    def note(self, notice: str, paths: Flags) -> None:
+    def note(self, notice: str, paths: Flags | np.bool_) -> None:
         self.paths.remarks.extend([_Remark(path, notice) for path in self.numbers[paths].tolist()])
 
     def count(self, notice: str, cells: Flags) -> None:

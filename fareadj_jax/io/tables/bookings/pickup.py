@@ -109,11 +109,9 @@ class PickUp:
             self._check_balance(findings)
 
     def _check_repeats(self, findings: Findings) -> None:
-        days = self.own.days
-        frame, count = Periods(starts=days, frames=days).of(self.day), np.int64(len(days))
-        taken = flags_at(
-            lambda rows: self.series[rows] * count + frame[rows], len(frame), len(self.grid) * len(days)
-        )
+        days, count = self.own.days, np.int64(len(self.own.days))
+        frame, size = Periods(starts=days, frames=days).of(self.day), len(self.grid) * len(days)
+        taken = flags_at(lambda rows: self.series[rows] * count + frame[rows], len(frame), size)
         if np.count_nonzero(taken) < len(self.series):
             line = Timeline(self.series, self.day, len(self.grid))
             findings.refuse_repeats(self.table, line.key, line.order, "class", REPEATED)

@@ -66,9 +66,7 @@ def checked_sales(table: Table, findings: Findings) -> Table:
 def _with_gross(table: Table, never_held: Flags) -> Table:
     """With `made` and `lost` in the files that date their cancellations."""
     seats, made = table.numbers("bookings", 0.0), table.numbers("made")
-    is_record = np.array([gross.are_records(table, k) for k in range(len(table.sheets))])[
-        table.frame["_sheet"]
-    ]
+    is_record = _is_record(table)
     is_shown = table.comes_with("cancel_date") | table.comes_with("transaction")
     is_shown |= is_record & (is_record & (seats < 0)).any()
     made = np.where(np.isnan(made) & is_shown, seats.clip(0), made)
@@ -78,12 +76,17 @@ def _with_gross(table: Table, never_held: Flags) -> Table:
     return with_columns(table, **{name: pl.Series(it, nan_to_null=True) for name, it in columns.items()})
 
 
+def _is_record(table: Table) -> Flags:
+    """Flag the rows of the files that list single sales."""
+    by_sheet = np.array([gross.are_records(table, k) for k in range(len(table.sheets))])
+    return np.asarray(by_sheet[table.frame["_sheet"].to_numpy()])
+
+
 def _with_no_shows_by_status(table: Table) -> Table:
     if not table.has("status") or not (words := table.names("status").str.contains(NO_SHOW)).any():
         return table
-    absent = words.to_numpy()[table.codes("status", table.names("status"))] * table.numbers("bookings").clip(
-        0
-    )
+    is_absent = words.to_numpy()[table.codes("status", table.names("status"))]
+    absent = is_absent * table.numbers("bookings").clip(0)
     counts = np.fmax(table.numbers("no_shows"), np.where(table.comes_with("status"), absent, np.nan))
     return with_columns(table, no_shows=pl.Series(counts, nan_to_null=True))
 
@@ -182,8 +185,7 @@ class Sales:
 
     def _parties(self) -> Flags:
         """Flag the rows that are one booking each, and not a day's total."""
-        is_record = np.array([gross.are_records(self.table, k) for k in range(len(self.table.sheets))])
-        is_record = is_record[self.table.frame["_sheet"]]
+        is_record = _is_record(self.table)
         kept = is_record & (self.stays > 0)
         days = np.sort(self.series[kept] * (self.booked.max() + 2) + self.booked[kept])
         are_totals = not (np.diff(days) == 0).any() and (np.diff(days) == 1).sum() >= NEIGHBOURS
@@ -332,9 +334,8 @@ class Sales:
         sold = np.bincount(np.ceil(self.booked).astype(int), self.stays, len(days))[: len(days)]
         usual = sold.clip(0) / np.maximum(is_known.sum(0), 1)
         path_sold = np.bincount(self.path, self.stays, len(grid.names.paths))
-        level = path_sold.clip(0) / np.bincount(grid.flights.path, is_known @ usual, len(path_sold)).clip(
-            1e-9
-        )
+        path_due = np.bincount(grid.flights.path, is_known @ usual, len(path_sold))
+        level = path_sold.clip(0) / path_due.clip(1e-9)
         since_first = replace(coverage, gaps=())
         in_gap = is_past & ~is_known & since_first.covers(grid.day[:, None], days, days)
         is_nearly_whole = since_first.covers(grid.day, np.inf, 0) & (in_gap @ usual <= LITTLE * usual.sum())

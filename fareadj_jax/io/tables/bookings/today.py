@@ -24,11 +24,11 @@ def shown_today(given: Tables, findings: Findings) -> float | None:
             return None
         departure, days_prior = days_of(table, "departure"), table.numbers("days_prior")
         last = coverage_of(table).last
+        end = np.floor(departure - days_prior).max() if last is None else last
         if form == "snapshots":
-            ends.append(end := np.floor(departure - days_prior).max() if last is None else last)
+            ends.append(end)
             days += [end] * _has_unflown(departure, days_prior, end)
             continue
-        end = np.floor(departure - days_prior).max() if last is None else last
         cancelled = departure - table.numbers("cancel_day")
         if (cancelled > end).sum() > (0 if last is None else STRAY_COUNT):
             end = np.nanmax(cancelled)
