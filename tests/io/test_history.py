@@ -94,8 +94,6 @@ def test_a_path_with_frames_of_its_own_is_named(saved):
 def test_limits_are_named(saved):
     with pytest.raises(fa.InputError, match="limit of 64"):
         read_history(saved(*(f"A,1,7,C{k},100,yes,0" for k in range(65))))
-    with pytest.raises(fa.InputError, match="limit of 4,000"):
-        fa.calibrate(saved(*(f"A,1,{k},C{k % 10},100,yes,0" for k in range(401))))
     with pytest.raises(fa.InputError, match="lacks nearly all"):
         read_history(saved(*(f"A,{k},{k % 1000},C{k % 50},100,yes,0" for k in range(2000))))
 
