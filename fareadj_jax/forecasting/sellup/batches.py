@@ -138,7 +138,8 @@ class Batch:
         fares = (counts.fare, counts.mean_fare, counts.class_fare)
         rises = (model.terms.spans(fare / self.base_fare[:, None, None]) - usual for fare in fares)
         centre = np.broadcast_to(model.terms.centre, (len(members), *model.terms.centre.shape))
-        self.stages = Stage._make((*rises, counts.unsure, centre))
+        has_product = _has_product(counts, shape, is_free=len(model.terms.steps) > 1)
+        self.stages = Stage._make((*rises, counts.unsure, has_product, centre))
 
         open_time = counts.exposure[:, :, : shape.classes].sum((1, 2, 3))
         self.level = np.log((counts.bookings.sum((1, 2)) + 0.5) / (open_time + 0.5))
@@ -248,6 +249,16 @@ class Batch:
         volume_prior = likelihood.volume_precision(len(self.model.terms.basis), self.shape.classes)
         fits = likelihood.fit_ladders(Task(**tasks), self.model.terms.basis, volume_prior, tolerance)
         return Fit._make(np.asarray(part)[:count] for part in fits)
+
+
+def _has_product(counts: Tally, shape: Shape, *, is_free: bool) -> Floats:
+    """Allow product demand only on ladders that could show it, by having a class open above another."""
+    was_above = counts.group_exposure[..., shape.points :, : shape.classes].sum((1, 2, 3)) > 0
+    has_product = np.logical_or.reduce(was_above, 1, keepdims=True)
+    if is_free:
+        # The lowest step of a free curve holds those who buy only the cheapest class.
+        has_product = np.logical_or.accumulate(was_above[:, ::-1], 1)[:, ::-1]
+    return np.broadcast_to(has_product[:, None], counts.class_fare.shape).astype(float)
 
 
 def _first_volumes(counts: Tally, shape: Shape, time: Floats, typical: Floats) -> Floats:

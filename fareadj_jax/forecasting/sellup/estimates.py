@@ -139,7 +139,7 @@ def _estimates_of(batch: Batch) -> Estimates:
     is_booked = counts.bookings.sum((1, 2))[:, None] > 0
     seen = counts.seen / np.maximum(counts.seen.sum(2, keepdims=True), 1e-30)
     return Estimates(
-        product=volumes[..., :classes] * is_booked[..., None],
+        product=fit.rates[..., :classes] * is_booked[..., None],
         product_variance=(of_volumes[:, :, :classes] ** 2).sum(3),
         price=volumes[..., classes] * is_booked,
         log_beta=terms.centre[:, : len(terms.steps)]

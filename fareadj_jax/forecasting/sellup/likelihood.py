@@ -32,12 +32,13 @@ CLASS_SD, STAGE_SD, MIX_SD, OWN_SD = 1.2, 1.0, 0.5, 0.4
 
 
 class Stage(NamedTuple):
-    """The fares of one stage, as the `spans` from its usual fare."""
+    """What is fixed in one stage. Its fares are given as the `spans` from its usual fare."""
 
     rise: Float[Array, "points steps"]
     mean_rise: Float[Array, "points steps"]  # to the mean of the market's paths' lowest fares
     class_rise: Float[Array, "classes steps"]
     unsure: Float[Array, " points"]
+    has_product: Float[Array, " classes"]  # 0 or 1
     centre: Float[Array, " shape"]
 
 
@@ -92,7 +93,8 @@ def volume_precision(stages: int, classes: int) -> Floats:
 def stage_rates(local: Array, stage: Stage) -> Float[Array, " rates"]:
     """Give the bookings in a whole stage at each rate, from its log volumes and its changes of shape."""
     classes, steps = stage.class_rise.shape
-    product, price, shape = jnp.exp(local[:classes]), local[classes], local[classes + 1 :] + stage.centre
+    product, price = stage.has_product * jnp.exp(local[:classes]), local[classes]
+    shape = local[classes + 1 :] + stage.centre
     log_beta, (loyalty, log_fading), log_spill = jnp.split(shape, [steps, steps + 2])
 
     def log_buyers(rise: Array) -> Array:

@@ -71,6 +71,7 @@ class Tally(NamedTuple):
     unsure: Floats  # [stages, points]: the share of its time in which a closure could go unseen
     pace: Floats  # [periods]: the share of its stage's arrivals
     fare_level: Floats  # [departures]: the log of its first fares over the usual ones
+    opening: Floats  # [departures]: the log of what its first closures added to the lowest fare
     schedule: Floats  # [departures]: the log of the share of the market's paths that flew
     day: Ints  # [departures]
     seen: Floats  # [paths, departures]: the share of the periods
@@ -160,6 +161,7 @@ def tally(
     fare = mean = _ratio(sums.by_stage(point, market_lowest * market_fare, shape.points), time)
     if paths > 1:
         mean = _ratio(sums.by_stage(point, market_lowest * mean_fare, shape.points), time)
+    fare_level, opening = _opening_fares(offers, is_first, first)
     fitted = ~is_held_out(departures)
     by_stage = (stage == np.arange(stage[-1] + 1)[:, None]).astype(np.float32)
     open_time = share.sum(4) if offers.fare.shape[4] == 1 else share
@@ -183,7 +185,8 @@ def tally(
         ),
         unsure=_ratio(unsure, time).clip(0, 1),
         pace=pace,
-        fare_level=_fare_level(offers, is_first),
+        fare_level=fare_level,
+        opening=opening,
         schedule=_schedule(offers, price_share),
         day=offers.day,
         seen=offers.observed.mean(2),
@@ -361,21 +364,33 @@ def _pace(totals: Floats, selling: Floats, first: Ints, stage: Ints, length: Flo
     return pace.astype(np.float32)
 
 
-def _fare_level(offers: Offers, is_first: Flags) -> Floats:
-    """Measure how dear each departure's first fares were. Later ones may answer to its own bookings."""
-    if offers.fare.shape[4] == 1:
-        return np.zeros(offers.day.shape)
-    is_quoted = (offers.open_share > 0) & (offers.fare > 0)
-    logs = np.log(np.where(is_quoted, offers.fare, 1), dtype=np.float32)
-    start = is_quoted.any(3).argmax(2)[:, :, None, None]
-    first, is_known = (np.take_along_axis(part, start, 2) for part in (logs, is_quoted))
-    first -= _ratio(first.sum(4, keepdims=True), is_known.sum(4, keepdims=True))
-    level = _ratio((first * is_known).sum((1, 2, 3)), is_known.sum((1, 2, 3)))
-    lowest, is_selling = (logs * is_first).sum(3), is_first.any(3)
+def _opening_fares(offers: Offers, is_first: Flags, first: Ints) -> tuple[Floats, Floats]:
+    """Measure how dear each departure's first fares were, and then how far its first closures raised them.
 
-    def spread(values: Floats) -> Floats:
-        mean = _ratio((values * is_selling).sum(3, keepdims=True), is_selling.sum(3, keepdims=True))
-        return np.asarray(((values - mean) ** 2 * is_selling).sum((1, 2, 3)))
+    Both show what the airline expected of it. Later fares may answer to its own bookings.
+    """
+    is_selling = np.asarray(is_first.any(3))
+    start = is_selling.argmax(2)[:, :, None]
+    fare = np.take_along_axis(np.broadcast_to(offers.fare, is_first.shape), first[:, :, :, None], 3)[
+        :, :, :, 0
+    ]
+    lowest = np.log(np.where(is_selling & (fare > 0), fare, 1), dtype=np.float32)
 
-    rests_on_levels = spread(lowest - level[:, None, None]) < WITHIN * spread(lowest)
-    return np.asarray(level * np.where(rests_on_levels, DOUBT_OF_LEVELS, 1)[:, None])
+    def centred(logs: Any, is_known: Any) -> Any:
+        return (logs - _ratio((logs * is_known).sum(-1), is_known.sum(-1))[..., None]) * is_known
+
+    level = np.zeros(offers.day.shape)
+    if offers.fare.shape[4] > 1:
+        fares, share = (
+            np.take_along_axis(it, start[:, :, :, None], 2) for it in (offers.fare, offers.open_share)
+        )
+        is_quoted = (share > 0) & (fares > 0)
+        logs = centred(np.log(np.where(is_quoted, fares, 1)), is_quoted)
+        level = _ratio(logs.sum((1, 2, 3)), is_quoted.sum((1, 2, 3)))
+    whole, by_closures = centred(lowest, is_selling), centred(lowest - level[:, None, None], is_selling)
+    opening = _ratio(np.take_along_axis(by_closures, start, 2).sum((1, 2)), is_selling.any(2).sum(1))
+    later = centred(by_closures - opening[:, None, None], is_selling)
+    whole, by_closures, later = ((part**2).sum((1, 2, 3))[:, None] for part in (whole, by_closures, later))
+    return level * np.where(by_closures < WITHIN * whole, DOUBT_OF_LEVELS, 1), opening * (
+        later > WITHIN * whole
+    )

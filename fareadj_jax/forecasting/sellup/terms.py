@@ -39,6 +39,7 @@ SPREADS = {
     "spill by class": Spread(pool=0.7, own=0.4),
     "changing spill": Spread(pool=1.0, own=0.6),
     "fare level": Spread(pool=1.0, own=0.3, odd=1.0),
+    "opening": Spread(pool=0.5, own=0.1),
     "schedule": Spread(pool=0.7, own=0.3),
     "weekday": Spread(pool=0.2, own=0.1, odd=0.2),
     "season": Spread(pool=0.25, own=0.1, odd=0.25),
@@ -104,7 +105,7 @@ class Terms:
         self.basis = np.concatenate(list(columns.values()), 2)
 
         self._first_day, self._calendar = int(days.min()) if len(days) else 0, _calendar(days)
-        self._known = ["fare level"] * varies + ["schedule"] * joins
+        self._known = ["opening"] + ["fare level"] * varies + ["schedule"] * joins
         counts = {name: part.shape[2] for name, part in columns.items()} | dict.fromkeys(self._known, 1)
         counts |= {name: part.shape[1] for name, part in self._calendar.items()}
         self.kind = np.arange(len(counts)).repeat(list(counts.values()))
@@ -122,7 +123,7 @@ class Terms:
         passengers would pass for people who do not mind the fare.
         """
         is_real = tally.seen.sum(1, keepdims=True) > 0
-        known = {"fare level": tally.fare_level, "schedule": tally.schedule}
+        known = {"fare level": tally.fare_level, "opening": tally.opening, "schedule": tally.schedule}
         day = np.maximum(tally.day - self._first_day, 0)
         parts = [known[name][:, None] for name in self._known]
         parts += [by_day[day].mT for by_day in self._calendar.values()]
