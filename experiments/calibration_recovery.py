@@ -57,7 +57,7 @@ def show(name, estimate, standard_error, truth):
 
 def show_beta(name, history, beta):
     sellup = fa.calibrate(history).sellup
-    show(name, sellup["beta"], sellup["beta_se"], beta)
+    show(name, sellup["fitted_beta"], sellup["beta_se"], beta)
 
 
 def main():

@@ -1,7 +1,7 @@
 """The sell-up fit against a SciPy L-BFGS loop: `python -m experiments.calibration_speed`.
 
 Both minimise the same objective from the same start. SciPy gets analytic gradients and the same sufficient
-statistics, and is not charged for preparing them. It runs on a sample of the paths.
+statistics, and is not charged for preparing them. The whole call is then timed from a Parquet file.
 """
 
 import os
@@ -15,70 +15,82 @@ import time
 from pathlib import Path
 
 import numpy as np
-from fareadj_jax.forecasting.sellup.model import model_of
+from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from scipy.special import digamma, gammaln
 
 import fareadj_jax as fa
 from experiments.known_history import known_history
-from fareadj_jax.forecasting.sellup import estimates as sellup
-from fareadj_jax.forecasting.sellup import path_fit
-from fareadj_jax.forecasting.sellup.pooling import vague_belief
+from fareadj_jax.forecasting.sellup import estimates, likelihood
+from fareadj_jax.forecasting.sellup.batches import Model
+from fareadj_jax.forecasting.sellup.curves import FORMS
+from fareadj_jax.forecasting.sellup.ladders import Ladders
+from fareadj_jax.forecasting.sellup.pooling import Pools
 from fareadj_jax.io.tables.history import read_history
-from fareadj_jax.runtime.threads import core_count
+from fareadj_jax.runtime.threads import core_count, in_threads
 
 
-def scipy_problem(model, prior, index):
-    """The objective with its gradient, and the start, for a path with steady fares and no padded class."""
-    history, survey = model.history, model.survey
-    block = next(block for block in history.blocks if index in block.paths)
-    position = list(block.paths).index(index)
-    bookings, is_open = (
-        part[position, ..., : history.departures[index]].astype(float)
-        for part in (block.bookings, block.open_share)
-    )
-    frames, classes, _ = bookings.shape
-    cells = frames * classes
-    lowest = is_open * (is_open[:, ::-1].cumsum(1)[:, ::-1] == 1)
-    exposure = np.concatenate([is_open, lowest]).reshape(2 * cells, -1)
-    mixed, pure, totals = (bookings * lowest).sum(2), (bookings * (1 - lowest)).sum(2), bookings.sum((0, 1))
-    fare = (block.fare[position, ..., 0] - survey.usual_fare[index]) / survey.base_fare[index]
-    centre = np.r_[
-        np.full(cells + frames, survey.level[index]), prior.mean[index], path_fit.TYPICAL_LOG_SHAPE
+def unfitted(table):
+    """Tally a history with steady fares and whole frames. Give its batches, each with a vague prior."""
+    named = read_history(table)
+    model = Model.of(Ladders(named.history, named.cabins), FORMS["exponential"], spills=False)
+    pools = Pools.unlearnt(1, model.terms)
+    return [
+        estimates.new_batch(model, pools, *each) for each in model.batches(np.ones(len(named.paths), bool))
     ]
-    precision = np.zeros((len(centre), len(centre)))
-    precision[: cells + frames, : cells + frames] = path_fit.volume_precision(frames, classes)
-    precision[-frames - 1 : -1, -frames - 1 : -1] = np.linalg.inv(prior.covariance[index])
-    precision[-1, -1] = path_fit.LOG_SHAPE_SD**-2
+
+
+def fit_all(batches, tolerance=estimates.TOLERANCE):
+    list(in_threads("Fitting", lambda batch: batch.fit(batch.prior, tolerance), batches))
+
+
+def scipy_problem(batch, index):
+    """The objective with its gradient, and the start, for one ladder of a batch that is not yet fitted."""
+    counts, terms = batch.tally, batch.model.terms
+    stages, classes, effects = len(terms.basis), batch.shape.classes, batch.effects[index]
+    exposure = counts.exposure[index].reshape(2 * stages * classes, -1).astype(float)
+    groups, sales = counts.group_exposure[index].sum(0).astype(float), counts.sales[index].sum(0)
+    totals, rise, basis = counts.bookings[index].sum(0), batch.stages.rise[index, ..., 0], terms.basis[:, 0]
+    volumes = stages * (classes + 1)
+    centre = np.r_[
+        np.full(volumes, batch.level[index]), batch.prior.mean[index], likelihood.TYPICAL_LOG_SHAPE
+    ]
+    precision = block_diag(
+        likelihood.volume_precision(stages, classes),
+        np.linalg.inv(batch.prior.covariance[index]),
+        likelihood.LOG_SHAPE_SD**-2,
+    )
 
     def objective(point):
-        rate = np.exp(point)
-        product, shape = rate[:cells].reshape(frames, classes), rate[-1]
-        slope = -rate[-frames - 1 : -1, None] * fare
-        price = rate[cells : cells + frames, None] * np.exp(slope)
-        expected = np.concatenate([product, price]).ravel() @ exposure
-        factor, spread = (shape + totals) / (shape + expected), np.log1p(expected / shape)
+        logs, curve, by_effect = np.split(point[:-1], [volumes, volumes + basis.shape[1]])
+        logs, shape, scale = logs.reshape(stages, -1), np.exp(point[-1]), np.exp(by_effect @ effects)
+        slope = -np.exp(terms.centre[:, 0] + basis @ curve)[:, None] * rise
+        rates = np.exp(np.hstack([logs[:, :-1], logs[:, -1:] + slope]))
+        due, mean = scale * (rates.ravel() @ exposure), (groups @ rates[..., None])[..., 0] + 1e-300
+        spread, factor = np.log1p(due / shape), (shape + totals) / (shape + due)
         pull = precision @ (point - centre)
         value = (shape + totals) @ spread - (gammaln(shape + totals) - gammaln(shape)).sum()
-        value += totals.sum() * point[-1] + pull @ (point - centre) / 2
-        value -= pure.ravel() @ point[:cells] + (mixed * np.log(product + price)).sum()
-        weighted = (exposure @ factor).reshape(2, frames, classes) - mixed / (product + price)
-        by_product, by_price = product * weighted[0] - pure, price * weighted[1]
-        by_shape = shape * (spread + factor - 1 - digamma(shape + totals) + digamma(shape)).sum()
-        parts = [by_product.ravel(), by_price.sum(1), (by_price * slope).sum(1), [by_shape]]
+        value += (
+            totals @ (point[-1] - np.log(scale)) - (sales * np.log(mean)).sum() + pull @ (point - centre) / 2
+        )
+        by_rate = rates * (
+            (exposure @ (factor * scale)).reshape(rates.shape) - ((sales / mean)[:, None] @ groups)[:, 0]
+        )
+        by_price = by_rate[:, classes:]
+        parts = [
+            np.column_stack([by_rate[:, :classes], by_price.sum(1)]).ravel(),
+            (by_price * slope).sum(1) @ basis,
+            effects @ (factor * due - totals),
+            [shape * (spread + factor - 1 - digamma(shape + totals) + digamma(shape)).sum()],
+        ]
         return value, np.concatenate(parts) + pull
 
-    guess = sellup.first_guess(model, block, prior.mean[block.paths])
-    return objective, np.concatenate([np.ravel(part[position]) for part in guess])
+    return objective, batch.parameters[index].copy()
 
 
 def timed(work, *arguments, **options):
     began = time.perf_counter()
     return work(*arguments, **options), time.perf_counter() - began
-
-
-def whole_fit(history):
-    return sellup.estimates_of(sellup.fit_model(model_of(history)))
 
 
 def whole_call(file):
@@ -102,41 +114,25 @@ def print_growth(table, paths):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paths", type=int, default=5000)
-    parser.add_argument("--sample", type=int, default=200, help="how many of the paths SciPy fits")
+    parser.add_argument("--sample", type=int, default=512, help="how many of the paths both sides fit")
     options = parser.parse_args()
     fa.use_cache()
     fa.calibrate(known_history(8).history)  # compiles
     table = known_history(options.paths).history
-    named = read_history(table)
-    history = named.history
-    model = model_of(history)
-    prior = vague_belief(options.paths, model.patterns)
-    fits, fitting = timed(sellup.fit_history, model, prior, is_final=True)
-    _, calibrating = timed(whole_fit, history)
-
-    problems = [scipy_problem(model, prior, index) for index in range(options.sample)]
-    ours = np.concatenate(
-        [np.hstack([part.reshape(len(part), -1) for part in fit.parameters]) for fit in fits]
-    )
+    batches = unfitted(table.head(len(table) // options.paths * options.sample))
+    problems = [scipy_problem(batch, index) for batch in batches for index in range(len(batch.members))]
+    _, fitting = timed(fit_all, batches)
     solved, looping = timed(lambda: [minimize(*problem, jac=True, method="L-BFGS-B") for problem in problems])
+    ours = np.concatenate([batch.parameters for batch in batches])
     gaps = [
-        found.fun - problem[0](point)[0]
-        for found, problem, point in zip(solved, problems, ours, strict=False)
+        found.fun - problem[0](point)[0] for found, problem, point in zip(solved, problems, ours, strict=True)
     ]
-    baseline = looping / options.sample
-
-    evaluations = np.mean([found.nfev for found in solved])
-    print(f"{options.paths:,} paths, {named.rows:,} rows, {core_count()} cores")
-    print(f"SciPy L-BFGS-B: {1e3 * baseline:.2f} ms a path, {evaluations:.0f} evaluations")
+    print(f"{options.sample:,} paths, {core_count()} cores")
+    print(f"SciPy L-BFGS-B: {1e3 * looping / options.sample:.2f} ms a path")
     print(f"  its objective less ours: {min(gaps):.1e} to {max(gaps):.1e}")
-    steps = np.concatenate([fit.steps for fit in fits]).mean()
-    for name, seconds in (
-        (f"The same fit ({steps:.0f} steps) with errors", fitting),
-        ("With pooling and held-out fit", calibrating),
-    ):
-        each = seconds / options.paths
-        print(f"{name}: {1e3 * each:.2f} ms a path, {baseline / each:.1f} times as fast")
-    del named, history, model
+    print(
+        f"The same fit: {1e3 * fitting / options.sample:.2f} ms a path, {looping / fitting:.1f} times as fast"
+    )
     print_growth(table, options.paths)
 
 

@@ -148,6 +148,6 @@ def test_true_demand_earns_more_than_the_incumbent():
     assert score.gain > 3 * score.error > 0
 
 
-def test_the_nightly_job_sells_in_a_closed_loop():
+def test_the_nightly_job_earns_more_than_the_incumbent():
     [score] = closed_loop.closed_loop(closed_loop.calibrated_demand, legs=LEGS, seed=0)
-    assert 0 < score.error < 0.05 and 0.3 < score.load < 1
+    assert score.gain > 2 * score.error > 0

@@ -14,6 +14,7 @@ from fareadj_jax.reporting.page import Contents, Section
 from fareadj_jax.workflows.calibrate import Calibration
 from fareadj_jax.workflows.calibrate_tables import busiest_ladders
 
+POINT_WIDTH = 0.1  # in the log of the fare
 DETAILED, PARTS, CURVE_POINTS = 4, 3, 30
 
 
@@ -106,12 +107,12 @@ def _curves(fitted: Calibration, path: str) -> Any:
         share = pl.col("share").dot("weight") / pl.sum("weight")
         return rows.group_by("stage", key, maintain_order=True).agg(share, *more)
 
-    stage, point = seen = np.nonzero(found.time[ladder])
+    seen = np.nonzero(found.time[ladder])
     time = found.time[ladder][seen]
-    points = shares(stage, found.fare[ladder][seen]).with_columns(
+    points = shares(seen[0], found.fare[ladder][seen]).with_columns(
         pl.col("share") * found.sold_against_fit[ladder][seen],
         pl.col("weight") * time,
-        point=point,
+        point=(np.log(pl.col("fare").clip(1e-9) / base_fare) / POINT_WIDTH).round(),
         lowest=time,
     )
     points = averaged(points, "point", pl.mean("fare"), pl.sum("lowest"))

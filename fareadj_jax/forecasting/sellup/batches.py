@@ -15,7 +15,15 @@ from fareadj_jax.forecasting.sellup.ladders import Ladders
 from fareadj_jax.forecasting.sellup.likelihood import Fit, Stage, Task
 from fareadj_jax.forecasting.sellup.pooling import Prior, own_evidence
 from fareadj_jax.forecasting.sellup.stages import middle_days, stage_starts
-from fareadj_jax.forecasting.sellup.tallies import HELD_OUT, Shape, Tally, fare_bands, is_held_out, tally
+from fareadj_jax.forecasting.sellup.tallies import (
+    DISTANCES,
+    HELD_OUT,
+    Shape,
+    Tally,
+    fare_bands,
+    is_held_out,
+    tally,
+)
 from fareadj_jax.forecasting.sellup.terms import Terms
 
 MOST_STEPS = 100
@@ -23,6 +31,7 @@ BATCH_ENTRIES, MOST_IN_BATCH = 1 << 20, 64
 TALLY_ENTRIES = 1 << 18  # of a history at once, so that the work stays in the processor's cache
 WORTH_A_SHAPE = 200  # ladders, below which padding them costs less than compiling for them
 LEAST_BASE = 0.25  # of the usual fare: a class that is cheaper still is no unit for the curve
+CHARGE = 0.2  # on each sale of product demand, in log probability, where all sales are plainly spill
 PARTY_WEIGHT = 20.0  # in stages of departures seen: how far the dispersion leans on the sizes of parties
 
 
@@ -143,6 +152,7 @@ class Batch:
 
         open_time = counts.exposure[:, :, : shape.classes].sum((1, 2, 3))
         self.level = np.log((counts.bookings.sum((1, 2)) + 0.5) / (open_time + 0.5))
+        self.charge = _charge_on_product(counts, shape)
         volumes = _first_volumes(counts, shape, in_stage, np.exp(self.level))
         coefficients = np.zeros((len(members), len(model.terms.kind)))
         log_shape = np.full(len(members), likelihood.TYPICAL_LOG_SHAPE)
@@ -161,7 +171,7 @@ class Batch:
         total = due.sum(1, keepdims=True)
         share = due / np.maximum(total, 1e-30)
         mean = booked.sum(1, keepdims=True) * share
-        weight = 1 / (mean + 1)
+        weight = ~is_held_out(self.shape.departures) / (mean + 1)
         squares, variance = (
             (weight * part).sum((1, 2)) for part in ((booked - mean) ** 2, mean * (1 - share))
         )
@@ -236,6 +246,7 @@ class Batch:
             "effects": self.effects,
             "used": np.tile(used, (count, 1)),
             "dispersion": self.dispersion,
+            "charge": self.charge / self.dispersion[:, None],
             "level": self.level,
             "mean": self.prior.mean,
             "precision": np.linalg.inv(self.prior.covariance),
@@ -259,6 +270,23 @@ def _has_product(counts: Tally, shape: Shape, *, is_free: bool) -> Floats:
         # The lowest step of a free curve holds those who buy only the cheapest class.
         has_product = np.logical_or.accumulate(was_above[:, ::-1], 1)[:, ::-1]
     return np.broadcast_to(has_product[:, None], counts.class_fare.shape).astype(float)
+
+
+def _charge_on_product(counts: Tally, shape: Shape) -> Floats:
+    """Lean against product demand, as far as sales plainly depend on the distance from the lowest class.
+
+    Spill that is taken for product demand makes sell-up seem far stronger than it is. So where spill is
+    common, the sales that either could explain go to it.
+    """
+    sales, exposure = counts.sales.sum(1), counts.group_exposure[..., : shape.classes].sum(1)
+    sold, time = (
+        it[..., shape.points :].reshape(*it.shape[:2], -1, shape.classes) for it in (sales, exposure.sum(3))
+    )
+    far_sold, far_time = (it[:, :, 1:DISTANCES].sum(2) for it in (sold, time))
+    excess = (sold[:, :, 0] * far_time - far_sold * time[:, :, 0]) / np.maximum(far_time + 1, time[:, :, 0])
+    evident = (excess.sum((1, 2)) / (sales.sum((1, 2)) + 1)).clip(0) * shape.spills
+    charge = CHARGE * evident[:, None, None] * exposure.sum(2)
+    return np.pad(charge, [(0, 0), (0, 0), (0, 1)]).reshape(len(charge), -1).astype(float)
 
 
 def _first_volumes(counts: Tally, shape: Shape, time: Floats, typical: Floats) -> Floats:

@@ -17,7 +17,8 @@ SAMPLE = 400  # ladders
 MOST_ROUNDS = 6
 SETTLED = 0.1  # the last move of the priors' means, in their own standard deviations
 # The squared length of a fit's last step, in standard errors: of the reported fit, and of the others.
-TOLERANCE, ROUGH_TOLERANCE, HELD_OUT_TOLERANCE = 0.03, 3.0, 25.0
+TOLERANCE, ROUGH_TOLERANCE, HELD_OUT_TOLERANCE = 0.03, 3.0, 12.0
+DOUBT_OF_LEVELS = 0.4  # of log beta, where it rests on fares that may have been set by expected demand
 EXCESS, EXCESS_ERRORS = 0.04, 3.0  # of sales just above the lowest class, that show unseen closures
 
 
@@ -76,12 +77,18 @@ def _sample(ladders: Ladders) -> Flags:
     return np.asarray(np.diff(np.floor(SAMPLE * weight.cumsum() / weight.sum()), prepend=-1) > 0)
 
 
-def _first_fit(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch:
+def new_batch(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch:
+    """Tally some ladders, and start them from what their pools say."""
     batch, size = Batch(model, members, shape), len(model.terms.kind)
     nothing = Evidence(np.zeros((len(members), size)), np.zeros((len(members), size, size)))
-    prior = pools.prior(nothing, batch.pool, model.terms, is_in_sample=False)
-    batch.parameters[:, batch.coefficients] = prior.mean
-    batch.fit(prior, ROUGH_TOLERANCE)
+    batch.prior = pools.prior(nothing, batch.pool, model.terms, is_in_sample=False)
+    batch.parameters[:, batch.coefficients] = batch.prior.mean
+    return batch
+
+
+def _first_fit(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch:
+    batch = new_batch(model, pools, members, shape)
+    batch.fit(batch.prior, ROUGH_TOLERANCE)
     if model.is_timed:
         batch.reweigh()
     return batch
@@ -132,6 +139,8 @@ def _estimates_of(batch: Batch) -> Estimates:
     root = np.stack([lapack.dtrtri(factor.T)[0] for factor in fit.factor])
     of_volumes = root[:, :first].reshape(*volumes.shape, -1)
     of_curve = np.concatenate([of_volumes[:, :, classes:], basis @ root[:, None, shaping]], 2)
+    is_beta = np.arange(1 + len(terms.steps)) > 0
+    doubt = DOUBT_OF_LEVELS**2 * counts.rests_on_levels[:, None, None, None] * np.outer(is_beta, is_beta)
     is_seen, scale = counts.seen.sum(1) > 0, batch.scale(fit)
     mean, square = ((scale**power * is_seen).sum(1) / np.maximum(is_seen.sum(1), 1) for power in (1, 2))
     due = batch.group_means()[:, :, : batch.shape.points]
@@ -144,7 +153,7 @@ def _estimates_of(batch: Batch) -> Estimates:
         price=volumes[..., classes] * is_booked,
         log_beta=terms.centre[:, : len(terms.steps)]
         + (basis @ fit.parameters[:, None, shaping, None])[..., 0],
-        covariance=of_curve @ of_curve.mT,
+        covariance=of_curve @ of_curve.mT + doubt,
         shared=basis @ batch.prior.shared[:, None, : basis.shape[2], : basis.shape[2]] @ basis.mT,
         usual_fare=batch.usual_fare,
         fare_sd=batch.fare_sd,

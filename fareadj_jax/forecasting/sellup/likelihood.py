@@ -56,6 +56,7 @@ class Task(NamedTuple):
     effects: Float[Array, "effects departures"]
     used: Array  # [departures]
     dispersion: Array
+    charge: Float[Array, " volumes"]  # what each passenger of a volume adds to the negative log posterior
     level: Array  # the log of a typical volume
     mean: Float[Array, " coefficients"]
     precision: Float[Array, "coefficients coefficients"]
@@ -95,7 +96,7 @@ def stage_rates(local: Array, stage: Stage) -> Float[Array, " rates"]:
     classes, steps = stage.class_rise.shape
     product, price = stage.has_product * jnp.exp(local[:classes]), local[classes]
     shape = local[classes + 1 :] + stage.centre
-    log_beta, (loyalty, log_fading), log_spill = jnp.split(shape, [steps, steps + 2])
+    log_beta, (loyalty,), log_fading, log_spill = jnp.split(shape, [steps, steps + 1, steps + DISTANCES])
 
     def log_buyers(rise: Array) -> Array:
         # The bounds matter only for fares that nobody was offered, or that nobody would pay.
@@ -107,7 +108,7 @@ def stage_rates(local: Array, stage: Stage) -> Float[Array, " rates"]:
     # These are [distances, classes]. A sale that spills up stands for more who wanted the lower class.
     at_classes, up = log_buyers(stage.class_rise), np.arange(1, DISTANCES + 1)[:, None]
     target, source = (np.arange(classes) + sign * up for sign in (-1, 1))
-    spill = jnp.exp(log_spill[None] + (up - 1) * log_fading) * (target >= 0)
+    spill = jnp.exp(log_spill[None] + jnp.pad(log_fading.cumsum(), (1, 0))[:, None]) * (target >= 0)
     stands_for = jnp.exp((at_classes[None] - at_classes[target.clip(0)]).clip(0, np.log(MOST_RESTATED)))
     staying = 1 / (1 + (spill * stands_for).sum(0))
     sent = jnp.pad(spill * (staying * jnp.exp(at_classes))[None], [(0, 0), (0, DISTANCES)])
@@ -219,9 +220,11 @@ def _fit(task: Task, basis: Array, volume_prior: Floats, tolerance: float) -> Fi
         (value, (rates, due)), gradient = jax.value_and_grad(likelihood.negative_log, has_aux=True)(here)
         pull, unusual = precision @ (here[:-1] - mean), (here[-1] - TYPICAL_LOG_SHAPE) / LOG_SHAPE_SD
         value += (pull @ (here[:-1] - mean) + unusual**2) / 2
+        charged = jnp.pad(task.charge * jnp.exp(here[: likelihood.volumes]), (0, len(task.mean) + 1))
+        value, gradient = value + charged.sum(), gradient + charged
         poisson, unknown = likelihood.information(here, rates, due)
         # A volume that the sales push toward zero has this much more curvature on the log scale.
-        curvature = poisson + precision + jnp.diag((jnp.maximum(gradient, 0) * is_volume)[:-1])
+        curvature = poisson + precision + jnp.diag(jnp.maximum(gradient * is_volume, charged)[:-1])
         factor = lax.linalg.cholesky(curvature - unknown, symmetrize_input=False)
         # Groups lose a little of what departures show, so far from the fit this can be indefinite.
         factor = lax.cond(jnp.isnan(factor[-1, -1]), lambda: jnp.linalg.cholesky(curvature), lambda: factor)

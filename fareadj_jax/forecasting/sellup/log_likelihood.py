@@ -87,7 +87,7 @@ def sellup_log_likelihood(
         raise InputError(InputProblem(fault, "Give fares and demand for the history's frames and classes"))
     product_demand, demand, beta = (part[..., None, :, :] for part in (product_demand, demand, beta))
     history = (bookings, share, past - base_fare, closed_by_sale)
-    return _log_likelihood(*history, product_demand, demand, beta, departure_cv[..., 0])
+    return _log_likelihood(*history, product_demand, demand, beta, departure_cv[..., 0, :1])
 
 
 @compiled()

@@ -20,7 +20,7 @@ import numpy as np
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.sellup.ladders import Offers
 
-DISTANCES = 3  # above the lowest class. Two more groups hold what cannot be spill, and what became lowest
+DISTANCES = 4  # above the lowest class. Two more groups hold what cannot be spill, and what became lowest
 HOLD_OUT_EVERY = 5
 HELD_OUT = slice(HOLD_OUT_EVERY - 1, None, HOLD_OUT_EVERY)
 MOST_SHUT = 0.25  # the share of its paths that a market may have sold out, and still show its demand
@@ -29,8 +29,8 @@ LEANING = 5.0  # bookings: how far a path's share of one class leans on its shar
 SMOOTHING = 20.0  # bookings: how far the pace of a period leans on that of its stage
 UNEVEN = 0.02  # the weight, in the paths' shares, of periods in which their lowest classes differed
 # With less than this share of the variance of its fares within departures, a ladder's sell-up has to rest on
-# the fares between them. Those may follow demand, but are then allowed to explain only a little of it.
-WITHIN, DOUBT_OF_LEVELS = 0.1, 0.25
+# the fares between them.
+WITHIN = 0.1
 
 
 class Shape(NamedTuple):
@@ -72,6 +72,7 @@ class Tally(NamedTuple):
     pace: Floats  # [periods]: the share of its stage's arrivals
     fare_level: Floats  # [departures]: the log of its first fares over the usual ones
     opening: Floats  # [departures]: the log of what its first closures added to the lowest fare
+    rests_on_levels: Flags  # its lowest fare hardly varied, except with the level of its fares
     schedule: Floats  # [departures]: the log of the share of the market's paths that flew
     day: Ints  # [departures]
     seen: Floats  # [paths, departures]: the share of the periods
@@ -161,11 +162,11 @@ def tally(
     fare = mean = _ratio(sums.by_stage(point, market_lowest * market_fare, shape.points), time)
     if paths > 1:
         mean = _ratio(sums.by_stage(point, market_lowest * mean_fare, shape.points), time)
-    fare_level, opening = _opening_fares(offers, is_first, first)
+    fare_level, opening, rests_on_levels = _opening_fares(offers, is_first, first)
     fitted = ~is_held_out(departures)
     by_stage = (stage == np.arange(stage[-1] + 1)[:, None]).astype(np.float32)
-    open_time = share.sum(4) if offers.fare.shape[4] == 1 else share
-    quoted = open_time.reshape(*share.shape[:4], -1)
+    # A class that was never open keeps the fare that was listed for it.
+    quoted = (share.sum(4, keepdims=True) if offers.fare.shape[4] == 1 else share) + 1e-9 * (offers.fare > 0)
     return Tally(
         sales=sums.by_group(group, sold),
         group_exposure=sums.group_exposure,
@@ -187,6 +188,7 @@ def tally(
         pace=pace,
         fare_level=fare_level,
         opening=opening,
+        rests_on_levels=rests_on_levels,
         schedule=_schedule(offers, price_share),
         day=offers.day,
         seen=offers.observed.mean(2),
@@ -364,10 +366,11 @@ def _pace(totals: Floats, selling: Floats, first: Ints, stage: Ints, length: Flo
     return pace.astype(np.float32)
 
 
-def _opening_fares(offers: Offers, is_first: Flags, first: Ints) -> tuple[Floats, Floats]:
+def _opening_fares(offers: Offers, is_first: Flags, first: Ints) -> tuple[Floats, Floats, Flags]:
     """Measure how dear each departure's first fares were, and then how far its first closures raised them.
 
-    Both show what the airline expected of it. Later fares may answer to its own bookings.
+    Both show what the airline expected of it. Later fares may answer to its own bookings. Either is 0 on a
+    ladder that has too little other variation to show sell-up.
     """
     is_selling = np.asarray(is_first.any(3))
     start = is_selling.argmax(2)[:, :, None]
@@ -391,6 +394,5 @@ def _opening_fares(offers: Offers, is_first: Flags, first: Ints) -> tuple[Floats
     opening = _ratio(np.take_along_axis(by_closures, start, 2).sum((1, 2)), is_selling.any(2).sum(1))
     later = centred(by_closures - opening[:, None, None], is_selling)
     whole, by_closures, later = ((part**2).sum((1, 2, 3))[:, None] for part in (whole, by_closures, later))
-    return level * np.where(by_closures < WITHIN * whole, DOUBT_OF_LEVELS, 1), opening * (
-        later > WITHIN * whole
-    )
+    rests_on_levels = by_closures + 1e-6 < WITHIN * whole
+    return level * ~rests_on_levels, opening * (later > WITHIN * whole + 1e-6), rests_on_levels[:, 0]

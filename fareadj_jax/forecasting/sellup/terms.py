@@ -12,7 +12,7 @@ from fareadj_jax.base.arrays import Floats, Ints
 from fareadj_jax.demand.willingness import beta_of
 from fareadj_jax.forecasting.dated.departures import weekday_of
 from fareadj_jax.forecasting.sellup.curves import spans
-from fareadj_jax.forecasting.sellup.tallies import Tally
+from fareadj_jax.forecasting.sellup.tallies import DISTANCES, Tally
 
 USUAL_FRAT5 = {0: 3.0, 63: 1.3}  # by days prior
 USUAL_LOYALTY, USUAL_SPILL, USUAL_FADING = 0.3, 0.1, 0.3
@@ -69,19 +69,19 @@ class Terms:
         root = np.sqrt(middle_days + 1)
         time = (root - root.mean()) / max(np.ptp(root), 1e-9)
         usual = [beta_of(frat5, 1.0) for frat5 in USUAL_FRAT5.values()]
-        self.centre = np.zeros((len(time), count + 2 + classes * spills))
+        self.centre = np.zeros((len(time), count + DISTANCES + classes * spills))
         self.centre[:, :count] = np.interp(root, np.sqrt(np.array(list(USUAL_FRAT5)) + 1), np.log(usual))[
             :, None
         ]
         self.centre[:, count:] = [
             USUAL_LOYALTY,
-            np.log(USUAL_FADING),
+            *[np.log(USUAL_FADING)] * (DISTANCES - 1),
             *[np.log(USUAL_SPILL)] * classes * spills,
         ]
 
         always, over_time = np.ones((len(time), 1)), _smooth(time, 0.4, 4)
         entry = np.eye(self.centre.shape[1])
-        every_step, spill = entry[:, :count].sum(1, keepdims=True), entry[:, count + 2 :]
+        every_step, spill = entry[:, :count].sum(1, keepdims=True), entry[:, count + DISTANCES :]
         bends = entry[:, :count] @ _smooth(np.log(steps), 0.8, min(count - 1, 5))
         products = {
             "level": (always, every_step),
@@ -94,10 +94,11 @@ class Terms:
         if joins:
             products["loyalty"] = (always, entry[:, [count]])
         if spills:
-            products["spill"] = (always, np.column_stack([spill.sum(1), entry[:, count + 1] / 2]))
+            fading = entry[:, count + 1 : count + DISTANCES]
+            products["spill"] = (always, np.column_stack([spill.sum(1), fading / 2, fading.sum(1) / 2]))
             products["spill by stage"] = (_smooth(time, 0.3, 5), spill.sum(1, keepdims=True))
             products["spill by class"] = (always, spill)
-            products["changing spill"] = (_smooth(time, 0.3, 3), entry[:, count + 1 :])
+            products["changing spill"] = (_smooth(time, 0.3, 3), np.column_stack([spill, fading.sum(1)]))
         columns = {
             name: np.einsum("ta,eb->teab", *pair).reshape(len(time), len(entry), -1)
             for name, pair in products.items()
