@@ -41,7 +41,7 @@ def unfitted(table):
 
 
 def fit_all(batches, tolerance=estimates.TOLERANCE):
-    list(in_threads("Fitting", lambda batch: batch.fit(batch.prior, tolerance), batches))
+    list(in_threads("Fitting", lambda batch: batch.fit(tolerance), batches))
 
 
 def scipy_problem(batch, index):

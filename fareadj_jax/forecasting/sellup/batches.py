@@ -125,6 +125,7 @@ class Batch:
     """Some ladders of one shape, and their fit so far. The first axis of every array is the ladders."""
 
     prior: Prior
+    held_out: HeldOut
     fitted: Any  # a `Fit` of NumPy arrays
 
     def __init__(self, model: Model, members: Ints, shape: Shape) -> None:
@@ -161,12 +162,16 @@ class Batch:
         )
         self.coefficients = slice(volumes[0].size, -1)
 
-    def fit(self, prior: Prior, tolerance: float) -> None:
-        """Go on from the last fit, and then measure the dispersion for the next."""
-        self.prior = prior
-        self.fitted = self._solve(tolerance, hold_out=False)
+    def fit(self, tolerance: float, *, hold_out: bool = False) -> None:
+        """Go on from the last fit, under the `prior`."""
+        self.fitted = self._solve(tolerance, hold_out=hold_out)
         self.parameters, self.fitted_dispersion = self.fitted.parameters, self.dispersion
-        due, booked = self.due(self.fitted), self.tally.bookings
+
+    def try_out(self, tolerance: float) -> None:
+        """Fit without every fifth departure, score that fit on them, and measure the dispersion."""
+        self.fit(tolerance, hold_out=True)
+        self.held_out = self._score()
+        due, booked = self.due(), self.tally.bookings
         # Given a departure's total, its stages are multinomial, whatever its own factor is.
         total = due.sum(1, keepdims=True)
         share = due / np.maximum(total, 1e-30)
@@ -185,20 +190,20 @@ class Batch:
         corner = self.fitted.factor[:, self.coefficients.start :, self.coefficients.start :]
         return own_evidence(self.parameters[:, self.coefficients], corner @ corner.mT, self.prior)
 
-    def scale(self, fit: Any) -> Floats:
+    def scale(self) -> Floats:
         """Give what the effects multiply each departure's demand by."""
-        effects = fit.parameters[:, None, -1 - self.effects.shape[1] : -1]
+        effects = self.parameters[:, None, -1 - self.effects.shape[1] : -1]
         return np.asarray(np.exp(effects @ self.effects)[:, 0])
 
-    def due(self, fit: Any) -> Floats:
+    def due(self) -> Floats:
         """Give the mean bookings of [ladders, stages, departures], at a departure's factor of 1."""
-        return np.asarray(_exposed(fit.rates, self.tally.exposure) * self.scale(fit)[:, None])
+        return np.asarray(_exposed(self.fitted.rates, self.tally.exposure) * self.scale()[:, None])
 
     def likely_demand(self) -> Floats:
         """Give each departure's scale times its factor, as its bookings show that."""
         shape = np.exp(self.parameters[:, -1:]) * self.fitted_dispersion[:, None]
-        booked, due = self.tally.bookings.sum(1), self.due(self.fitted).sum(1)
-        return np.asarray(self.scale(self.fitted) * (shape + booked) / (shape + due))
+        booked, due = self.tally.bookings.sum(1), self.due().sum(1)
+        return np.asarray(self.scale() * (shape + booked) / (shape + due))
 
     def group_means(self) -> Floats:
         """Give the sales that the fit expects of [ladders, stages, groups, rates]."""
@@ -213,11 +218,11 @@ class Batch:
         sold, due = self.tally.sales.sum(1)[:, :, near], self.group_means()[:, :, near].sum(3)
         return np.array([(part / self.dispersion[:, None, None]).sum() for part in (sold, due)])
 
-    def held_out(self, tolerance: float) -> HeldOut:
-        """Fit without every fifth departure, and predict each period of those from their earlier ones."""
-        trial, counts, stage = self._solve(tolerance, hold_out=True), self.tally, self.model.stage
+    def _score(self) -> HeldOut:
+        """Predict each period of the held-out departures from their earlier ones."""
+        trial, counts, stage = self.fitted, self.tally, self.model.stage
         booked, is_fitted = counts.held_bookings, ~is_held_out(self.shape.departures)
-        due = _exposed(trial.rates[:, stage], counts.held_exposure) * self.scale(trial)[:, None, HELD_OUT]
+        due = _exposed(trial.rates[:, stage], counts.held_exposure) * self.scale()[:, None, HELD_OUT]
         shape = np.exp(trial.parameters[:, -1:, None]) * self.dispersion[:, None, None]
         predicted = due * (shape + booked.cumsum(1) - booked) / (shape + due.cumsum(1) - due)
 

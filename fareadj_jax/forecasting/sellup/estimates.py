@@ -17,7 +17,7 @@ SAMPLE = 400  # ladders
 MOST_ROUNDS = 6
 SETTLED = 0.1  # the last move of the priors' means, in their own standard deviations
 # The squared length of a fit's last step, in standard errors: of the reported fit, and of the others.
-TOLERANCE, ROUGH_TOLERANCE, HELD_OUT_TOLERANCE = 0.03, 3.0, 12.0
+TOLERANCE, ROUGH_TOLERANCE = 0.03, 3.0
 DOUBT_OF_LEVELS = 0.4  # of log beta, where it rests on fares that may have been set by expected demand
 EXCESS, EXCESS_ERRORS = 0.04, 3.0  # of sales just above the lowest class, that show unseen closures
 
@@ -60,7 +60,10 @@ def estimate(ladders: Ladders, steps: Floats) -> tuple[Model, Estimates]:
 
     def finish(each: Batch | tuple[Ints, Shape]) -> tuple[Ints, Estimates]:
         batch = each if isinstance(each, Batch) else _first_fit(model, pools, *each)
-        batch.fit(_prior(batch, pools, is_in_sample=batch is each), TOLERANCE)
+        batch.prior = _prior(batch, pools, is_in_sample=batch is each)
+        if batch is each or model.is_timed:
+            batch.try_out(ROUGH_TOLERANCE)
+        batch.fit(TOLERANCE)
         return batch.members, _estimates_of(batch)
 
     waiting: list[Batch | tuple[Ints, Shape]] = [*sample, *model.batches(~in_sample)]
@@ -88,7 +91,7 @@ def new_batch(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch:
 
 def _first_fit(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch:
     batch = new_batch(model, pools, members, shape)
-    batch.fit(batch.prior, ROUGH_TOLERANCE)
+    batch.try_out(ROUGH_TOLERANCE)
     if model.is_timed:
         batch.reweigh()
     return batch
@@ -108,7 +111,8 @@ def _learn_pools(model: Model, in_sample: Flags) -> tuple[list[Batch], Pools]:
 
     def refit(batch: Batch) -> float:
         before, prior = batch.prior.mean, _prior(batch, pools, is_in_sample=True)
-        batch.fit(prior, ROUGH_TOLERANCE / 10)
+        batch.prior = prior
+        batch.fit(ROUGH_TOLERANCE / 10)
         return float(
             (abs(prior.mean - before) / np.sqrt(prior.covariance.diagonal(0, 1, 2)))[:, curve].mean()
         )
@@ -141,7 +145,7 @@ def _estimates_of(batch: Batch) -> Estimates:
     of_curve = np.concatenate([of_volumes[:, :, classes:], basis @ root[:, None, shaping]], 2)
     is_beta = np.arange(1 + len(terms.steps)) > 0
     doubt = DOUBT_OF_LEVELS**2 * counts.rests_on_levels[:, None, None, None] * np.outer(is_beta, is_beta)
-    is_seen, scale = counts.seen.sum(1) > 0, batch.scale(fit)
+    is_seen, scale = counts.seen.sum(1) > 0, batch.scale()
     mean, square = ((scale**power * is_seen).sum(1) / np.maximum(is_seen.sum(1), 1) for power in (1, 2))
     due = batch.group_means()[:, :, : batch.shape.points]
     by_product, by_price = due[..., :classes].sum(3), due[..., classes:].sum(3)
@@ -170,7 +174,7 @@ def _estimates_of(batch: Batch) -> Estimates:
             (1 + np.exp(-fit.parameters[:, -1])) * square / np.maximum(mean, 1e-30) ** 2 - is_seen.any(1)
         ),
         converged=fit.decrement <= TOLERANCE,
-        held_out=np.column_stack(batch.held_out(HELD_OUT_TOLERANCE)),
+        held_out=np.column_stack(batch.held_out),
     )
 
 
