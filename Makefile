@@ -9,7 +9,7 @@ install: .venv/installed
 demo: install
 	rm -rf build/demo
 	$(BIN)/fareadj example build/demo/airline --legs 6 --days 60 --history
-	$(BIN)/fareadj calibrate $(addprefix build/demo/airline/,sales.csv availability.csv) \
+	$(BIN)/fareadj calibrate $(addprefix build/demo/airline/,sales.csv availability.csv fares.csv) \
 		--today 2027-03-01 --out build/demo/demand
 	$(BIN)/fareadj optimize build/demo/demand $(addprefix build/demo/airline/,schedule.csv paths.csv fares.csv) \
 		--today 2027-03-01 --out build/demo/results --report

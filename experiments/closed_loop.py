@@ -41,7 +41,7 @@ class Score(NamedTuple):
 
 
 def calibrated_demand(airline: Airline, tables: Tables) -> list[pl.DataFrame]:
-    fit = fa.calibrate(tables["sales"], tables["availability"], today=airline.today.item())
+    fit = fa.calibrate(tables["sales"], tables["availability"], tables["fares"], today=airline.today.item())
     return [fit.products, fit.sellup, fit.factors, fit.cancellations, fit.no_shows]
 
 
@@ -135,7 +135,7 @@ def closed_loop(
     incumbent = airline_today(hub, rounds * ROUND_DAYS + DAYS_ON_SALE, seed)
     airline = copy.deepcopy(incumbent)
     for later_rounds in reversed(range(rounds)):
-        tables = extracts(airline, SCHEDULE_DAYS)
+        tables = extracts(airline, SCHEDULE_DAYS) | {"fares": filed["fares"]}
         schedule = tables["schedule"]
         if not later_rounds:
             # No path joins two dates, so only those that are scored need controls.
