@@ -35,8 +35,8 @@ CONSTANTS = {
     "Dated legs": "io.tables.dated.flights.MAX_JOURNEYS",
     "Product rows of the dates": "workflows.dated.measure.MAX_JOINED_ROWS",
     "Days in `example`": "examples.airline.MOST_DAYS",
-    "Frames times classes": "workflows.calibrate.MOST_PRODUCTS",
-    "Rows of a history": "io.tables.history.SMALL io.tables.history.SPARSEST",
+    "Days prior": "base.limits.MAX_DAYS_PRIOR",
+    "Rows of a history": "io.tables.bookings.pickup.SMALL io.tables.bookings.pickup.SPARSEST",
     "Columns in": "io.parsing.sheet.MAX_COLUMNS",
     "Rows searched": "io.parsing.headings.ROWS_SEARCHED",
     "Cells in a sheet": "io.files.workbook.MAX_CELLS",
@@ -74,6 +74,7 @@ CONSTANTS = {
 }
 # These cut a list short or size a batch, and refuse nothing.
 NOT_LIMITS = {"MOST_LISTED", "MOST_RUNS", "MOST_CSV_ROWS", "MOST_ADDED_SLICES", "MOST_HALVINGS"}
+NOT_LIMITS |= {"MOST_CELLS", "MOST_LOOKED_UP", "MOST_RULES"}
 
 
 def shown(start):

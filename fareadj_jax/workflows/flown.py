@@ -11,8 +11,8 @@ from fareadj_jax.io.tables.bookings.named import NamedHistory
 def flown_table(named: NamedHistory) -> pl.DataFrame | None:
     """Each path that has flown gets its number of departures, and their mean net bookings and revenue.
 
-    The revenue is the bookings times the mean fare that the ladder's passengers paid. So a cancelled booking
-    counts as refunded in full, a no-show as paid, and a group's seats as sold at that mean.
+    The revenue is that of all the bookings made, less the lost ones at the mean fare of those likely to
+    cancel. So a cancellation counts as refunded in full, a no-show as paid, and a group as sold at that mean.
     """
     rows = pl.concat(_of_block(named, block) for block in named.by_frame.blocks).sort("path")
     rows = rows.with_columns(path=named.paths.gather(rows["path"])).filter(pl.col("departures") > 0)
@@ -24,7 +24,8 @@ def flown_table(named: NamedHistory) -> pl.DataFrame | None:
         finals = finals.cast({"path": pl.String, "on_hand": pl.Float64})
         counts = finals.group_by("path").agg(departures=pl.len().cast(pl.Int64), bookings=pl.mean("on_hand"))
         rows = rows.update(counts, "path")
-    revenue = pl.col("bookings") * pl.col("fare").fill_nan(0) if named.has_fares else pl.lit(None, pl.Float64)
+    lost = (pl.col("made") - pl.col("bookings")) * pl.col("lost_fare").fill_nan(0)
+    revenue = pl.col("paid") - lost if named.has_fares else pl.lit(None, pl.Float64)
     return named.labelled(rows.select("path", "departures", "bookings", revenue=revenue))
 
 
@@ -37,10 +38,19 @@ def _of_block(named: NamedHistory, block: Block) -> pl.DataFrame:
         has_flown = has_flown & (block.dates < np.datetime64(named.today))
     counted = block.observed & has_flown[:, None]
     weight = counted / np.maximum(counted.sum(2, keepdims=True), 1)
+    made, paid = ((part.sum(2) * weight).sum(2) for part in (block.bookings, block.bookings * block.fare))
+    leaving = np.zeros(made.shape)
     if named.hazards is not None:
         _, staying = survival(named.hazards.mean[block.paths])
-        weight *= np.take_along_axis(staying, named.by_frame.frame[product], 1)[:, :, None]
-    bookings = (block.bookings.sum(2) * weight).sum((1, 2))
-    revenue = ((block.bookings * block.fare).sum(2) * weight).sum((1, 2))
-    rows = pl.DataFrame({"path": block.paths, "departures": has_flown.sum(1), "bookings": bookings})
-    return rows.with_columns(fare=pl.Series(revenue) / pl.col("bookings"))
+        leaving = 1 - np.take_along_axis(staying, named.by_frame.frame[product], 1)
+    # Where nothing cancels, this leaves the mean fare of all bookings.
+    lost, refunded = ((part * (leaving + 1e-12)).sum(1) for part in (made, paid))
+    rows = {
+        "path": block.paths,
+        "departures": has_flown.sum(1),
+        "bookings": (made * (1 - leaving)).sum(1),
+        "made": made.sum(1),
+        "paid": paid.sum(1),
+        "lost_fare": pl.Series(refunded) / pl.Series(lost),
+    }
+    return pl.DataFrame(rows)

@@ -26,9 +26,13 @@ def whole_factors(made):
 
 
 def frame_demand(made):
-    own = pl.sum_horizontal(pl.col("^.*demand$"))
-    tables = [made.products] if made.sellup is None else [made.products, made.sellup]
-    return pl.concat(table.select("path", start="days_prior", demand=own) for table in tables)
+    """With every class open, and by the plain estimate where the tables are cautious."""
+    parts = [made.products.select("path", start="days_prior", demand=pl.sum_horizontal("^.*demand$"))]
+    if made.sellup is not None:
+        parts.append(
+            made.sellup.select("path", start="days_prior", demand=pl.coalesce("^fitted_demand$", "demand"))
+        )
+    return pl.concat(parts)
 
 
 def assert_tables_give_the_finals(made):

@@ -169,6 +169,6 @@ def test_every_report_opens_offline_in_a_browser(command, tmp_path):
 
 
 def test_calibrate_refuses_an_unknown_path_before_the_fit(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("fareadj_jax.workflows.calibrate.fit_model", None)
+    monkeypatch.setattr("fareadj_jax.workflows.calibrate.estimate", None)
     run = command("calibrate", ROOT / "tests" / "format_1" / "history.csv", "--out", tmp_path, "--path", "AA")
     assert run.returncode == 2 and "no path named AA" in run.stderr

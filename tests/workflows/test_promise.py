@@ -92,7 +92,8 @@ def test_a_departure_has_all_its_cabins(flown):
 
 
 def test_the_command_reads_it_with_the_folder(command, tmp_path):
-    fa.forecast(sales(), today=TODAY, frames=[21, 7]).write(tmp_path / "demand")
+    # The optimiser takes bookings to come evenly through a frame, so those of class Q get one of their own.
+    fa.forecast(sales(), today=TODAY, frames=[20, 18, 7]).write(tmp_path / "demand")
     flights(25, capacity=30, sold=0).write_csv(legs := tmp_path / "schedule.csv")
     run = command(
         "optimize", tmp_path / "demand", legs, "--today", TODAY, "--method", "lp", "--out", tmp_path
