@@ -32,6 +32,8 @@ TALLY_ENTRIES = 1 << 18  # of a history at once, so that the work stays in the p
 WORTH_A_SHAPE = 200  # ladders, below which padding them costs less than compiling for them
 LEAST_BASE = 0.25  # of the usual fare: a class that is cheaper still is no unit for the curve
 CHARGE = 0.2  # on each sale of product demand, in log probability, where all sales are plainly spill
+SLIGHT_SPILL = 1.5  # a class's sales just above the lowest over those further up, below which it is fenced
+LOG_NO_SPILL = -40.0
 PARTY_WEIGHT = 20.0  # in stages of departures seen: how far the dispersion leans on the sizes of parties
 
 
@@ -218,6 +220,34 @@ class Batch:
         sold, due = self.tally.sales.sum(1)[:, :, near], self.group_means()[:, :, near].sum(3)
         return np.array([(part / self.dispersion[:, None, None]).sum() for part in (sold, due)])
 
+    def is_fenced(self) -> Flags:
+        """Flag the ladders whose classes surely sell much the same however far below them the lowest is."""
+        # Busy departures close classes sooner, which only weighing them allows for. That takes a new tally.
+        is_fenced = self._hardly_fades(self.tally, 2 * SLIGHT_SPILL)
+        if is_fenced.any():
+            weighed = self.model.tally(self.members, self.shape, self.likely_demand())
+            is_fenced &= self._hardly_fades(weighed, SLIGHT_SPILL)
+        return is_fenced
+
+    def rule_out_spill(self, chosen: Flags, start: Floats) -> None:
+        """Start the chosen ladders again without it, as it would mimic their product demand."""
+        centre: Any = np.array(self.stages.centre)
+        centre[chosen, :, -self.shape.classes :] = LOG_NO_SPILL
+        self.stages = self.stages._replace(centre=centre)
+        self.charge = self.charge * ~chosen[:, None]
+        self.parameters = np.where(chosen[:, None], start, self.parameters)
+
+    def _hardly_fades(self, counts: Tally, ratio: float) -> Flags:
+        """Test whether the rate just above the lowest class is under `ratio` times that further up.
+
+        This is Mantel and Haenszel's comparison, within each stage and class, at two standard errors.
+        """
+        (near, far), (near_time, far_time) = _by_distance(counts, self.shape)
+        share = near_time / np.maximum(near_time + far_time, 1e-30)
+        shortfall = (ratio * far * share - near * (1 - share)).sum((1, 2)) / self.dispersion
+        variance = ratio * ((near + far) * share * (1 - share)).sum((1, 2)) / self.dispersion
+        return np.asarray(shortfall > 2 * np.sqrt(variance + 1))
+
     def _score(self) -> HeldOut:
         """Predict each period of the held-out departures from their earlier ones."""
         trial, counts, stage = self.fitted, self.tally, self.model.stage
@@ -277,20 +307,23 @@ def _has_product(counts: Tally, shape: Shape, *, is_free: bool) -> Floats:
     return np.broadcast_to(has_product[:, None], counts.class_fare.shape).astype(float)
 
 
+def _by_distance(counts: Tally, shape: Shape) -> list[tuple[Floats, Floats]]:
+    """Give the sales and then the exposures of [ladders, stages, classes], one above the lowest and more."""
+    parts = (counts.sales.sum(1), counts.group_exposure[..., : shape.classes].sum(1).sum(3))
+    above = (it[..., shape.points :].reshape(*it.shape[:2], -1, shape.classes) for it in parts)
+    return [(it[:, :, 0], it[:, :, 1:DISTANCES].sum(2)) for it in above]
+
+
 def _charge_on_product(counts: Tally, shape: Shape) -> Floats:
     """Lean against product demand, as far as sales plainly depend on the distance from the lowest class.
 
     Spill that is taken for product demand makes sell-up seem far stronger than it is. So where spill is
     common, the sales that either could explain go to it.
     """
-    sales, exposure = counts.sales.sum(1), counts.group_exposure[..., : shape.classes].sum(1)
-    sold, time = (
-        it[..., shape.points :].reshape(*it.shape[:2], -1, shape.classes) for it in (sales, exposure.sum(3))
-    )
-    far_sold, far_time = (it[:, :, 1:DISTANCES].sum(2) for it in (sold, time))
-    excess = (sold[:, :, 0] * far_time - far_sold * time[:, :, 0]) / np.maximum(far_time + 1, time[:, :, 0])
-    evident = (excess.sum((1, 2)) / (sales.sum((1, 2)) + 1)).clip(0) * shape.spills
-    charge = CHARGE * evident[:, None, None] * exposure.sum(2)
+    (near, far), (near_time, far_time) = _by_distance(counts, shape)
+    excess = (near * far_time - far * near_time) / np.maximum(far_time + 1, near_time)
+    evident = (excess.sum((1, 2)) / (counts.sales.sum((1, 2, 3)) + 1)).clip(0) * shape.spills
+    charge = CHARGE * evident[:, None, None] * counts.group_exposure[..., : shape.classes].sum(1).sum(2)
     return np.pad(charge, [(0, 0), (0, 0), (0, 1)]).reshape(len(charge), -1).astype(float)
 
 

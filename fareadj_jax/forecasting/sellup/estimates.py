@@ -91,7 +91,11 @@ def new_batch(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch:
 
 def _first_fit(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch:
     batch = new_batch(model, pools, members, shape)
+    start = batch.parameters
     batch.try_out(ROUGH_TOLERANCE)
+    if model.spills and (is_fenced := batch.is_fenced()).any():
+        batch.rule_out_spill(is_fenced, start)
+        batch.try_out(ROUGH_TOLERANCE)
     if model.is_timed:
         batch.reweigh()
     return batch

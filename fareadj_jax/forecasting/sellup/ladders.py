@@ -76,7 +76,11 @@ class Ladders:
         """Look up the products of this history, in whatever frames."""
         keys = pl.DataFrame({"path": history.path, "class": history.fare_class}).cast(pl.Int64)
         found = keys.join(self._classes, keys.columns, "left", maintain_order="left")
-        return Places._make(found[name].to_numpy().astype(np.int32) for name in Places._fields)
+        places = Places._make(found[name].to_numpy().astype(np.int32) for name in Places._fields)
+        # Where fares vary, a period's means may cross by chance, so those of the whole history decide.
+        fare = np.where(found["path_varies"], found["fare"], history.fare)
+        offer = found["own_ladder"].to_numpy() * len(history.days_prior) + history.frame
+        return places._replace(rank=_in_order_of_fare(places.rank, offer, fare))
 
     def offers(self, ladders: Ints, classes: int, departures: int) -> Offers:
         """Gather ladders that have equally many paths, padded to these numbers of classes and departures."""
@@ -125,6 +129,16 @@ class Ladders:
             copy(offers.day, np.where(block.departure >= 0, block.dates.astype(np.int64), 0), 1)
 
 
+def _in_order_of_fare(rank: Ints, offer: Ints, fare: Floats) -> Ints:
+    """Deal each offer's ranks out again by falling fare, as a path or a period may have its own order."""
+    order = np.argsort(offer * (rank.max() + 1) + rank, kind="stable")
+    rises = (np.diff(offer[order]) == 0) & (np.diff(fare[order]) > 0)
+    muddled = order[np.isin(offer[order], offer[order[1:][rises]])]
+    dealt = rank.copy()
+    dealt[muddled[np.lexsort((-fare[muddled], offer[muddled]))]] = rank[muddled]
+    return dealt
+
+
 def _departures_by_path(history: History) -> dict[int, Ints]:
     return {
         int(path): numbers[numbers >= 0]
@@ -154,22 +168,28 @@ def _ranked_classes(history: History, market: Ints, cabin: Ints) -> pl.DataFrame
         "fare": history.fare,
         "varies": history.varies,
         "bookings": history.bookings,
+        "exposure": history.exposure,
     }
     classes = (
         pl.DataFrame(columns)
         .group_by("path", "class", maintain_order=True)
-        .agg(pl.first("family"), pl.mean("fare").round(6), pl.any("varies"), pl.sum("bookings"))
+        .agg(pl.first("family"), pl.mean("fare").round(6), pl.any("varies"), pl.sum("bookings", "exposure"))
     )
     path = classes["path"].to_numpy()
 
     def numbered(*keys: str | pl.Expr) -> pl.Expr:
         return pl.struct(*keys).rank("dense").cast(pl.Int64) - 1
 
+    # Of two classes at one fare, the one that sells faster is the one that passengers are given.
+    pace = (pl.sum("bookings") / (pl.sum("exposure") + 1)).over("ladder", "class")
     return (
         classes.with_columns(market=market[path], cabin=cabin[path], party=history.party[path])
         .with_columns(ladder=numbered("market", "family"), pool=numbered("cabin", "family"))
-        .with_columns(cheapness=-pl.mean("fare").over("ladder", "class"))
+        .with_columns(cheapness=-pl.mean("fare").over("ladder", "class"), pace=pace)
         .with_columns(
-            member=numbered("path").over("ladder"), rank=numbered("cheapness", "class").over("ladder")
+            member=numbered("path").over("ladder"),
+            rank=numbered("cheapness", "pace", "class").over("ladder"),
+            own_ladder=numbered("path", "family"),
+            path_varies=pl.col("varies").any().over("path"),
         )
     )
