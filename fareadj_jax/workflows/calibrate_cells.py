@@ -15,9 +15,7 @@ from fareadj_jax.forecasting.sellup.curves import Curves
 from fareadj_jax.forecasting.sellup.estimates import Estimates
 from fareadj_jax.io.tables.history import NamedHistory
 
-FURTHEST = (
-    3.0  # times the demand of any class that was open in a frame, which one that never was may be given
-)
+FURTHEST = 3.0  # times the demand of any class that was open in a frame: the most for one that never was
 
 
 class Cells:

@@ -15,7 +15,6 @@ from fareadj_jax.io.tables.history import NamedHistory
 from fareadj_jax.workflows.calibrate_cells import Cells
 
 THIN = 0.5  # the standard error of log beta, from a ladder's own bookings
-POOR = "it predicts held-out departures worse than means by fare do"
 CHANCE = 2.0  # standard errors, within which two predictions are as good as each other
 OVERSTATED = 2.0  # times the demand for a cheap class, beyond which an exponential cannot stand for a curve
 
@@ -125,7 +124,7 @@ def fit_table(named: NamedHistory, model: Model, found: Estimates) -> pl.DataFra
     causes = {
         "no bookings": ~is_booked,
         "only one fare was ever the lowest open in each frame": ~differs.any(1),
-        POOR: is_poor,
+        "it predicts held-out departures worse than means by fare do": is_poor,
         "its own bookings say little about sell-up": found.own_se > THIN,
     }
     pool = ladders["pool"].to_numpy()

@@ -300,7 +300,7 @@ class Batch:
 def _has_product(counts: Tally, shape: Shape, *, is_free: bool) -> Floats:
     """Allow product demand only on ladders that could show it, by having a class open above another."""
     was_above = counts.group_exposure[..., shape.points :, : shape.classes].sum((1, 2, 3)) > 0
-    has_product = np.logical_or.reduce(was_above, 1, keepdims=True)
+    has_product = was_above.any(1, keepdims=True)
     if is_free:
         # The lowest step of a free curve holds those who buy only the cheapest class.
         has_product = np.logical_or.accumulate(was_above[:, ::-1], 1)[:, ::-1]

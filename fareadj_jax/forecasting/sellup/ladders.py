@@ -114,7 +114,7 @@ class Ladders:
         count = min(block.shape.departures, offers.day.shape[1]) if columns is None else len(columns)
 
         def copy(target: Any, source: Any, axes: int) -> None:
-            rows = source[*row[: max(axes - 1, 1) if axes < 4 else 3], :count]
+            rows = source[*row[: max(axes - 1, 1)], :count]
             if columns is None:
                 target[*place[:axes], :count] = rows
             else:

@@ -128,7 +128,7 @@ class Terms:
         day = np.maximum(tally.day - self._first_day, 0)
         parts = [known[name][:, None] for name in self._known]
         parts += [by_day[day].mT for by_day in self._calendar.values()]
-        effects = np.concatenate([is_real[:, :0], *parts], 1) * is_real
+        effects = np.concatenate(parts, 1) * is_real
         mean = effects.sum(2, keepdims=True) / np.maximum(is_real.sum(2, keepdims=True), 1)
         return np.asarray((effects - mean) * is_real, float)
 
