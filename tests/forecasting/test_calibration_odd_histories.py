@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import fareadj_jax as fa
+from fareadj_jax.forecasting.sellup.batches import Batch
 
 FARES = np.array([320, 250, 200, 160, 125, 100.0])
 CLASSES = np.array(list("YBMHQV"))
@@ -79,3 +80,10 @@ def test_of_two_classes_at_one_fare_the_lower_is_the_one_that_sold(name):
     sellup = fa.calibrate(history.sort("class")).sellup
     assert sellup["fitted_frat5"].to_numpy() == pytest.approx(2, abs=0.3)
     assert sellup["fitted_demand"].sum() == pytest.approx(100, rel=0.1)
+
+
+def test_a_fit_that_ends_on_a_bound_has_converged(monkeypatch):
+    """Taken for spill, fenced demand pushes the passengers for whom a sale may stand up to their limit."""
+    monkeypatch.setattr(Batch, "is_fenced", lambda batch: np.zeros(len(batch.members), bool))
+    fitted = fa.calibrate(*under_booking_limits("A", 3 * FENCED, 0), today=TODAY, frames=[DAYS - 1])
+    assert fitted.path_fit["converged"].all()

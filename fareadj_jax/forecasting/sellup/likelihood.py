@@ -24,6 +24,7 @@ from fareadj_jax.runtime.jax_compat import jit_for_one_core
 
 MOST_RESTATED = 8.0  # passengers at the lowest fare, for which one sale at a higher may stand
 LONGEST_STEP = 2.0
+SHORTEST_STEP = 0.01  # in the logs. If a step this short gains nothing, the fit lies on a bound of the rates
 DEEPEST_CUT = 0.75  # of a volume, along a straight line
 TYPICAL_LOG_SHAPE, LOG_SHAPE_SD = 2.5, 2.0
 # How far a log volume may stray from its ladder's trends: with its class, its stage, its stage's product
@@ -236,7 +237,10 @@ def _fit(task: Task, basis: Array, volume_prior: Floats, tolerance: float) -> Fi
         of_means *= jnp.minimum(1, LONGEST_STEP / 2 / jnp.abs(of_means[likelihood.volumes :]).max())
         step = jnp.append(of_means, jnp.clip(of_shape, -LONGEST_STEP, LONGEST_STEP))
         onward = _Search(Fit(here, factor, rates, decrement), value, step, search.tries + 1)
-        back = search._replace(step=search.step / 2, tries=search.tries + 1)
+        # On a bound the gradient never vanishes, so a fit that is stuck within a standard error is done.
+        is_stuck = (jnp.abs(search.step).max() < SHORTEST_STEP) & (search.best.decrement < 1)
+        best = search.best._replace(decrement=jnp.where(is_stuck, 0, search.best.decrement))
+        back = search._replace(best=best, step=search.step / 2, tries=search.tries + 1)
         is_better = (value <= search.value) & jnp.isfinite(decrement)
         chosen: _Search = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), onward, back)
         return chosen
