@@ -34,6 +34,7 @@ LEAST_BASE = 0.25  # of the usual fare: a class that is cheaper still is no unit
 CHARGE = 0.2  # on each sale of product demand, in log probability, where all sales are plainly spill
 SLIGHT_SPILL = 1.5  # a class's sales just above the lowest over those further up, below which it is fenced
 LOG_NO_SPILL = -40.0
+COMMON_SPILL = 0.04  # of all sales
 PARTY_WEIGHT = 20.0  # in stages of departures seen: how far the dispersion leans on the sizes of parties
 
 
@@ -155,7 +156,7 @@ class Batch:
 
         open_time = counts.exposure[:, :, : shape.classes].sum((1, 2, 3))
         self.level = np.log((counts.bookings.sum((1, 2)) + 0.5) / (open_time + 0.5))
-        self.charge = _charge_on_product(counts, shape)
+        self.charge = _charges(counts, shape)
         volumes = _first_volumes(counts, shape, in_stage, np.exp(self.level))
         coefficients = np.zeros((len(members), len(model.terms.kind)))
         log_shape = np.full(len(members), likelihood.TYPICAL_LOG_SHAPE)
@@ -234,7 +235,7 @@ class Batch:
         centre: Any = np.array(self.stages.centre)
         centre[chosen, :, -self.shape.classes :] = LOG_NO_SPILL
         self.stages = self.stages._replace(centre=centre)
-        self.charge = self.charge * ~chosen[:, None]
+        self.charge = self.charge * ~chosen[:, None, None]
         self.parameters = np.where(chosen[:, None], start, self.parameters)
 
     def _hardly_fades(self, counts: Tally, ratio: float) -> Flags:
@@ -281,7 +282,7 @@ class Batch:
             "effects": self.effects,
             "used": np.tile(used, (count, 1)),
             "dispersion": self.dispersion,
-            "charge": self.charge / self.dispersion[:, None],
+            "charge": self.charge / self.dispersion[:, None, None],
             "level": self.level,
             "mean": self.prior.mean,
             "precision": np.linalg.inv(self.prior.covariance),
@@ -314,17 +315,19 @@ def _by_distance(counts: Tally, shape: Shape) -> list[tuple[Floats, Floats]]:
     return [(it[:, :, 0], it[:, :, 1:DISTANCES].sum(2)) for it in above]
 
 
-def _charge_on_product(counts: Tally, shape: Shape) -> Floats:
-    """Lean against product demand, as far as sales plainly depend on the distance from the lowest class.
+def _charges(counts: Tally, shape: Shape) -> Floats:
+    """Lean against product demand as far as sales plainly fall with the distance from the lowest class.
 
-    Spill that is taken for product demand makes sell-up seem far stronger than it is. So where spill is
-    common, the sales that either could explain go to it.
+    Either can be mistaken for the other. Spill that passes for product demand makes sell-up seem far too
+    strong, and the reverse inflates the demand at low fares. So sales that either could explain go to spill
+    where it is plainly common, and to product demand elsewhere.
     """
     (near, far), (near_time, far_time) = _by_distance(counts, shape)
     excess = (near * far_time - far * near_time) / np.maximum(far_time + 1, near_time)
     evident = (excess.sum((1, 2)) / (counts.sales.sum((1, 2, 3)) + 1)).clip(0) * shape.spills
-    charge = CHARGE * evident[:, None, None] * counts.group_exposure[..., : shape.classes].sum(1).sum(2)
-    return np.pad(charge, [(0, 0), (0, 0), (0, 1)]).reshape(len(charge), -1).astype(float)
+    lean = np.zeros((len(near), 1, shape.rates))
+    lean[..., : shape.classes], lean[..., shape.classes + shape.points :] = evident[:, None, None], COMMON_SPILL
+    return np.asarray(CHARGE * lean * counts.group_exposure.sum((1, 3)))
 
 
 def _first_volumes(counts: Tally, shape: Shape, time: Floats, typical: Floats) -> Floats:

@@ -57,7 +57,7 @@ class Task(NamedTuple):
     effects: Float[Array, "effects departures"]
     used: Array  # [departures]
     dispersion: Array
-    charge: Float[Array, " volumes"]  # what each passenger of a volume adds to the negative log posterior
+    charge: Float[Array, "stages rates"]  # what each unit of a rate adds to the negative log posterior
     level: Array  # the log of a typical volume
     mean: Float[Array, " coefficients"]
     precision: Float[Array, "coefficients coefficients"]
@@ -140,6 +140,7 @@ class Likelihood:
         self.sales, self.bookings = task.sales / task.dispersion, task.bookings * task.used / task.dispersion
         self.group_exposure = task.group_exposure.astype(float) / task.dispersion
         self.exposure = task.exposure.astype(float) * (task.used / task.dispersion)[None, None]
+        self.charge = task.charge
         self.volumes = len(task.start) - len(task.mean) - 1
 
     def _split(self, parameters: Array) -> tuple[Array, Array]:
@@ -159,6 +160,7 @@ class Likelihood:
         due = jnp.exp(log_scale) * (rates.ravel() @ self.exposure.reshape(rates.size, -1))
         mean = (self.group_exposure * rates[:, None]).sum(2)
         counts = (self.sales * jnp.log(jnp.where(mean > 0, mean, 1))).sum() + log_scale @ self.bookings
+        counts -= (self.charge * rates).sum()
         return departure_term(parameters[-1], self.bookings, due) - counts, (rates, due)
 
     def information(self, parameters: Array, rates: Array, due: Array) -> tuple[Array, Array]:
@@ -174,6 +176,7 @@ class Likelihood:
         exposure = self.group_exposure * busy[:, None]
         by_group = exposure @ slopes
         in_stage = by_group.mT @ (by_group / jnp.maximum(exposure @ rates[..., None], 1e-30))
+        in_stage += slopes.mT @ (slopes * (self.charge / jnp.maximum(rates, 1e-30))[..., None])
         basis = self.basis.reshape(-1, self.basis.shape[2])
         between = (in_stage[:, :own, own:] @ self.basis).reshape(self.volumes, -1)
         of_shaping = basis.T @ (in_stage[:, own:, own:] @ self.basis).reshape(basis.shape)
@@ -221,11 +224,9 @@ def _fit(task: Task, basis: Array, volume_prior: Floats, tolerance: float) -> Fi
         (value, (rates, due)), gradient = jax.value_and_grad(likelihood.negative_log, has_aux=True)(here)
         pull, unusual = precision @ (here[:-1] - mean), (here[-1] - TYPICAL_LOG_SHAPE) / LOG_SHAPE_SD
         value += (pull @ (here[:-1] - mean) + unusual**2) / 2
-        charged = jnp.pad(task.charge * jnp.exp(here[: likelihood.volumes]), (0, len(task.mean) + 1))
-        value, gradient = value + charged.sum(), gradient + charged
         poisson, unknown = likelihood.information(here, rates, due)
         # A volume that the sales push toward zero has this much more curvature on the log scale.
-        curvature = poisson + precision + jnp.diag(jnp.maximum(gradient * is_volume, charged)[:-1])
+        curvature = poisson + precision + jnp.diag((jnp.maximum(gradient, 0) * is_volume)[:-1])
         factor = lax.linalg.cholesky(curvature - unknown, symmetrize_input=False)
         # Groups lose a little of what departures show, so far from the fit this can be indefinite.
         factor = lax.cond(jnp.isnan(factor[-1, -1]), lambda: jnp.linalg.cholesky(curvature), lambda: factor)
