@@ -20,6 +20,7 @@ from fareadj_jax.forecasting.sellup.tallies import (
     HELD_OUT,
     Shape,
     Tally,
+    as_mornings,
     fare_bands,
     is_held_out,
     tally,
@@ -47,6 +48,7 @@ class Model:
     terms: Terms
     classes: int
     spills: bool  # passengers may have paid more than the lowest fare that the availability shows
+    by_mornings: bool  # only what was open as each period began is relied on
     is_timed: bool  # the history shows closures within periods, and no passenger met any other
 
     @classmethod
@@ -64,10 +66,12 @@ class Model:
             joins=bool((table["paths"] > 1).any()),
         )
         # A party that does not fit is sent up while the class is open, and its sale then closes that class.
-        is_timed = history.is_timed and (table["party"] == 1).all()
-        is_timed = is_timed and any((it.open_share % 1).any() for it in history.blocks if it.shape.varied)
+        is_sure = history.is_timed and (table["party"] == 1).all()
+        is_timed = is_sure and any((it.open_share % 1).any() for it in history.blocks if it.shape.varied)
         stage = np.searchsorted(starts, np.arange(len(history.days_prior)), "right") - 1
-        return cls(ladders, stage, terms, classes, spills, bool(is_timed))
+        return cls(
+            ladders, stage, terms, classes, spills, not is_sure or (spills and not is_timed), bool(is_timed)
+        )
 
     def batches(self, chosen: Flags) -> list[tuple[Ints, Shape]]:
         """Cut the chosen ladders into batches. Their shapes do not depend on which are chosen."""
@@ -99,6 +103,7 @@ class Model:
             bands = fare_bands(self.classes) if varies[begin] else 1
             for part in np.split(np.arange(begin, end), range(most, end - begin, most)):
                 offers = self.ladders.offers(members[part], classes[begin], shape.departures)
+                offers = as_mornings(offers) if self.by_mornings else offers
                 weight = None if demand is None else demand[part]
                 parts.append(tally(offers, shape, self.stage, length, bands, self.is_timed, weight))
         return Tally._make(map(joined, zip(*parts, strict=True)))
@@ -214,6 +219,13 @@ class Batch:
         by_rate = (self.tally.exposure @ self.likely_demand()[:, None, :, None])[..., 0] * self.fitted.rates
         return np.asarray(exposure * (by_rate / np.maximum(exposure.sum(2), 1e-30))[:, :, None])
 
+    def excess(self) -> Floats:
+        """Count the sales just above the lowest class beyond their share, and give the variance of that."""
+        (near, far), (near_time, far_time) = _by_distance(self.tally, self.shape)
+        share = near_time / np.maximum(near_time + far_time, 1e-30)
+        parts = (near - share * (near + far), (near + far) * share * (1 - share) * self.party[:, None, None])
+        return np.array([part.sum() for part in parts])
+
     def just_above(self) -> Floats:
         """Count the sales in the class just above the lowest, and those that the fit expects there."""
         self.reweigh()
@@ -326,7 +338,8 @@ def _charges(counts: Tally, shape: Shape) -> Floats:
     excess = (near * far_time - far * near_time) / np.maximum(far_time + 1, near_time)
     evident = (excess.sum((1, 2)) / (counts.sales.sum((1, 2, 3)) + 1)).clip(0) * shape.spills
     lean = np.zeros((len(near), 1, shape.rates))
-    lean[..., : shape.classes], lean[..., shape.classes + shape.points :] = evident[:, None, None], COMMON_SPILL
+    lean[..., : shape.classes] = evident[:, None, None]
+    lean[..., shape.classes + shape.points :] = COMMON_SPILL
     return np.asarray(CHARGE * lean * counts.group_exposure.sum((1, 3)))
 
 

@@ -13,7 +13,7 @@ from fareadj_jax.forecasting.sellup.pooling import Pools, Prior
 from fareadj_jax.forecasting.sellup.tallies import Shape
 from fareadj_jax.runtime.threads import in_threads
 
-SAMPLE = 400  # ladders
+SAMPLE, BUSIEST = 400, 6  # ladders
 MOST_ROUNDS = 6
 SETTLED = 0.1  # the last move of the priors' means, in their own standard deviations
 # The squared length of a fit's last step, in standard errors: of the reported fit, and of the others.
@@ -49,10 +49,9 @@ class Estimates(NamedTuple):
 
 def estimate(ladders: Ladders, steps: Floats) -> tuple[Model, Estimates]:
     """Fit every ladder. Closures that the availability hides are allowed for wherever the sales show any."""
-    history, in_sample = ladders.history, _sample(ladders)
-    ever_closes = (history.exposure < history.observations).any()
-    spills = ever_closes and (not history.is_timed or (ladders.table["party"] > 1).any())
-    model = Model.of(ladders, steps, spills=bool(spills))
+    model, in_sample = Model.of(ladders, steps, spills=False), _sample(ladders)
+    if model.by_mornings and _plainly_hides_closures(model):
+        model = Model.of(ladders, steps, spills=True)
     sample, pools = _learn_pools(model, in_sample)
     if not model.spills and _hides_closures(sample):
         model = Model.of(ladders, steps, spills=True)
@@ -130,6 +129,13 @@ def _learn_pools(model: Model, in_sample: Flags) -> tuple[list[Batch], Pools]:
         if np.mean(list(in_threads("Pooling", refit, sample))) < SETTLED:
             break
     return sample, pooled()
+
+
+def _plainly_hides_closures(model: Model) -> bool:
+    """Look for that in the busiest ladders' sales alone, which saves compiling a fit that will not be used."""
+    busiest = np.argsort(np.argsort(-model.ladders.table["bookings"].to_numpy())) < BUSIEST
+    excess, variance = np.sum([Batch(model, *each).excess() for each in model.batches(busiest)], axis=0)
+    return bool(excess > EXCESS_ERRORS * np.sqrt(variance + 1))
 
 
 def _hides_closures(sample: list[Batch]) -> bool:

@@ -1,6 +1,6 @@
 """What the fit needs of a ladder: its sales in groups, and how long each group was exposed to each rate.
 
-A *price point* is a class at a band of its fares, with the market's other paths at the same class or not.
+A *price point* is a class at a band of its fares, with the market's other paths nearer to it than usual or not.
 In each stage, bookings come at these rates, which lie in this order:
 
     product  a class's own passengers, while it is open
@@ -107,8 +107,6 @@ def tally(
         is_timed: the open shares show in which periods there was any closure.
         demand: [ladders, departures], by which `group_exposure` weighs each. None weighs them alike.
     """
-    if shape.spills and not is_timed:
-        offers = _as_mornings(offers)
     share, sold = offers.open_share, offers.bookings
     ladders, paths, _, classes, departures = share.shape
     lowest, distance = _lowest_and_distance(share)
@@ -125,8 +123,11 @@ def tally(
         market_lowest, market_fare, mean_fare = _market_offer(offers, lowest, price_share)
     point = rank + shape.classes * _bands(market_fare, market_lowest, bands)
     if paths > 1:
-        is_uneven = ((first != first.max(1, keepdims=True)) & (selling > 0)).any(1, keepdims=True)
-        point = point + shape.classes * bands * is_uneven[:, :, :, None]
+        gap = mean_fare - market_fare
+        usual_gap = _ratio(
+            *(part.sum((2, 4), keepdims=True) for part in (gap * market_lowest, market_lowest))
+        )
+        point = point + shape.classes * bands * (gap > usual_gap + 1e-3 * market_fare)
     point = np.broadcast_to(point, market_lowest.shape)
     first_point = np.take_along_axis(point, first.max(1, keepdims=True)[:, :, :, None], 3)
 
@@ -251,7 +252,7 @@ def _padded(by_class: Floats, classes: int) -> Floats:
     return np.pad(by_class, [(0, 0), (0, 0), (0, classes - by_class.shape[2])])
 
 
-def _as_mornings(offers: Offers) -> Offers:
+def as_mornings(offers: Offers) -> Offers:
     """Keep what was open as each period began, for as long as the market had room.
 
     Near a sell-out, a high fare would be blamed for sales that were lost for want of seats.

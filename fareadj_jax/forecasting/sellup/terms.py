@@ -15,7 +15,7 @@ from fareadj_jax.forecasting.sellup.curves import spans
 from fareadj_jax.forecasting.sellup.tallies import DISTANCES, Tally
 
 USUAL_FRAT5 = {0: 3.0, 63: 1.3}  # by days prior
-USUAL_LOYALTY, USUAL_SPILL, USUAL_FADING = 0.3, 0.1, 0.3
+USUAL_LOYALTY, USUAL_SPILL, USUAL_FADING = 0.0, 0.1, 0.3
 SEASON_KNOTS, SHORTEST_SEASON = 18, 21  # in a history, and the days between two
 
 
