@@ -4,10 +4,6 @@ Both minimise the same objective from the same start. SciPy gets analytic gradie
 statistics, and is not charged for preparing them. The whole call is then timed from a Parquet file.
 """
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does; it helps both sides
-
 import argparse
 import multiprocessing
 import tempfile
@@ -18,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from scipy.special import digamma, gammaln
+from threadpoolctl import threadpool_limits
 
 import fareadj_jax as fa
 from experiments.known_history import known_history
@@ -33,7 +30,7 @@ from fareadj_jax.runtime.threads import core_count, in_threads
 def unfitted(table):
     """Tally a history with steady fares and whole frames. Give its batches, each with a vague prior."""
     named = read_history(table)
-    model = Model.of(Ladders(named.history, named.cabins), FORMS["exponential"], spills=False)
+    model = Model.of(Ladders(named.history, named.cabins), FORMS["exponential"], overflows=False)
     pools = Pools.unlearnt(1, model.terms)
     return [
         estimates.new_batch(model, pools, *each) for each in model.batches(np.ones(len(named.paths), bool))
@@ -117,6 +114,7 @@ def main():
     parser.add_argument("--sample", type=int, default=512, help="how many of the paths both sides fit")
     options = parser.parse_args()
     fa.use_cache()
+    threadpool_limits(1, "blas")  # as calibrate does; it helps both sides
     fa.calibrate(known_history(8).history)  # compiles
     table = known_history(options.paths).history
     batches = unfitted(table.head(len(table) // options.paths * options.sample))

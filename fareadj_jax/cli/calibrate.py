@@ -1,6 +1,5 @@
 """`fareadj calibrate`."""
 
-import os
 import time
 from contextvars import copy_context
 from functools import partial
@@ -41,8 +40,6 @@ def calibrate(
         format: Of the result tables.
         device: The default is an accelerator if JAX finds one.
     """
-    # Paths already run on every core, and the matrix library's own threads would only contend with them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from fareadj_jax.workflows import calibrate as workflow
 
     began = time.perf_counter()

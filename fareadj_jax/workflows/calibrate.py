@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import polars as pl
+from threadpoolctl import threadpool_limits
 
 from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
@@ -168,17 +169,19 @@ def calibrate(
         dialect, options = Dialect(encoding, decimal, dates), HistoryOptions(today, frames, on_hand, missing)
         named = read_history([history, *more], dialect=dialect, options=options)
     check_paths.get()(named.labels["path"].unique(maintain_order=True).to_list())
-    with seconds.timing("fit"), hardware.in_use():
-        # A family's curve drops where another family's fares begin, which no exponential can follow.
-        steps = FORMS[sellup if named.families is None or len(named.families) == 1 else "free"]
-        model, estimates = estimate(Ladders(named.history, named.cabins), steps)
-    with seconds.timing("tables"):
-        products, curves, errors, demand, frat5 = demand_tables(
-            named, model, estimates, is_free=sellup == "free"
-        )
-        path_fit = fit_table(named, model, estimates)
-    with seconds.timing("dates"), hardware.in_use():
-        dated = dated_tables(named, demand, keep_level=True)
+    # A family's curve drops where another family's fares begin, which no exponential can follow.
+    steps = FORMS[sellup if named.families is None or len(named.families) == 1 else "free"]
+    # Paths already run on every core, and the matrix library's own threads would only contend with them.
+    with hardware.in_use(), threadpool_limits(1, "blas"):
+        with seconds.timing("fit"):
+            model, estimates = estimate(Ladders(named.history, named.cabins), steps)
+        with seconds.timing("tables"):
+            products, curves, errors, demand, frat5 = demand_tables(
+                named, model, estimates, is_free=sellup == "free"
+            )
+            path_fit = fit_table(named, model, estimates)
+        with seconds.timing("dates"):
+            dated = dated_tables(named, demand, keep_level=True)
     losses = cancellation_tables(named, demand)
     notices = [*named.notices, *_doubts(path_fit), *losses.notices, *dated.notices]
     held_out = held_out_errors(estimates.held_out.sum(0, keepdims=True)).row(0, named=True)

@@ -37,7 +37,7 @@ def under_booking_limits(path, product, price):
     return sales, rows.with_columns(date=day, open=is_open.ravel())
 
 
-def test_fenced_demand_is_kept_beside_a_path_whose_passengers_spill():
+def test_fenced_demand_is_kept_beside_a_path_whose_passengers_overflow():
     tables = under_booking_limits("fenced", FENCED, 0), under_booking_limits("open", 0 * FENCED, 3)
     fitted = fa.calibrate(*map(pl.concat, zip(*tables, strict=True)), today=TODAY, frames=[DAYS - 1])
     assert fitted.path_fit["converged"].all()
@@ -83,7 +83,7 @@ def test_of_two_classes_at_one_fare_the_lower_is_the_one_that_sold(name):
 
 
 def test_a_fit_that_ends_on_a_bound_has_converged(monkeypatch):
-    """Taken for spill, fenced demand pushes the passengers for whom a sale may stand up to their limit."""
+    """Taken for overflow, fenced demand pushes the passengers for whom a sale may stand up to their limit."""
     monkeypatch.setattr(Batch, "is_fenced", lambda batch: np.zeros(len(batch.members), bool))
     fitted = fa.calibrate(*under_booking_limits("A", 3 * FENCED, 0), today=TODAY, frames=[DAYS - 1])
     assert fitted.path_fit["converged"].all()

@@ -32,10 +32,10 @@ BATCH_ENTRIES, MOST_IN_BATCH = 1 << 20, 64
 TALLY_ENTRIES = 1 << 18  # of a history at once, so that the work stays in the processor's cache
 WORTH_A_SHAPE = 200  # ladders, below which padding them costs less than compiling for them
 LEAST_BASE = 0.25  # of the usual fare: a class that is cheaper still is no unit for the curve
-CHARGE = 0.2  # on each sale of product demand, in log probability, where all sales are plainly spill
-SLIGHT_SPILL = 1.5  # a class's sales just above the lowest over those further up, below which it is fenced
-LOG_NO_SPILL = -40.0
-COMMON_SPILL = 0.04  # of all sales
+CHARGE = 0.2  # on each sale of product demand, in log probability, where all sales are plainly overflow
+SLIGHT_OVERFLOW = 1.5  # a class's sales just above the lowest over those further up, below which it is fenced
+LOG_NO_OVERFLOW = -40.0
+COMMON_OVERFLOW = 0.04  # of all sales
 PARTY_WEIGHT = 20.0  # in stages of departures seen: how far the dispersion leans on the sizes of parties
 
 
@@ -47,12 +47,12 @@ class Model:
     stage: Ints  # of each period
     terms: Terms
     classes: int
-    spills: bool  # passengers may have paid more than the lowest fare that the availability shows
+    overflows: bool  # passengers may have paid more than the lowest fare that the availability shows
     by_mornings: bool  # only what was open as each period began is relied on
     is_timed: bool  # the history shows closures within periods, and no passenger met any other
 
     @classmethod
-    def of(cls, ladders: Ladders, steps: Floats, *, spills: bool) -> "Model":
+    def of(cls, ladders: Ladders, steps: Floats, *, overflows: bool) -> "Model":
         history, table = ladders.history, ladders.table
         starts, classes = stage_starts(history), int(table["classes"].to_numpy().max())
         dates = [it.dates[it.departure >= 0] for it in history.blocks if it.dates is not None]
@@ -61,7 +61,7 @@ class Model:
             steps,
             classes,
             np.concatenate([np.zeros(0, int), *(each.astype(np.int64) for each in dates)]),
-            spills=spills,
+            overflows=overflows,
             varies=bool(history.varies.any()),
             joins=bool((table["paths"] > 1).any()),
         )
@@ -70,7 +70,13 @@ class Model:
         is_timed = is_sure and any((it.open_share % 1).any() for it in history.blocks if it.shape.varied)
         stage = np.searchsorted(starts, np.arange(len(history.days_prior)), "right") - 1
         return cls(
-            ladders, stage, terms, classes, spills, not is_sure or (spills and not is_timed), bool(is_timed)
+            ladders,
+            stage,
+            terms,
+            classes,
+            overflows,
+            not is_sure or (overflows and not is_timed),
+            bool(is_timed),
         )
 
     def batches(self, chosen: Flags) -> list[tuple[Ints, Shape]]:
@@ -84,7 +90,7 @@ class Model:
         sizes[is_rare] = sizes[is_rare].max(0, initial=0)
         order, batches = np.lexsort((table["classes"].to_numpy(), varies, paths)), []
         for size in np.unique(sizes[chosen], axis=0):
-            shape = Shape(self.classes, int(size[0]), int(size[1]), self.spills)
+            shape = Shape(self.classes, int(size[0]), int(size[1]), self.overflows)
             members, most = order[(chosen & (sizes == size).all(1))[order]], self.batch_size(shape)
             batches += [(part, shape) for part in np.split(members, range(most, len(members), most))]
         return batches
@@ -236,16 +242,16 @@ class Batch:
     def is_fenced(self) -> Flags:
         """Flag the ladders whose classes surely sell much the same however far below them the lowest is."""
         # Busy departures close classes sooner, which only weighing them allows for. That takes a new tally.
-        is_fenced = self._hardly_fades(self.tally, 2 * SLIGHT_SPILL)
+        is_fenced = self._hardly_fades(self.tally, 2 * SLIGHT_OVERFLOW)
         if is_fenced.any():
             weighed = self.model.tally(self.members, self.shape, self.likely_demand())
-            is_fenced &= self._hardly_fades(weighed, SLIGHT_SPILL)
+            is_fenced &= self._hardly_fades(weighed, SLIGHT_OVERFLOW)
         return is_fenced
 
-    def rule_out_spill(self, chosen: Flags, start: Floats) -> None:
+    def rule_out_overflow(self, chosen: Flags, start: Floats) -> None:
         """Start the chosen ladders again without it, as it would mimic their product demand."""
         centre: Any = np.array(self.stages.centre)
-        centre[chosen, :, -self.shape.classes :] = LOG_NO_SPILL
+        centre[chosen, :, -self.shape.classes :] = LOG_NO_OVERFLOW
         self.stages = self.stages._replace(centre=centre)
         self.charge = self.charge * ~chosen[:, None, None]
         self.parameters = np.where(chosen[:, None], start, self.parameters)
@@ -330,16 +336,16 @@ def _by_distance(counts: Tally, shape: Shape) -> list[tuple[Floats, Floats]]:
 def _charges(counts: Tally, shape: Shape) -> Floats:
     """Lean against product demand as far as sales plainly fall with the distance from the lowest class.
 
-    Either can be mistaken for the other. Spill that passes for product demand makes sell-up seem far too
-    strong, and the reverse inflates the demand at low fares. So sales that either could explain go to spill
-    where it is plainly common, and to product demand elsewhere.
+    Either can be mistaken for the other. Overflow that passes for product demand makes sell-up seem far too
+    strong, and the reverse inflates the demand at low fares. So sales that either could explain go to
+    overflow where it is plainly common, and to product demand elsewhere.
     """
     (near, far), (near_time, far_time) = _by_distance(counts, shape)
     excess = (near * far_time - far * near_time) / np.maximum(far_time + 1, near_time)
-    evident = (excess.sum((1, 2)) / (counts.sales.sum((1, 2, 3)) + 1)).clip(0) * shape.spills
+    evident = (excess.sum((1, 2)) / (counts.sales.sum((1, 2, 3)) + 1)).clip(0) * shape.overflows
     lean = np.zeros((len(near), 1, shape.rates))
     lean[..., : shape.classes] = evident[:, None, None]
-    lean[..., shape.classes + shape.points :] = COMMON_SPILL
+    lean[..., shape.classes + shape.points :] = COMMON_OVERFLOW
     return np.asarray(CHARGE * lean * counts.group_exposure.sum((1, 3)))
 
 

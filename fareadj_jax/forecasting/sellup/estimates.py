@@ -49,12 +49,12 @@ class Estimates(NamedTuple):
 
 def estimate(ladders: Ladders, steps: Floats) -> tuple[Model, Estimates]:
     """Fit every ladder. Closures that the availability hides are allowed for wherever the sales show any."""
-    model, in_sample = Model.of(ladders, steps, spills=False), _sample(ladders)
+    model, in_sample = Model.of(ladders, steps, overflows=False), _sample(ladders)
     if model.by_mornings and _plainly_hides_closures(model):
-        model = Model.of(ladders, steps, spills=True)
+        model = Model.of(ladders, steps, overflows=True)
     sample, pools = _learn_pools(model, in_sample)
-    if not model.spills and _hides_closures(sample):
-        model = Model.of(ladders, steps, spills=True)
+    if not model.overflows and _hides_closures(sample):
+        model = Model.of(ladders, steps, overflows=True)
         sample, pools = _learn_pools(model, in_sample)
 
     def finish(each: Batch | tuple[Ints, Shape]) -> tuple[Ints, Estimates]:
@@ -92,8 +92,8 @@ def _first_fit(model: Model, pools: Pools, members: Ints, shape: Shape) -> Batch
     batch = new_batch(model, pools, members, shape)
     start = batch.parameters
     batch.try_out(ROUGH_TOLERANCE)
-    if model.spills and (is_fenced := batch.is_fenced()).any():
-        batch.rule_out_spill(is_fenced, start)
+    if model.overflows and (is_fenced := batch.is_fenced()).any():
+        batch.rule_out_overflow(is_fenced, start)
         batch.try_out(ROUGH_TOLERANCE)
     if model.is_timed:
         batch.reweigh()
@@ -132,14 +132,14 @@ def _learn_pools(model: Model, in_sample: Flags) -> tuple[list[Batch], Pools]:
 
 
 def _plainly_hides_closures(model: Model) -> bool:
-    """Look for that in the busiest ladders' sales alone, which saves compiling a fit that will not be used."""
+    """Look at the busiest ladders' sales alone, which saves compiling a fit that will not be used."""
     busiest = np.argsort(np.argsort(-model.ladders.table["bookings"].to_numpy())) < BUSIEST
     excess, variance = np.sum([Batch(model, *each).excess() for each in model.batches(busiest)], axis=0)
     return bool(excess > EXCESS_ERRORS * np.sqrt(variance + 1))
 
 
 def _hides_closures(sample: list[Batch]) -> bool:
-    """Product demand does not care how far below it the lowest class is, but passengers who spill do."""
+    """Product demand does not care how far below it the lowest class is, but overflow does."""
     sold, due = np.sum([batch.just_above() for batch in sample], axis=0)
     return bool(sold - due > max(EXCESS * due, EXCESS_ERRORS * np.sqrt(due + 1)))
 

@@ -97,22 +97,22 @@ def stage_rates(local: Array, stage: Stage) -> Float[Array, " rates"]:
     classes, steps = stage.class_rise.shape
     product, price = stage.has_product * jnp.exp(local[:classes]), local[classes]
     shape = local[classes + 1 :] + stage.centre
-    log_beta, (loyalty,), log_fading, log_spill = jnp.split(shape, [steps, steps + 1, steps + DISTANCES])
+    log_beta, (loyalty,), log_fading, log_overflow = jnp.split(shape, [steps, steps + 1, steps + DISTANCES])
 
     def log_buyers(rise: Array) -> Array:
         # The bounds matter only for fares that nobody was offered, or that nobody would pay.
         return jnp.clip(price + log_share_willing(jnp.exp(log_beta)[None], rise).sum(1), -50, 50)
 
     at_points = jnp.exp(log_buyers(stage.rise + loyalty * (stage.mean_rise - stage.rise)))
-    if not len(log_spill):
+    if not len(log_overflow):
         return jnp.concatenate([product, at_points])
-    # These are [distances, classes]. A sale that spills up stands for more who wanted the lower class.
+    # These are [distances, classes]. A sale that overflows up stands for more who wanted the lower class.
     at_classes, up = log_buyers(stage.class_rise), np.arange(1, DISTANCES + 1)[:, None]
     target, source = (np.arange(classes) + sign * up for sign in (-1, 1))
-    spill = jnp.exp(log_spill[None] + jnp.pad(log_fading.cumsum(), (1, 0))[:, None]) * (target >= 0)
+    overflow = jnp.exp(log_overflow[None] + jnp.pad(log_fading.cumsum(), (1, 0))[:, None]) * (target >= 0)
     stands_for = jnp.exp((at_classes[None] - at_classes[target.clip(0)]).clip(0, np.log(MOST_RESTATED)))
-    staying = 1 / (1 + (spill * stands_for).sum(0))
-    sent = jnp.pad(spill * (staying * jnp.exp(at_classes))[None], [(0, 0), (0, DISTANCES)])
+    staying = 1 / (1 + (overflow * stands_for).sum(0))
+    sent = jnp.pad(overflow * (staying * jnp.exp(at_classes))[None], [(0, 0), (0, DISTANCES)])
     at_points *= 1 - stage.unsure * jnp.tile(1 - staying, len(at_points) // classes)
     return jnp.concatenate([product, at_points, sent[up - 1, source].ravel()])
 

@@ -1,15 +1,15 @@
 """What the fit needs of a ladder: its sales in groups, and how long each group was exposed to each rate.
 
-A *price point* is a class at a band of its fares, with the market's other paths nearer to it than usual or not.
-In each stage, bookings come at these rates, which lie in this order:
+A *price point* is a class at a band of its fares, with the market's other paths nearer to it than usual or
+not. In each stage, bookings come at these rates, which lie in this order:
 
-    product  a class's own passengers, while it is open
-    price    those who buy the lowest fare, while that is a price point's
-    spill    those of them who pay one, two or more classes above the lowest that was shown, because it had
-             closed since or was too small for their party
+    product   a class's own passengers, while it is open
+    price     those who buy the lowest fare, while that is a price point's
+    overflow  those of them who pay one, two or more classes above the lowest that was shown, because it had
+              closed since or was too small for their party
 
 Sales in a path's lowest class are grouped by the market's price point, and the others by their class and how
-far above the lowest it was. Spill fades with that distance and product demand does not, which tells them
+far above the lowest it was. Overflow fades with that distance and product demand does not, which tells them
 apart. A class that is known to have become the lowest within its period has a group of its own.
 """
 
@@ -20,7 +20,7 @@ import numpy as np
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.sellup.ladders import Offers
 
-DISTANCES = 4  # above the lowest class. Two more groups hold what cannot be spill, and what became lowest
+DISTANCES = 4  # above the lowest class. Two more groups hold what cannot be overflow, and what became lowest
 HOLD_OUT_EVERY = 5
 HELD_OUT = slice(HOLD_OUT_EVERY - 1, None, HOLD_OUT_EVERY)
 MOST_SHUT = 0.25  # the share of its paths that a market may have sold out, and still show its demand
@@ -39,7 +39,7 @@ class Shape(NamedTuple):
     classes: int
     variants: int  # price points of a class
     departures: int
-    spills: bool
+    overflows: bool
 
     @property
     def points(self) -> int:
@@ -47,7 +47,7 @@ class Shape(NamedTuple):
 
     @property
     def rates(self) -> int:
-        return self.classes + self.points + DISTANCES * self.classes * self.spills
+        return self.classes + self.points + DISTANCES * self.classes * self.overflows
 
     @property
     def groups(self) -> int:
@@ -131,9 +131,9 @@ def tally(
     point = np.broadcast_to(point, market_lowest.shape)
     first_point = np.take_along_axis(point, first.max(1, keepdims=True)[:, :, :, None], 3)
 
-    has_closure = ((share > 0) & (share < 1)).any(3) if shape.spills and is_timed else selling > 0
+    has_closure = ((share > 0) & (share < 1)).any(3) if shape.overflows and is_timed else selling > 0
     level = np.minimum(distance, DISTANCES).astype(np.int16) - 1
-    if shape.spills:
+    if shape.overflows:
         level = np.where(has_closure[:, :, :, None], level, DISTANCES)
     level = np.where(lowest > 0, DISTANCES + 1, level)
     above = shape.points + level * shape.classes + rank
@@ -153,7 +153,7 @@ def tally(
         sums.expose(rank, group, -moved)
         sums.expose(rank, shape.points + (DISTANCES + 1) * shape.classes + rank, moved)
     unsure = np.zeros((ladders, stage[-1] + 1, shape.points))
-    if shape.spills:
+    if shape.overflows:
         doubtful = lowest * has_closure[:, :, :, None] * weight
         for up, sources in enumerate(_sources(doubtful)):
             sums.expose(shape.points + (up + 1) * shape.classes + rank, group, sources * (share > 0))

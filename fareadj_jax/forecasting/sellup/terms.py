@@ -15,7 +15,7 @@ from fareadj_jax.forecasting.sellup.curves import spans
 from fareadj_jax.forecasting.sellup.tallies import DISTANCES, Tally
 
 USUAL_FRAT5 = {0: 3.0, 63: 1.3}  # by days prior
-USUAL_LOYALTY, USUAL_SPILL, USUAL_FADING = 0.0, 0.1, 0.3
+USUAL_LOYALTY, USUAL_OVERFLOW, USUAL_FADING = 0.0, 0.1, 0.3
 SEASON_KNOTS, SHORTEST_SEASON = 18, 21  # in a history, and the days between two
 
 
@@ -34,10 +34,10 @@ SPREADS = {
     "bend": Spread(pool=0.4, own=0.1, odd=0.3),
     "changing bend": Spread(pool=0.4, own=0.05),
     "loyalty": Spread(pool=0.4, own=0.1),
-    "spill": Spread(pool=1.5, own=0.7),
-    "spill by stage": Spread(pool=0.7, own=0.4),
-    "spill by class": Spread(pool=0.7, own=0.4),
-    "changing spill": Spread(pool=1.0, own=0.6),
+    "overflow": Spread(pool=1.5, own=0.7),
+    "overflow by stage": Spread(pool=0.7, own=0.4),
+    "overflow by class": Spread(pool=0.7, own=0.4),
+    "changing overflow": Spread(pool=1.0, own=0.6),
     "fare level": Spread(pool=1.0, own=0.3, odd=1.0),
     "opening": Spread(pool=0.5, own=0.1),
     "schedule": Spread(pool=0.7, own=0.3),
@@ -50,7 +50,7 @@ class Terms:
     """A stage's shape is `centre + basis @ coefficients`: log beta on each step, and then how sales stray.
 
     Loyalty is the weight of the mean of a market's paths' lowest fares, against the least of them. A class's
-    spill is the log of the sales that it sends one class up, over its own. Fading takes that on by a class.
+    overflow is the log of the sales that it sends one class up, over its own. Fading takes that a class on.
     """
 
     def __init__(
@@ -60,7 +60,7 @@ class Terms:
         classes: int,
         days: Ints,
         *,
-        spills: bool,
+        overflows: bool,
         varies: bool,
         joins: bool,
     ) -> None:
@@ -69,19 +69,19 @@ class Terms:
         root = np.sqrt(middle_days + 1)
         time = (root - root.mean()) / max(np.ptp(root), 1e-9)
         usual = [beta_of(frat5, 1.0) for frat5 in USUAL_FRAT5.values()]
-        self.centre = np.zeros((len(time), count + DISTANCES + classes * spills))
+        self.centre = np.zeros((len(time), count + DISTANCES + classes * overflows))
         self.centre[:, :count] = np.interp(root, np.sqrt(np.array(list(USUAL_FRAT5)) + 1), np.log(usual))[
             :, None
         ]
         self.centre[:, count:] = [
             USUAL_LOYALTY,
             *[np.log(USUAL_FADING)] * (DISTANCES - 1),
-            *[np.log(USUAL_SPILL)] * classes * spills,
+            *[np.log(USUAL_OVERFLOW)] * classes * overflows,
         ]
 
         always, over_time = np.ones((len(time), 1)), _smooth(time, 0.4, 4)
         entry = np.eye(self.centre.shape[1])
-        every_step, spill = entry[:, :count].sum(1, keepdims=True), entry[:, count + DISTANCES :]
+        every_step, overflow = entry[:, :count].sum(1, keepdims=True), entry[:, count + DISTANCES :]
         bends = entry[:, :count] @ _smooth(np.log(steps), 0.8, min(count - 1, 5))
         products = {
             "level": (always, every_step),
@@ -93,12 +93,15 @@ class Terms:
         self.curve_size = sum(by_stage.shape[1] * part.shape[1] for by_stage, part in products.values())
         if joins:
             products["loyalty"] = (always, entry[:, [count]])
-        if spills:
+        if overflows:
             fading = entry[:, count + 1 : count + DISTANCES]
-            products["spill"] = (always, np.column_stack([spill.sum(1), fading / 2, fading.sum(1) / 2]))
-            products["spill by stage"] = (_smooth(time, 0.3, 5), spill.sum(1, keepdims=True))
-            products["spill by class"] = (always, spill)
-            products["changing spill"] = (_smooth(time, 0.3, 3), np.column_stack([spill, fading.sum(1)]))
+            products["overflow"] = (always, np.column_stack([overflow.sum(1), fading / 2, fading.sum(1) / 2]))
+            products["overflow by stage"] = (_smooth(time, 0.3, 5), overflow.sum(1, keepdims=True))
+            products["overflow by class"] = (always, overflow)
+            products["changing overflow"] = (
+                _smooth(time, 0.3, 3),
+                np.column_stack([overflow, fading.sum(1)]),
+            )
         columns = {
             name: np.einsum("ta,eb->teab", *pair).reshape(len(time), len(entry), -1)
             for name, pair in products.items()
