@@ -172,7 +172,7 @@ def _notices(
             "bookings on hand is assumed."
         )
     elif not calendar.has_season:
-        span = np.ptp(departures.day[departures.flown])
+        span = np.ptp(departures.day[departures.flown & (departures.due > 0)])
         notices.append(
             f"The flown departures span {span:,} days, and a season takes {SEASON_NEEDS}. The factors have "
             "weekday and trend, and know of a coming peak only from its bookings on hand."
