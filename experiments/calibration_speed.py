@@ -19,9 +19,9 @@ from threadpoolctl import threadpool_limits
 import fareadj_jax as fa
 from experiments.known_history import known_history
 from fareadj_jax.forecasting.sellup import estimates, likelihood
-from fareadj_jax.forecasting.sellup.batches import Model
 from fareadj_jax.forecasting.sellup.curves import FORMS
 from fareadj_jax.forecasting.sellup.ladders import Ladders
+from fareadj_jax.forecasting.sellup.model import Model
 from fareadj_jax.forecasting.sellup.pooling import Pools
 from fareadj_jax.io.tables.history import read_history
 from fareadj_jax.runtime.threads import core_count, in_threads

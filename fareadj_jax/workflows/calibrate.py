@@ -16,10 +16,10 @@ from fareadj_jax.base.errors import InputError, InputProblem
 from fareadj_jax.base.stopwatch import Stopwatch
 from fareadj_jax.forecasting.dated.backtest import Backtest
 from fareadj_jax.forecasting.dated.gathering import TableDemand
-from fareadj_jax.forecasting.sellup.batches import Model
 from fareadj_jax.forecasting.sellup.curves import FORMS
 from fareadj_jax.forecasting.sellup.estimates import Estimates, estimate
 from fareadj_jax.forecasting.sellup.ladders import Ladders
+from fareadj_jax.forecasting.sellup.model import Model
 from fareadj_jax.io.output.ownership import MOVE_IT, Standing, read_records
 from fareadj_jax.io.output.results import Page, Results
 from fareadj_jax.io.output.writer import summary_of

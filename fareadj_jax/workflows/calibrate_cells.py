@@ -10,9 +10,9 @@ from fareadj_jax.demand.willingness import share_willing
 from fareadj_jax.forecasting.dated.gathering import TableDemand
 from fareadj_jax.forecasting.dated.new_routes import with_borrowed_demand
 from fareadj_jax.forecasting.history import frame_of
-from fareadj_jax.forecasting.sellup.batches import Model
 from fareadj_jax.forecasting.sellup.curves import Curves
 from fareadj_jax.forecasting.sellup.estimates import Estimates
+from fareadj_jax.forecasting.sellup.model import Model
 from fareadj_jax.io.tables.history import NamedHistory
 
 FURTHEST = 3.0  # times the demand of any class that was open in a frame: the most for one that never was

@@ -8,9 +8,10 @@ import polars as pl
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.demand.willingness import frat5_of
 from fareadj_jax.forecasting.dated.gathering import TableDemand
-from fareadj_jax.forecasting.sellup.batches import HeldOut, Model
+from fareadj_jax.forecasting.sellup.batches import HeldOut
 from fareadj_jax.forecasting.sellup.curves import Exponential, variance_along
 from fareadj_jax.forecasting.sellup.estimates import Estimates
+from fareadj_jax.forecasting.sellup.model import Model
 from fareadj_jax.io.tables.history import NamedHistory
 from fareadj_jax.workflows.calibrate_cells import Cells
 

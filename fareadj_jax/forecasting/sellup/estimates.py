@@ -7,8 +7,9 @@ from scipy.linalg import lapack
 
 from fareadj_jax.base.arrays import Flags, Floats, Ints
 from fareadj_jax.forecasting.dated.shrinkage import Evidence
-from fareadj_jax.forecasting.sellup.batches import Batch, Model, joined
+from fareadj_jax.forecasting.sellup.batches import Batch
 from fareadj_jax.forecasting.sellup.ladders import Ladders
+from fareadj_jax.forecasting.sellup.model import Model, joined
 from fareadj_jax.forecasting.sellup.pooling import Pools, Prior
 from fareadj_jax.forecasting.sellup.tallies import Shape
 from fareadj_jax.runtime.threads import in_threads
