@@ -18,7 +18,7 @@ LEAST_BASE = 0.25  # of the usual fare: a class that is cheaper still is no unit
 CHARGE = 0.2  # on each sale of product demand, in log probability, where all sales are plainly overflow
 SLIGHT_OVERFLOW = 1.5  # a class's sales just above the lowest over those further up, below which it is fenced
 LOG_NO_OVERFLOW = -40.0
-COMMON_OVERFLOW = 0.04  # of all sales
+COMMON_OVERFLOW = 0.04  # of all sales. From there on, a charge on overflow would only lower the demand
 PARTY_WEIGHT = 20.0  # in stages of departures seen: how far the dispersion leans on the sizes of parties
 
 
@@ -243,7 +243,7 @@ def _charges(counts: Tally, shape: Shape) -> Floats:
     evident = (excess.sum((1, 2)) / (counts.sales.sum((1, 2, 3)) + 1)).clip(0) * shape.overflows
     lean = np.zeros((len(near), 1, shape.rates))
     lean[..., : shape.classes] = evident[:, None, None]
-    lean[..., shape.classes + shape.points :] = COMMON_OVERFLOW
+    lean[..., shape.classes + shape.points :] = (COMMON_OVERFLOW - evident[:, None, None]).clip(0)
     return np.asarray(CHARGE * lean * counts.group_exposure.sum((1, 3)))
 
 
